@@ -1,0 +1,22 @@
+"""Sobol' indices and calibration in memory: no files, no Prefect, no Dask."""
+
+from typing import TYPE_CHECKING
+
+from sobol_core.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from sobol_core.api.analyze import analyze
+    from sobol_core.api.estimate import estimate
+    from sobol_core.api.minimize import minimize
+    from sobol_core.errors import InputError, ModelError
+
+__all__ = ["InputError", "ModelError", "analyze", "estimate", "minimize"]
+
+__getattr__ = lazy_exports(
+    __name__,
+    InputError="sobol_core.errors",
+    ModelError="sobol_core.errors",
+    analyze="sobol_core.api.analyze",
+    estimate="sobol_core.api.estimate",
+    minimize="sobol_core.api.minimize",
+)

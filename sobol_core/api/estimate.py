@@ -1,0 +1,52 @@
+"""Sobol' indices of a vectorized function."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from sobol_core.api.driver import MemoryDriver, Model, check_seed
+from sobol_core.api.result import SensitivityResult
+from sobol_core.errors import InputError
+from sobol_core.inputs.space import InputSpace
+from sobol_core.loop import History
+from sobol_core.methods.registry import build_method, parse_settings
+from sobol_core.summary import convergence_point, summarise
+from sobol_core.surrogates.predictor import Predictor
+
+
+def estimate(
+    model: Model,
+    inputs: Mapping[str, Any],
+    *,
+    seed: int = 0,
+    groups: Iterable[Mapping[str, Any]] = (),
+    levels: Sequence[Mapping[str, Any]] = (),
+    **settings: Any,
+) -> SensitivityResult:
+    """Run `model` until its indices are as precise as asked, or the budget is spent.
+
+    `model` gets a mapping of input name to column, and returns a column or a mapping of output
+    name to column or (n, steps) array; NaN marks a failed run. `inputs` maps each name to
+    `(low, high)`, a frozen `scipy.stats` law, a study file's table or a constant. `levels` lists
+    cheaper versions of the model, best first, as `{"model": function, "cost": share of a run}`.
+    Other keywords are the keys of `[sensitivity]`.
+    """
+    space = InputSpace.parse(inputs, groups)
+    for level in levels:
+        if not isinstance(level, Mapping) or set(level) != {"model", "cost"} or level["cost"] <= 0:
+            raise InputError('give each as {"model": function, "cost": 0.1}.', "levels")
+    costs = [1.0, *(level["cost"] for level in levels)]
+    method = build_method(parse_settings(settings), space, check_seed(seed), costs)
+    driver = MemoryDriver([model, *(level["model"] for level in levels)], space)
+    convergence = []
+
+    def record(history: History) -> None:
+        convergence.append(convergence_point(method.estimate(history), driver.runs))
+
+    history, stop = driver.run(method, on_step=record)
+
+    def fit() -> Predictor | None:
+        surrogate = method.surrogate(history)
+        return Predictor(surrogate, space, method.analysed(history).layout) if surrogate else None
+
+    summary = summarise(method.settings, method.estimate(history), driver.runs, stop)
+    return SensitivityResult(summary, convergence, lambda: method.diagnostics(history), fit)

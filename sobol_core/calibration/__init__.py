@@ -1,0 +1,1 @@
+"""Screening, objectives and efficient global optimisation."""

@@ -1,0 +1,45 @@
+"""The two errors that users are meant to read."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """Something that the user gave is wrong. The message says what, and how to fix it."""
+
+    def __init__(self, problem: str, key: str = "", file: object = "") -> None:
+        super().__init__(problem, key, str(file))
+        self.problem, self.key, self.file = problem, key, str(file)
+
+    def __str__(self) -> str:
+        return ": ".join(part for part in (self.file, self.key, self.problem) if part)
+
+
+class ModelError(RuntimeError):
+    """The model's runs fail so widely that the analysis cannot go on."""
+
+
+@contextmanager
+def located(key: str = "", file: object = "") -> Iterator[None]:
+    """Prefix the key of an `InputError` raised inside, and name the file.
+
+    An error that already names its file is complete, and passes unchanged.
+    """
+    try:
+        yield
+    except InputError as error:
+        if error.file:
+            raise
+        full_key = ".".join(part for part in (key, error.key) if part)
+        raise InputError(error.problem, full_key, file) from None
+
+
+def suggest(word: object, choices: Iterable[str]) -> str:
+    """A sentence naming the nearest choice, or else listing the choices."""
+    by_folded = {choice.casefold(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(word).casefold(), by_folded, n=1)
+    if nearest:
+        return f"Did you mean {by_folded[nearest[0]]!r}?"
+    listed = list(by_folded.values())
+    return f"Choose from: {', '.join(listed[:30])}{', ...' if len(listed) > 30 else ''}."

@@ -1,0 +1,1 @@
+"""Pick-freeze formulas and their intervals."""

@@ -1,0 +1,69 @@
+"""What a sensitivity method answers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sobol_core.arrays import Floats, plain
+
+
+class Term(NamedTuple):
+    """One index: its kind, and the names of the inputs or groups that it is about."""
+
+    kind: str
+    inputs: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Indices:
+    """Estimates and intervals, each of shape (outputs, terms).
+
+    An estimate is NaN where the index does not exist, as for a constant output. Bounds are NaN
+    where there is no interval yet, which never counts as precise.
+    """
+
+    outputs: tuple[str, ...]
+    terms: tuple[Term, ...]
+    estimate: Floats
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def empty(cls) -> "Indices":
+        nothing = np.empty((0, 0))
+        return cls((), (), nothing, nothing, nothing)
+
+    @property
+    def widest(self) -> float:
+        """The largest half-width; infinite while there is no index, or one has no interval."""
+        half_widths = ((self.high - self.low) / 2)[np.isfinite(self.estimate)]
+        if half_widths.size == 0 or np.isnan(half_widths).any():
+            return np.inf
+        return float(half_widths.max())
+
+    def records(self) -> list[dict[str, Any]]:
+        """The rows of `results.json`, leaving out the indices that do not exist."""
+        figures = plain(np.stack([self.estimate, self.low, self.high], axis=-1))
+        return [
+            {"output": output, "kind": term.kind, "inputs": list(term.inputs)}
+            | {"estimate": estimate, "low": low, "high": high}
+            for output, row in zip(self.outputs, figures, strict=True)
+            for term, (estimate, low, high) in zip(self.terms, row, strict=True)
+            if estimate is not None
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The current answer.
+
+    `runs_needed` forecasts the further runs that the tolerance asks for. `details` is small plain
+    data, which `results.json` shows beside the indices.
+    """
+
+    indices: Indices
+    warnings: tuple[str, ...] = ()
+    runs_needed: int | None = None
+    details: Mapping[str, Any] = field(default_factory=dict)

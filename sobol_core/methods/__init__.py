@@ -1,0 +1,1 @@
+"""Sequential methods, one a file; `registry` names them."""

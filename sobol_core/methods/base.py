@@ -1,0 +1,212 @@
+"""What all sensitivity methods share: settings, stopping, warnings and the forecast."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations
+from typing import Any, ClassVar, Generic, Literal, TypeVar
+
+import numpy as np
+from pydantic import Field
+
+from sobol_core.arrays import Booleans
+from sobol_core.errors import InputError, located
+from sobol_core.failures import describe_failures
+from sobol_core.indices import Estimate, Indices, Term
+from sobol_core.inputs.space import InputSpace
+from sobol_core.loop import Block, History, Stop, generator, single_threaded
+from sobol_core.settings import Settings
+from sobol_core.surrogates.stored import Surrogate
+
+Kind = Literal["first", "total", "second", "closed", "shapley"]
+MAX_RUNS = 100_000_000
+# Differences of a few units in the last place are rounding, not the inputs' doing.
+_ROUNDING = 8 * np.finfo(float).eps
+
+
+class SensitivitySettings(Settings):
+    """The keys of `[sensitivity]` that every method takes."""
+
+    # Changing one of these continues an analysis; changing any other key starts a new one.
+    stopping_keys: ClassVar[frozenset[str]] = frozenset({"tolerance", "max_runs", "confidence"})
+
+    method: str = Field("auto", description="The method's name.")
+    indices: tuple[Kind, ...] | None = Field(
+        None,
+        min_length=1,
+        description="Kinds of index; by default `first`, and `total` where the method has it.",
+    )
+    tolerance: float = Field(
+        0.02,
+        ge=0,
+        lt=1,
+        description="Stop when every interval's half-width is at most this; 0 spends the budget.",
+    )
+    confidence: float = Field(0.95, ge=0.5, lt=1, description="Level of the intervals.")
+    max_runs: int = Field(2000, ge=1, le=MAX_RUNS, description="The budget; never exceeded.")
+    outputs: tuple[str, ...] | None = Field(
+        None, min_length=1, description="The outputs to analyse; all by default."
+    )
+    scale_outputs: bool = Field(
+        False, description="Give each output equal weight in the aggregate, as for mixed units."
+    )
+
+
+S = TypeVar("S", bound=SensitivitySettings)
+
+
+class SensitivityMethod(ABC, Generic[S]):
+    """A method writes `next_block` and `compute`. Both see only the outputs to analyse."""
+
+    settings_class: ClassVar[type[SensitivitySettings]] = SensitivitySettings
+    kinds: ClassVar[tuple[str, ...]] = ("first", "total", "second", "closed")
+    group_kinds: ClassVar[tuple[str, ...]] = ("plain",)
+    # Half-widths are taken to shrink as runs ** -rate where `compute` makes no forecast itself.
+    convergence_rate: ClassVar[float] = 0.5
+
+    def __init__(
+        self, settings: S, space: InputSpace, seed: int, costs: Sequence[float] = (1.0,)
+    ) -> None:
+        """`costs` is that of one run at each level, the model itself being level 0 and cost 1."""
+        self.settings, self.space, self.seed, self.costs = settings, space, seed, tuple(costs)
+        defaults = tuple(kind for kind in ("first", "total") if kind in self.kinds)
+        self.requested = tuple(dict.fromkeys(settings.indices or defaults))
+        for kind in self.requested:
+            if kind not in self.kinds:
+                raise InputError(
+                    f"method {settings.method!r} has no {kind!r} indices; "
+                    f"ask for {', '.join(self.kinds) or 'none'}, or choose another method.",
+                    "indices",
+                )
+        for group in space.groups:
+            if group.kind not in self.group_kinds:
+                raise InputError(
+                    f"method {settings.method!r} cannot honour the {group.kind} group "
+                    f'{group.label!r}; use method = "saltelli", or remove the group.',
+                    "method",
+                )
+
+    @abstractmethod
+    def next_block(self, history: History) -> Block | Stop:
+        """The next points. A block that costs more than `remaining` ends the analysis."""
+
+    @abstractmethod
+    def compute(self, history: History) -> Estimate:
+        """Indices of each output column and, with several columns, of the aggregate `*`.
+
+        At least two runs have succeeded, and at least one column varies.
+        """
+
+    def fit_surrogate(self, history: History) -> Surrogate | None:
+        return None
+
+    def diagnose(self, history: History) -> dict[str, Any]:
+        """Plain data for the report that is too dear or too large to make at every step."""
+        return {}
+
+    def is_precise(self, history: History) -> bool:
+        return self.estimate(history).indices.widest <= self.settings.tolerance
+
+    def propose(self, history: History) -> Block | Stop:
+        history = self.analysed(history)
+        with single_threaded():
+            if history.blocks and self.settings.tolerance > 0 and self.is_precise(history):
+                return Stop("converged")
+            block = self.next_block(history)
+        if isinstance(block, Stop):
+            return block
+        cost = len(block) * self.costs[block.level]
+        if 0 < cost <= self.remaining(history) + 1e-9:
+            return block
+        if not history.blocks:
+            raise InputError(
+                f"method {self.settings.method!r} needs at least {math.ceil(cost)} runs "
+                f"for these inputs; raise max_runs from {self.settings.max_runs}.",
+                "max_runs",
+            )
+        return Stop("budget")
+
+    def estimate(self, history: History) -> Estimate:
+        history = self.analysed(history)
+        return history.memo((self, "estimate"), lambda: self._estimate(history))
+
+    def surrogate(self, history: History) -> Surrogate | None:
+        history = self.analysed(history)
+        with single_threaded():
+            return self.fit_surrogate(history) if _can_estimate(history) else None
+
+    def diagnostics(self, history: History) -> dict[str, Any]:
+        history = self.analysed(history)
+        with single_threaded():
+            return self.diagnose(history) if _can_estimate(history) else {}
+
+    def analysed(self, history: History) -> History:
+        if self.settings.outputs is None or not history.blocks:
+            return history
+        with located("outputs"):
+            return history.selected(self.settings.outputs)
+
+    def remaining(self, history: History) -> float:
+        """The budget that is left, in runs of the model itself."""
+        spent = sum(len(block) * self.costs[block.level] for block in history.blocks)
+        return self.settings.max_runs - spent
+
+    def rng(self, purpose: str, step: int = 0) -> np.random.Generator:
+        return generator(self.seed, f"{self.settings.method}/{purpose}", step)
+
+    def terms(self) -> tuple[Term, ...]:
+        """The indices asked for. `second` is a pair's interaction, `closed` its whole part."""
+        names = [factor.name for factor in self.space.factors]
+        return tuple(
+            Term(kind, inputs)
+            for kind in self.requested
+            for inputs in combinations(names, 2 if kind in ("second", "closed") else 1)
+        )
+
+    def _estimate(self, history: History) -> Estimate:
+        if not history.blocks:
+            return Estimate(Indices.empty())
+        with single_threaded():
+            estimate = (
+                self.compute(history) if _can_estimate(history) else Estimate(Indices.empty())
+            )
+        needed, tolerance = estimate.runs_needed, self.settings.tolerance
+        if needed is None and tolerance > 0 and math.isfinite(widest := estimate.indices.widest):
+            growth = (widest / tolerance) ** (1 / self.convergence_rate)
+            spent = self.settings.max_runs - self.remaining(history)
+            needed = max(0, math.ceil(spent * (growth - 1)))
+        warnings = (*self._warnings(history), *estimate.warnings)
+        return replace(estimate, warnings=warnings, runs_needed=needed)
+
+    def _warnings(self, history: History) -> list[str]:
+        warnings = []
+        if not all(block.succeeded.all() for block in history.blocks):
+            warnings.append(
+                describe_failures(self.space, history.points, history.succeeded)
+                + " The indices describe only the part of the input space that ran."
+            )
+        varies = varying_columns(history)
+        for name, columns in history.layout.slices.items():
+            if history.succeeded.sum() > 1 and not varies[columns].any():
+                warnings.append(
+                    f"Output {name!r} is constant, so it has no indices. "
+                    "The inputs may not reach the model: check its templates and readers."
+                )
+        return warnings
+
+
+def varying_columns(history: History) -> Booleans:
+    """Which output columns are not constant over the runs that succeeded."""
+
+    def find() -> Booleans:
+        # fmin and fmax pass over the NaN of failed runs.
+        low = np.fmin.reduce([np.fmin.reduce(block.outputs) for block in history.blocks])
+        high = np.fmax.reduce([np.fmax.reduce(block.outputs) for block in history.blocks])
+        return high - low > _ROUNDING * np.maximum(np.abs(low), np.abs(high))
+
+    return history.memo("varying columns", find)
+
+
+def _can_estimate(history: History) -> bool:
+    return bool(history.blocks) and bool(varying_columns(history).any())

@@ -1,0 +1,1 @@
+"""Cheap stand-ins for a model, fitted to its runs."""

@@ -1,0 +1,1 @@
+"""The side effects: models, the ledger, clusters, tables and the report."""
