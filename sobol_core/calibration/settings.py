@@ -1,0 +1,174 @@
+"""The `[calibration]` table."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from sobol_core.errors import InputError, suggest
+from sobol_core.settings import Settings
+
+METRICS = ("least_squares", "rmse", "nse", "kge")
+MAX_RUNS = 10_000
+MAX_BATCH = 256
+
+
+class ObservationSettings(Settings):
+    """The `[calibration.observations]` table."""
+
+    file: str | None = Field(None, description="A table of observations: CSV, Excel or Parquet.")
+    values: dict[str, Any] | None = Field(
+        None, description="The table written in place: each column's name and its number or list."
+    )
+    columns: dict[str, str] | None = Field(
+        None,
+        min_length=1,
+        description="Each observed output and its column; by default, columns named as outputs.",
+    )
+    step: str | None = Field(
+        None,
+        description="The column that gives each row's place in the series, counted from 0; "
+        "by default the table has one row a step.",
+    )
+    errors: dict[str, float | str] = Field(
+        {}, description="Each output's standard measurement error: a number, or a column."
+    )
+    weights: dict[str, float | str] = Field(
+        {}, description="Each output's weight: a number, or a column; 1 by default."
+    )
+    warmup: int = Field(0, ge=0, description="Steps at the start of each series to leave out.")
+    metric: str | Callable[..., Any] = Field(
+        "least_squares",
+        description="`least_squares`, `rmse`, `nse`, `kge`, or `file.py:function` to minimise.",
+    )
+
+    @field_validator("values", mode="before")
+    @classmethod
+    def _accept_frames(cls, values: Any) -> Any:
+        if hasattr(values, "columns"):
+            return {str(name): values[name].tolist() for name in values.columns}
+        return values
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.file is None) == (self.values is None):
+            raise InputError('give either file = "observed.csv" or values = { y = 1.5 }.', "file")
+        if isinstance(self.metric, str) and self.metric not in METRICS and ":" not in self.metric:
+            raise InputError(
+                f"unknown metric {self.metric!r}. {suggest(self.metric, METRICS)} "
+                'A function of your own is written "file.py:function".',
+                "metric",
+            )
+        if self.metric not in METRICS and (self.errors or self.weights):
+            raise InputError(
+                "a metric function gets no errors or weights; apply them inside it.", "metric"
+            )
+        return self
+
+
+class AlternationSettings(Settings):
+    """The `[calibration.alternation]` table."""
+
+    stopping_keys: ClassVar[frozenset[str]] = frozenset({"tolerance", "max_rounds"})
+
+    update: str | Callable[..., Any] = Field(
+        description="`file.py:function`. Given the best run's inputs and outputs, it returns new "
+        "values for some of the study's constants."
+    )
+    tolerance: float = Field(
+        0.01, ge=0, description="The constants have settled when none changes by this share."
+    )
+    max_rounds: int = Field(10, ge=1, description="The most rounds; the best run of all is kept.")
+    round_runs: int | None = Field(
+        None,
+        ge=1,
+        description="The most runs between two updates, not counting the first design; "
+        "by default 4, plus 2 for each calibrated input.",
+    )
+
+
+class CalibrationSettings(Settings):
+    """The `[calibration]` table."""
+
+    # Changing one of these continues an analysis; changing any other key may start a new one.
+    stopping_keys: ClassVar[frozenset[str]] = frozenset({"max_runs", "tolerance", "target"})
+
+    minimize: str | None = Field(None, description="The output to make smallest.")
+    maximize: str | None = Field(None, description="The output to make largest.")
+    observations: ObservationSettings | None = Field(None, description="The data to fit.")
+    threshold: float = Field(
+        0.05, ge=0, lt=1, description="Screening fixes the inputs whose index is surely under this."
+    )
+    screen_on: Literal["outputs", "objective"] = Field(
+        "outputs",
+        description="What the sensitivity stage analyses: the model's outputs, or the objective.",
+    )
+    stop_screening: bool | None = Field(
+        None,
+        description="End the sensitivity stage once every input is decided; "
+        "by default, only if `[sensitivity]` gives no `tolerance`.",
+    )
+    include: tuple[str, ...] = Field((), description="Inputs or groups to calibrate in any case.")
+    exclude: tuple[str, ...] = Field((), description="Inputs or groups to fix in any case.")
+    start: dict[str, Any] = Field(
+        {},
+        description="Your best guess: it is run first, and fixed inputs keep its values. "
+        "An input left out takes its nominal value.",
+    )
+    max_runs: int = Field(100, ge=1, le=MAX_RUNS, description="The budget; never exceeded.")
+    batch: int = Field(1, ge=1, le=MAX_BATCH, description="Points proposed and run together.")
+    initial_runs: int | None = Field(
+        None,
+        ge=1,
+        le=MAX_RUNS,
+        description="Size of the first design; by default it grows with the calibrated inputs.",
+    )
+    tolerance: float = Field(
+        1e-6,
+        ge=0,
+        lt=1,
+        description="Stop when the expected improvement stays under this share of the objective; "
+        "0 spends the budget.",
+    )
+    target: float | None = Field(None, description="Stop when the objective is at least this good.")
+    noisy: bool = Field(
+        False, description="The same inputs give different outputs, as in a stochastic simulator."
+    )
+    margin: float | None = Field(
+        None,
+        gt=0,
+        description="Points this close to the best objective count as nearly as good; by default "
+        "a 95% confidence region for observations, else 1% of the gain over a typical run.",
+    )
+    alternation: AlternationSettings | None = Field(
+        None, description="Updates of constants in closed form, between rounds of EGO."
+    )
+
+    @field_validator("include", "exclude", mode="before")
+    @classmethod
+    def _accept_one_name(cls, names: Any) -> Any:
+        return (names,) if isinstance(names, str) else names
+
+    @field_validator("observations", "alternation", mode="before")
+    @classmethod
+    def _accept_main_key(cls, given: Any, info: Any) -> Any:
+        if isinstance(given, str) or callable(given):
+            return {"file" if info.field_name == "observations" else "update": given}
+        return dict(given) if isinstance(given, Mapping) else given
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        goals = [
+            key
+            for key in ("minimize", "maximize", "observations")
+            if getattr(self, key) is not None
+        ]
+        if not goals:
+            raise InputError(
+                'say what to calibrate: minimize = "an output", maximize, '
+                "or a [calibration.observations] table.",
+                "minimize",
+            )
+        if len(goals) > 1:
+            raise InputError(f"give only one of {' and '.join(goals)}.", goals[1])
+        return self
