@@ -1,0 +1,156 @@
+"""From a column's cells, as text, to numbers, dates or labels."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sobol_core.errors import InputError
+from sobol_tasks.files.numbers import is_number, parse_number
+
+_MISSING = re.compile(
+    r"|n/?a|n\.[ad]\.?|n/?d|nan|nat|null|none|nil|missing|fail(?:ed)?|<na>|\(blank\)|\\n"
+    r"|[-\u2013\u2014]+|[.?]|\*+|#[a-z/0]+[!?]?",
+    re.IGNORECASE,
+)
+_GROUP_SPACES = " \u00a0\u202f\u2009'\u2019"
+_WRITTEN_WITH = {
+    mark: re.compile(
+        rf"[-+\u2212]?(?:\d*|[1-9]\d{{0,2}}(?:[{other}{_GROUP_SPACES}]\d{{3}})+)"
+        rf"(?:[{mark}]\d*)?(?<=[\d{mark}])(?:[eEdD][-+]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+_CLOCK = r"(?:[T ,]+\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[AP]M)? ?(?:Z|UTC|[-+]\d\d:?\d\d)?)?"
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_CLEAR_DATE = re.compile(
+    rf"(?:\d{{4}}([-/.])\d\d?\1\d\d?|\d\d?[- ]{_MONTH}[- ,]+\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})"
+    + _CLOCK,
+    re.IGNORECASE,
+)
+_YEAR_LAST_DATE = re.compile(rf"(\d\d?)([-/.])(\d\d?)\2(?:\d{{4}}|\d\d){_CLOCK}", re.IGNORECASE)
+# A spreadsheet takes text that starts so for a formula, unless an apostrophe comes first.
+_FORMULA = re.compile(r"'*[-=+@\t\r]")
+
+
+def escaped(text: str) -> str:
+    return f"'{text}" if _FORMULA.match(text) else text
+
+
+def unescaped(text: str) -> str:
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+
+
+def is_missing(cell: str) -> bool:
+    return _MISSING.fullmatch(cell) is not None
+
+
+def is_numeric(cell: str) -> bool:
+    return bool(_decimal_marks(cell))
+
+
+def is_value(cell: str) -> bool:
+    """Whether the cell is a number or a date, and so unlikely to be a column's name."""
+    return is_numeric(cell) or any(date.fullmatch(cell) for date in (_CLEAR_DATE, _YEAR_LAST_DATE))
+
+
+def decimal_marks_shown(cells: Iterable[str]) -> set[str]:
+    """The decimal marks of the cells that can be read in one way only."""
+    return {marks for cell in cells if len(marks := _decimal_marks(cell)) == 1}
+
+
+def convert(cells: Sequence[str], table_marks: set[str]) -> Any:
+    """The column as an array of one type. `table_marks` are the decimal marks used around it."""
+    if "," not in table_marks and (numbers := _plain_numbers(cells)) is not None:
+        return numbers
+    present = [cell for cell in cells if not is_missing(cell)]
+    if all(map(is_numeric, present)) and (present or not _are_labels(cells)):
+        return _numbers(cells, _decimal_mark(present, table_marks))
+    if {cell.lower() for cell in cells} <= {"true", "false"}:
+        return np.array([cell.lower() == "true" for cell in cells])
+    if present and (dates := _dates(cells, present)) is not None:
+        return dates
+    return labels(cells)
+
+
+def labels(cells: Sequence[str]) -> Any:
+    """Among labels only an empty cell is missing: `none` and `NA` may well be categories."""
+    return np.array([unescaped(cell) or None for cell in cells], dtype=object)
+
+
+def _are_labels(cells: Sequence[str]) -> bool:
+    return any(cell.lower() in ("none", "nil") for cell in cells)
+
+
+def _plain_numbers(cells: Sequence[str]) -> Any:
+    if re.search(r"[^-+.\deE]", "".join(cells), re.ASCII):
+        return None
+    for kind in (np.int64, np.float64):
+        try:
+            return np.array(cells, dtype=kind)
+        except (ValueError, OverflowError):
+            continue
+    return None
+
+
+def _decimal_marks(cell: str) -> str:
+    """The decimal marks under which the cell is a number: both for `12` and for `1,234`."""
+    if not any(map(str.isdigit, cell)):
+        return ".," if is_number(cell) else ""
+    marks = "".join(mark for mark, pattern in _WRITTEN_WITH.items() if pattern.fullmatch(cell))
+    return marks or ("." if is_number(cell) else "")
+
+
+def _decimal_mark(cells: Sequence[str], table_marks: set[str]) -> str:
+    shown = decimal_marks_shown(cells)
+    if len(shown) == 2:
+        point, comma = (next(c for c in cells if _decimal_marks(c) == mark) for mark in ".,")
+        raise InputError(f"{point!r} and {comma!r} have different decimal marks; use one of them.")
+    if shown:
+        return shown.pop()
+    doubtful = next((cell for cell in cells if "," in cell or "." in cell), None)
+    if doubtful is None:
+        return "."
+    mark = "," if "," in doubtful else "."
+    if table_marks == {mark} or (mark == "." and "," not in table_marks):
+        return mark
+    raise InputError(
+        f"{doubtful!r} may be {doubtful.replace(mark, '')} or a number near "
+        f"{doubtful.partition(mark)[0]}; save the table without thousands separators, and with "
+        "decimal points."
+    )
+
+
+def _numbers(cells: Sequence[str], mark: str) -> Any:
+    table = str.maketrans(mark, ".", _GROUP_SPACES + ("," if mark == "." else "."))
+    spelt = ["nan" if is_missing(cell) else cell.translate(table) for cell in cells]
+    numbers = _plain_numbers(spelt)
+    return np.array([parse_number(cell) for cell in spelt]) if numbers is None else numbers
+
+
+def _dates(cells: Sequence[str], present: Sequence[str]) -> Any:
+    unclear = [cell for cell in present if not _CLEAR_DATE.fullmatch(cell)]
+    matches = [match for cell in unclear if (match := _YEAR_LAST_DATE.fullmatch(cell))]
+    if len(matches) < len(unclear):
+        return None
+    day_first = any(int(match[1]) > 12 or match[2] == "." for match in matches)
+    month_first = any(int(match[3]) > 12 for match in matches)
+    doubtful = next((match[0] for match in matches if int(match[1]) != int(match[3])), None)
+    if doubtful and day_first == month_first:
+        raise InputError(
+            f"{doubtful!r} may have the day or the month first; write dates as 2024-01-31."
+        )
+
+    def parse(cell: str) -> Any:
+        if is_missing(cell):
+            return pd.NaT
+        try:
+            year_last = _YEAR_LAST_DATE.fullmatch(cell) is not None
+            moment = pd.to_datetime(cell, format="mixed", dayfirst=day_first and year_last)
+        except ValueError:
+            raise InputError(f"{cell!r} is no date of the calendar.") from None
+        return moment.tz_convert(None) if moment.tzinfo else moment
+
+    return pd.DatetimeIndex([parse(cell) for cell in cells]).as_unit("us").to_numpy()

@@ -1,0 +1,255 @@
+"""Finding the table in a text file or a workbook: its separator, its header and its rows."""
+
+import csv
+import io
+import re
+import warnings
+import zipfile
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple
+
+from sobol_core.errors import InputError
+from sobol_tasks.files.cells import is_missing, is_numeric, is_value, unescaped
+from sobol_tasks.files.text import folded
+
+WHITESPACE = " "
+# In order of preference: a comma or a space may also stand within a number or a name.
+_SEPARATORS = ("\t", ";", "|", ",", WHITESPACE)
+_SNIFFED_ROWS = 200
+_PADDING = " \t\n\u00a0\u202f\u3000\u200b\ufeff"
+_COMMENT = re.compile(r"(?:#|%|!|//)+\s*")
+_RULE = re.compile(r"[-=_+:| \t]*[-=_]{3}[-=_+:| \t]*")
+_WORD = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
+_UNIT = re.compile(r"\s*(?:\([^()]*\)|\[[^\[\]\d][^\[\]]*\])$")
+_SUMMARIES = {"total", "totals", "sum", "grandtotal", "mean", "average"}
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+    @property
+    def filled(self) -> int:
+        return len(self.cells) - self.cells.count("")
+
+    @property
+    def is_comment(self) -> bool:
+        return _COMMENT.match(self.cells[0]) is not None and not is_missing(self.cells[0])
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The rows that are not empty, as text. A workbook's `separator` is empty."""
+
+    rows: Sequence[Row]
+    separator: str = ""
+
+    def header(self, expected: Collection[str]) -> int | None:
+        """The position of the row that names the columns, below any title and notes."""
+        rows = self.rows[:_SNIFFED_ROWS]
+        width = self._usual_width()
+        names = [_names(row, self.separator) for row in rows]
+        # The first column may have no name, as where pandas or R saved its index.
+        wide = [i for i, row in enumerate(names) if len(row) >= width - (width > 2)]
+        matches = {i: len(match_names(names[i], expected)) for i in wide} if expected else {}
+        if any(matches.values()):
+            return max(matches, key=lambda i: (matches[i], len(names[i]) == width, i))
+        full = [i for i in wide if len(names[i]) - names[i].count("") >= max(width - 1, 2)]
+        full = full if width > 1 else wide
+        textual = [i for i in full if not any(map(is_value, filter(None, names[i])))]
+        numeric = [i for i in wide if any(map(is_value, rows[i].cells)) and not rows[i].is_comment]
+        if not numeric:
+            return textual[0] if textual else None
+        # Notes above the header may hold a date or a number too, but seldom two rows running.
+        start = next((i for i in numeric if i + 1 in numeric), numeric[0])
+        above = [i for i in textual if i < start and not all(map(is_missing, names[i]))]
+        if len(above) > 1 and above[-2] == above[-1] - 1 and _are_units(names[above[-1]]):
+            above.pop()
+        return above[-1] if above else None
+
+    def table(self, expected: Collection[str]) -> tuple[list[str], list[Row]]:
+        """The columns' names, and the rows of data with one cell for each."""
+        position = self.header(expected)
+        if position is None:
+            raise InputError(
+                "no row names the columns; add a header above the data, with a name for each."
+                if self.rows
+                else "the file is empty."
+            )
+        header = self.rows[position]
+        names = _names(header, self.separator)
+        rows = [row for row in self.rows[position + 1 :] if row.cells != header.cells]
+        rows = [row for row in rows if not row.is_comment or _is_record(row, len(names))]
+        if len(rows) > 1 and _are_units(rows[0].cells) and any(map(is_value, rows[1].cells)):
+            del rows[0]
+        while len(rows) > 1 and self._is_footnote(rows[-1], rows[0], len(names)):
+            del rows[-1]
+        _refuse_summary(rows)
+        return names, [self._fitted(row, len(names)) for row in rows]
+
+    def _usual_width(self) -> int:
+        rows = [row for row in self.rows[:_SNIFFED_ROWS] if not row.is_comment]
+        data = [row for row in rows if any(map(is_value, row.cells))] or rows
+        widths = Counter(len(_trimmed(row.cells)) for row in data)
+        return max(widths, key=lambda width: (widths[width], width), default=0)
+
+    def _is_footnote(self, row: Row, first: Row, width: int) -> bool:
+        if any(map(is_numeric, row.cells[:1])) or width == 1:
+            return False
+        if self.separator == WHITESPACE:
+            return is_value(first.cells[0]) and len(row.cells) != width
+        return row.filled == 1 and not is_value(row.cells[0]) and bool(row.cells[0])
+
+    def _fitted(self, row: Row, width: int) -> Row:
+        if len(row.cells) == width:
+            return row
+        count = len(_trimmed(row.cells))
+        if count > width or self.separator == WHITESPACE:
+            advice = {
+                ",": "with decimal commas, separate the columns by semicolons",
+                WHITESPACE: "write NaN for a missing value, and no spaces within a name or value",
+            }.get(self.separator, "give every column a name")
+            raise InputError(f"line {row.line} has {count} values for {width} names; {advice}.")
+        return Row(row.line, (row.cells + [""] * width)[:width])
+
+
+def match_names(found: Sequence[str], expected: Collection[str]) -> dict[int, str]:
+    """Each expected name's column: spelt exactly, else up to case and spaces, else with a unit."""
+    matched: dict[int, str] = {}
+    for spelling in (str, folded, lambda name: folded(_UNIT.sub("", name))):
+        taken = set(matched.values())
+        wanted = [name for name in expected if name not in taken]
+        if not wanted:
+            break
+        keys = {name: name if spelling is str else folded(name) for name in wanted}
+        counts = Counter(keys.values())
+        unique = {key: name for name, key in keys.items() if counts[key] == 1}
+        spelt = {i: spelling(name) for i, name in enumerate(found) if i not in matched}
+        matched |= {i: unique[key] for i, key in spelt.items() if key in unique}
+    return matched
+
+
+def text_grid(text: str, expected: Collection[str] = ()) -> Grid:
+    if "\0" in text:
+        raise InputError("this is no table of text; save it as CSV, .xlsx or Parquet.")
+    if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
+        separator, text = declared[1], text[declared.end() - 1 :]
+    else:
+        separator = max((*_SEPARATORS, "\n"), key=lambda mark: _fit(text, mark, expected))
+    try:
+        return Grid(list(_split(text, separator)), separator)
+    except csv.Error as error:
+        raise InputError(f"a quotation mark is not closed ({error}).") from None
+
+
+def sheet_grid(data: bytes, expected: Collection[str]) -> Grid:
+    """The visible sheet with most of the expected names; else the first that holds a table."""
+    from openpyxl import load_workbook
+
+    grids = []
+    try:
+        # openpyxl warns of styles and extensions that it skips, which no value depends on.
+        with warnings.catch_warnings(action="ignore"):
+            book = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            for sheet in (sheet for sheet in book.worksheets if sheet.sheet_state == "visible"):
+                sheet.reset_dimensions()
+                rows = (
+                    Row(line, ["" if cell is None else str(cell).strip(_PADDING) for cell in cells])
+                    for line, cells in enumerate(sheet.iter_rows(values_only=True), 1)
+                )
+                grids.append(Grid([row for row in rows if row.filled]))
+    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, ValueError):
+        raise InputError("this is no readable workbook; save it as .xlsx or CSV.") from None
+
+    def promise(grid: Grid) -> tuple[int, bool]:
+        position = grid.header(expected)
+        if position is None:
+            return -1, False
+        has_values = any(any(map(is_value, row.cells)) for row in grid.rows[position + 1 :])
+        return len(match_names(grid.rows[position].cells, expected)), has_values
+
+    return max(grids, key=promise, default=Grid([]))
+
+
+def _split(text: str, separator: str) -> Iterator[Row]:
+    lines = io.StringIO(text)
+    if separator in (WHITESPACE, "\n"):
+        for number, line in enumerate(lines, 1):
+            line = line.strip(_PADDING)
+            if not line or _RULE.fullmatch(line):
+                continue
+            if separator == "\n":
+                yield Row(number, [line[1:-1] if re.fullmatch(r'".*"', line) else line])
+            else:
+                words = [a or b for a, b in _WORD.findall(line)] if '"' in line else line.split()
+                yield Row(number, words)
+        return
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    for cells in reader:
+        row = Row(reader.line_num, [cell.strip(_PADDING) for cell in cells])
+        if row.filled and not (row.cells[0][:3] in "---===" and _RULE.fullmatch("".join(cells))):
+            yield row
+
+
+def _fit(text: str, separator: str, expected: Collection[str]) -> tuple[float, ...]:
+    """How well the separator explains the start of the text. A line end stands for one column."""
+    try:
+        grid = Grid(list(islice(_split(text, separator), _SNIFFED_ROWS)), separator)
+    except csv.Error:
+        return (-1,)
+    if separator != "\n" and all(len(row.cells) == 1 for row in grid.rows):
+        return (-1,)
+    position = grid.header(expected)
+    names = [] if position is None else _names(grid.rows[position], separator)
+    rows = [row for row in grid.rows[(position or 0) + bool(names) :] if not row.is_comment]
+    cells = [cell for row in rows for cell in row.cells]
+    has_values = any(map(is_value, cells[:1000]))
+    # A wrong separator leaves the right one within the cells.
+    unsplit = sum(not is_value(c) and bool(re.search(r"[\t;,|]", c)) for c in cells[:1000])
+    even = sum(len(_trimmed(row.cells)) <= len(names) <= len(row.cells) for row in rows)
+    return (
+        len(match_names(names, expected)),
+        has_values,
+        bool(names),
+        -round(unsplit / max(len(cells[:1000]), 1), 1),
+        round(even / max(len(rows), 1), 1),
+        len(names) > 1,
+    )
+
+
+def _names(row: Row, separator: str) -> list[str]:
+    """The row as a header, which NumPy starts with `#` and Dakota with `%`."""
+    first, *others = _trimmed(row.cells) or [""]
+    marker = _COMMENT.match(first)
+    if marker and (separator == WHITESPACE or marker[0].endswith(" ") or marker[0] == "#"):
+        first = first[marker.end() :] or ("" if separator == WHITESPACE else first)
+        if not first:
+            return [unescaped(name) for name in others]
+    return [unescaped(name) for name in (first, *others)]
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    end = len(cells)
+    while end and not cells[end - 1]:
+        end -= 1
+    return cells[:end]
+
+
+def _is_record(row: Row, width: int) -> bool:
+    """Whether a row that starts like a comment is data, with a first cell such as `#red`."""
+    first = row.cells[0]
+    return row.filled == width > 1 and not re.match(r"[#%!/]+(?:[\s\d.+-]|$)", first)
+
+
+def _are_units(cells: Sequence[str]) -> bool:
+    filled = list(filter(None, cells))
+    return bool(filled) and all(re.fullmatch(r"\(.*\)|\[.*\]", cell) for cell in filled)
+
+
+def _refuse_summary(rows: Sequence[Row]) -> None:
+    label = rows[-1].cells[0] if len(rows) > 2 else ""
+    if folded(label).rstrip(":") in _SUMMARIES and all(row.cells[0] != label for row in rows[:-1]):
+        raise InputError(f"line {rows[-1].line}, {label!r}, sums up the others; delete it.")

@@ -1,0 +1,227 @@
+"""The one reader and writer of tables: CSV, TSV, whitespace columns, xlsx and Parquet."""
+
+import csv
+import io
+import json
+import math
+import os
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sobol_core.arrays import Floats
+from sobol_core.errors import InputError, located, suggest
+from sobol_tasks.files import cells
+from sobol_tasks.files.grids import Grid, match_names, sheet_grid, text_grid
+from sobol_tasks.files.text import decode, read_bytes
+
+METADATA_KEY = "sobol_flows"
+_SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t", ".dat": "\t"}
+_SUFFIXES = (*_SEPARATORS, ".xlsx", ".parquet")
+_LARGEST_SHEET = (1_048_575, 16_384)
+_CELLS_SHOWING_MARKS = 2000
+
+
+def read_table(path: str | os.PathLike[str], expected: Iterable[str] = ()) -> pd.DataFrame:
+    """The file's table, whose format is told by its content.
+
+    A column that matches an `expected` name, up to case, spaces and a unit in brackets, takes that
+    name. A column of numbers or dates that can be read in two ways is refused; if it is not among
+    the expected ones, it stays text instead.
+    """
+    data, names = read_bytes(path), list(dict.fromkeys(expected))
+    with located(file=path):
+        if data.startswith(b"PAR1"):
+            frame = _read_parquet(data)
+            return frame.set_axis(_column_names(list(map(str, frame.columns)), names), axis=1)
+        return _frame(_grid(data, names), names)
+
+
+def read_matrix(path: str | os.PathLike[str]) -> pd.DataFrame:
+    """Like `read_table`, but columns that have no header are numbered from 0."""
+    data = read_bytes(path)
+    with located(file=path):
+        grid = None if data.startswith(b"PAR1") else _grid(data, ())
+        if grid is None or grid.header(()) is not None:
+            return read_table(path)
+        rows = [row for row in grid.rows if not row.is_comment]
+        if not rows:
+            raise InputError("the file is empty.")
+        for row in rows:
+            if len(row.cells) != len(rows[0].cells):
+                raise InputError(
+                    f"line {row.line} has {len(row.cells)} values, and line {rows[0].line} has "
+                    f"{len(rows[0].cells)}; give every row the same number."
+                )
+        columns = list(zip(*(row.cells for row in rows), strict=True))
+        return _converted(dict(enumerate(columns)), grid.separator, ())
+
+
+def number_column(frame: pd.DataFrame, name: Any) -> Floats:
+    """A column as floats, NaN where it is empty; or an error that names the cell at fault."""
+    if name not in frame.columns:
+        raise InputError(f"there is no column {name!r}. {suggest(name, map(str, frame.columns))}")
+    column = frame[name]
+    if pd.api.types.is_numeric_dtype(column):
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    texts = ["" if pd.isna(value) else str(value) for value in column]
+    with located(f"column {name!r}"):
+        for row, text in enumerate(texts, 1):
+            if not cells.is_missing(text) and not cells.is_numeric(text):
+                raise InputError(
+                    f"{text!r:.60} in data row {row} is not a number; correct it, or leave the "
+                    "cell empty."
+                )
+        known = ["" if cells.is_missing(text) else text for text in texts]
+        return np.asarray(cells.convert(known, set()), dtype=float)
+
+
+def write_table(
+    frame: pd.DataFrame, path: str | os.PathLike[str], metadata: Mapping[str, Any] | None = None
+) -> None:
+    """Write in the format of the suffix, with every digit. Only Parquet keeps `metadata`."""
+    file = Path(path)
+    suffix = file.suffix.lower()
+    with located(file=file):
+        if suffix not in _SUFFIXES:
+            raise InputError(f"end the file's name in one of {', '.join(_SUFFIXES)}.")
+        if suffix == ".parquet":
+            data = _parquet_bytes(frame, metadata)
+        elif suffix == ".xlsx":
+            data = _workbook_bytes(frame)
+        else:
+            data = _text_bytes(frame, _SEPARATORS[suffix])
+        # Whoever watches for the file must never see half of it.
+        partial = file.with_name(f".{file.name}.{os.getpid()}.partial")
+        try:
+            partial.write_bytes(data)
+            partial.replace(file)
+        except OSError as error:
+            if partial.exists():
+                partial.unlink()
+            raise InputError(f"cannot be written: {error.strerror}.") from None
+
+
+def _grid(data: bytes, expected: Collection[str]) -> Grid:
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("this is an old .xls or an encrypted workbook; save it as .xlsx or CSV.")
+    if data.startswith(b"PK\x03\x04"):
+        return sheet_grid(data, expected)
+    return text_grid(decode(data, expected), expected)
+
+
+def _frame(grid: Grid, expected: Collection[str]) -> pd.DataFrame:
+    found, rows = grid.table(expected)
+    names = _column_names(found, expected)
+    columns = list(zip(*(row.cells for row in rows), strict=True)) or [()] * len(names)
+    # A column without a name is a margin, or the row numbers that pandas and R add.
+    named = {name: column for name, column in zip(names, columns, strict=True) if name}
+    return _converted(named, grid.separator, expected)
+
+
+def _converted(
+    columns: Mapping[Any, Sequence[str]], separator: str, expected: Collection[str]
+) -> pd.DataFrame:
+    marks: set[str] = set()
+    if any("," in "".join(column) for column in columns.values()):
+        marks = cells.decimal_marks_shown(
+            cell for column in columns.values() for cell in column[:_CELLS_SHOWING_MARKS]
+        )
+        # Spreadsheets separate by semicolons just where the comma is the decimal mark.
+        marks = marks or ({","} if separator == ";" else set())
+    converted = {}
+    for name, column in columns.items():
+        try:
+            with located(f"column {name!r}"):
+                converted[name] = cells.convert(column, marks)
+        except InputError:
+            if name in expected or not expected:
+                raise
+            converted[name] = cells.labels(column)
+    return pd.DataFrame(converted)
+
+
+def _column_names(found: Sequence[str], expected: Collection[str]) -> list[str]:
+    matched = match_names(found, expected)
+    names = [matched.get(position, name) for position, name in enumerate(found)]
+    for name, count in Counter(filter(None, names)).items():
+        if count > 1:
+            raise InputError(f"{count} columns are named {name!r}; rename or delete all but one.")
+    return names
+
+
+def _read_parquet(data: bytes) -> pd.DataFrame:
+    import pyarrow
+
+    try:
+        frame = pd.read_parquet(io.BytesIO(data))
+    except (pyarrow.ArrowException, OSError) as error:
+        raise InputError(f"this Parquet file is damaged: {error}") from None
+    return frame.reset_index(drop=not any(frame.index.names))
+
+
+def _parquet_bytes(frame: pd.DataFrame, metadata: Mapping[str, Any] | None) -> bytes:
+    import pyarrow
+    import pyarrow.parquet
+
+    # A Parquet column has one type, and a categorical input's labels may have several.
+    mixed = [name for name in frame if pd.api.types.infer_dtype(frame[name]).startswith("mixed")]
+    frame = frame.assign(
+        **{
+            name: frame[name].map(str, na_action="ignore")
+            for name in mixed
+            if frame[name].map(np.isscalar).any()
+        }
+    )
+    table = pyarrow.Table.from_pandas(frame, preserve_index=False)
+    if metadata is not None:
+        stored = {METADATA_KEY: json.dumps(metadata)}
+        table = table.replace_schema_metadata(table.schema.metadata | stored)
+    buffer = io.BytesIO()
+    pyarrow.parquet.write_table(table, buffer)
+    return buffer.getvalue()
+
+
+def _rows(frame: pd.DataFrame) -> list[Sequence[Any]]:
+    """The header and the rows in built-in values, with None for what is missing."""
+    columns = [frame[name].astype(object).where(frame[name].notna(), None) for name in frame]
+    return [list(map(str, frame.columns)), *zip(*(c.tolist() for c in columns), strict=True)]
+
+
+def _text_bytes(frame: pd.DataFrame, separator: str) -> bytes:
+    buffer = io.StringIO()
+    csv.writer(buffer, delimiter=separator, lineterminator="\n").writerows(
+        [cells.escaped(value) if isinstance(value, str) else value for value in row]
+        for row in _rows(frame)
+    )
+    text = buffer.getvalue()
+    # Excel reads UTF-8 only after a byte-order mark, which plainer tools are better without.
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig")
+
+
+def _workbook_bytes(frame: pd.DataFrame) -> bytes:
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
+    if any(size > most for size, most in zip(frame.shape, _LARGEST_SHEET, strict=True)):
+        raise InputError(f"a sheet cannot hold a table of {frame.shape}; write .csv or .parquet.")
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet()
+
+    def cell(value: Any) -> Any:
+        if not isinstance(value, str | float):
+            return value
+        # Left to itself, openpyxl rounds to 16 digits and makes a formula of text with `=`.
+        written = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("", str(value)))
+        written.data_type = "n" if isinstance(value, float) and math.isfinite(value) else "s"
+        return written
+
+    for row in _rows(frame):
+        sheet.append([cell(value) for value in row])
+    buffer = io.BytesIO()
+    book.save(buffer)
+    return buffer.getvalue()
