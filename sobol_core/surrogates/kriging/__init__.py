@@ -1,0 +1,1 @@
+"""Kriging with separable kernels, and the Sobol' indices of what it fits."""

@@ -1,0 +1,132 @@
+"""The functions that a kriging predictor is a weighted sum of."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+
+from sobol_core.arrays import Floats, Integers, plain
+from sobol_core.surrogates.kriging.kernels import KERNELS
+
+# Arrays of this many numbers stay in the processor's cache.
+CACHED_NUMBERS = 32_768
+_NEGLIGIBLE = 1e-100
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """`nugget` is the noise variance over the process variance; `trend` is a total degree."""
+
+    kernel: str
+    lengths: tuple[float, ...]
+    nugget: float
+    trend: int = 0
+    categorical: tuple[int, ...] = ()
+
+    def to_data(self) -> dict[str, Any]:
+        return plain(asdict(self))
+
+    @classmethod
+    def from_data(cls, data: Mapping[str, Any]) -> "Hyperparameters":
+        lengths, categorical = tuple(data["lengths"]), tuple(data["categorical"])
+        return cls(data["kernel"], lengths, data["nugget"], data["trend"], categorical)
+
+    def factor(self, column: int, first: Floats, second: Floats) -> Floats:
+        """The correlation in one input, between values that broadcast together."""
+        gaps = distance(first, second, column in self.categorical)
+        return KERNELS[self.kernel](gaps / self.lengths[column])
+
+    def correlation(
+        self, first: Floats, second: Floats, columns: Iterable[int] | None = None
+    ) -> Floats:
+        """The matrix between two sets of points, over all inputs or only some."""
+        columns = range(len(self.lengths)) if columns is None else tuple(columns)
+        matrix = np.ones((len(first), len(second)))
+        across = np.ascontiguousarray(second.T)
+        for rows in row_blocks(len(first), len(second)):
+            block = matrix[rows]
+            for column in columns:
+                block *= self.factor(column, first[rows, column, None], across[column])
+            block[block < _NEGLIGIBLE] = 0
+        return matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """A kernel at each centre, then the trend's monomials. Each is a product over the inputs."""
+
+    centres: Floats
+    hyper: Hyperparameters
+
+    @cached_property
+    def powers(self) -> Integers:
+        """The trend's exponents (terms, d), the constant first. Labels take no part in it."""
+        dimension = self.centres.shape[1]
+        numeric = [i for i in range(dimension) if i not in self.hyper.categorical]
+        return np.array(
+            [
+                np.bincount(np.array(columns, dtype=int), minlength=dimension)
+                for degree in range(self.hyper.trend + 1)
+                for columns in combinations_with_replacement(numeric, degree)
+            ]
+        )
+
+    def __len__(self) -> int:
+        return len(self.centres) + len(self.powers)
+
+    def __call__(self, points: Floats, columns: Iterable[int] | None = None) -> Floats:
+        """Every function (points, N); with `columns`, only its factors in those inputs."""
+        kernels = self.hyper.correlation(points, self.centres, columns)
+        return np.hstack([kernels, self.trend(points, columns)])
+
+    def combine(self, points: Floats, weights: Floats) -> Floats:
+        """`self(points) @ weights`, without holding the whole matrix."""
+        blocks = row_blocks(len(points), len(self), 32 * CACHED_NUMBERS)
+        return np.concatenate([self(points[rows]) @ weights for rows in blocks])
+
+    def trend(self, points: Floats, columns: Iterable[int] | None = None) -> Floats:
+        terms = np.ones((len(points), len(self.powers)))
+        if self.hyper.trend:
+            for column in range(points.shape[1]) if columns is None else columns:
+                terms *= (2 * points[:, column, None] - 1) ** self.powers[:, column]
+        return terms
+
+    def with_gradients(self, points: Floats) -> tuple[Floats, Floats]:
+        """Every function (points, N) and its gradient (points, N, d), zero along labels."""
+        kernel, lengths = KERNELS[self.hyper.kernel], np.array(self.hyper.lengths)
+        gaps = points[:, None, :] - self.centres
+        t, direction = np.abs(gaps), np.sign(gaps)
+        if labels := list(self.hyper.categorical):
+            t[..., labels], direction[..., labels] = t[..., labels] > 0, 0
+        t /= lengths
+        kernels = kernel(t).prod(axis=2)
+        slopes = -kernels[..., None] * kernel.decay(t) * direction / lengths
+        trend_slopes = np.zeros((len(points), *self.powers.shape))
+        for term, column in zip(*np.nonzero(self.powers), strict=True):
+            lowered = self.powers[term] - (np.arange(len(lengths)) == column)
+            monomial = ((2 * points - 1) ** lowered).prod(axis=1)
+            trend_slopes[:, term, column] = 2 * self.powers[term, column] * monomial
+        values = np.hstack([kernels, self.trend(points)])
+        return values, np.concatenate([slopes, trend_slopes], axis=1)
+
+
+def distance(first: Floats, second: Floats, categorical: bool) -> Floats:
+    """Any two different labels are 1 apart."""
+    return (first != second).astype(float) if categorical else np.abs(first - second)
+
+
+def row_blocks(rows: int, width: int, numbers: int = CACHED_NUMBERS) -> list[slice]:
+    """At least one slice; each covers about `numbers` entries of a (rows, width) matrix."""
+    step = max(1, numbers // max(width, 1))
+    return [slice(first, min(first + step, rows)) for first in range(0, max(rows, 1), step)]
+
+
+def supported_degree(degree: int, runs: int, numeric_inputs: int) -> int:
+    """The trend's degree, lowered until there are two runs for each of its terms."""
+    while degree and 2 * math.comb(numeric_inputs + degree, degree) > runs:
+        degree -= 1
+    return degree

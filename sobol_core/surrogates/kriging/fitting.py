@@ -1,0 +1,159 @@
+"""Estimating the hyperparameters."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import optimize
+from scipy.spatial import KDTree
+
+from sobol_core.arrays import Booleans, Floats
+from sobol_core.surrogates.kriging.basis import Basis, Hyperparameters, supported_degree
+from sobol_core.surrogates.kriging.likelihood import Posterior
+from sobol_core.surrogates.kriging.model import Kriging
+from sobol_core.surrogates.kriging.system import SMALLEST_NUGGET
+
+MAX_POINTS = 600
+# The likelihood holds two numbers for each input and pair of runs: at most 0.8 GB in all.
+_MAX_GAPS = 50_000_000
+# Runs this close are repeats. If their outputs differ by this many standard deviations, that is
+# noise: no length scale could explain it.
+_REPEAT, _CLASH = 1e-6, 1e-3
+_STARTING_NUGGET = 1e-4
+# A log likelihood means nothing to the second decimal.
+_SETTLED, _PATIENCE = 0.02, 3
+_MAX_EVALUATIONS = 150
+
+
+def fit(
+    points: Floats,
+    values: Floats,
+    *,
+    kernel: str = "matern52",
+    trend: int = 0,
+    noise: bool = False,
+    restricted: bool = True,
+    categorical: Sequence[int] = (),
+    start: Hyperparameters | None = None,
+    max_points: int = MAX_POINTS,
+    steady: bool = True,
+) -> Kriging:
+    """Kriging at the most probable hyperparameters, for finite `values` (n,) or (n, m).
+
+    They are estimated from the first `max_points` distinct runs, starting from `start` if that
+    is any good. `steady` gives up a little accuracy at the runs where partial variances would
+    otherwise drown in rounding.
+    """
+    points, values = np.asarray(points, float), np.asarray(values, float)
+    posterior = posterior_of(
+        points,
+        values,
+        template(points, kernel, trend, categorical),
+        noise=noise,
+        restricted=restricted,
+        max_points=max_points,
+    )
+    model = Kriging(points, values, posterior.hyperparameters(find_mode(posterior, start)))
+    return model.steadied() if steady else model
+
+
+def template(
+    points: Floats, kernel: str, trend: int, categorical: Sequence[int]
+) -> Hyperparameters:
+    """What is chosen and not estimated, with a trend that the distinct runs can carry."""
+    dimension = points.shape[1]
+    if trend:
+        distinct = min(len(np.unique(points, axis=0)), MAX_POINTS)
+        trend = supported_degree(trend, distinct, dimension - len(categorical))
+    return Hyperparameters(kernel, (1.0,) * dimension, SMALLEST_NUGGET, trend, tuple(categorical))
+
+
+def posterior_of(
+    points: Floats,
+    values: Floats,
+    chosen: Hyperparameters,
+    *,
+    noise: bool = False,
+    restricted: bool = True,
+    max_points: int = MAX_POINTS,
+    drift: Floats | None = None,
+) -> Posterior:
+    """`drift` is one more regressor beside the trend: in co-kriging, the cheaper level."""
+    standard = standardised(values.reshape(len(points), -1))
+    repeats, clash = _repeats(points, standard)
+    limit = min(max_points, math.isqrt(2 * _MAX_GAPS // points.shape[1]))
+    # A repeat that agrees tells nothing, yet would count as a perfect prediction.
+    rows = np.flatnonzero(~repeats | clash)[:limit]
+    regressors = Basis(points, chosen).trend(points[rows])
+    if drift is not None:
+        regressors = np.column_stack([regressors, standardised(drift[rows, None])])
+    return Posterior(
+        points[rows],
+        standard[rows],
+        regressors,
+        chosen,
+        noise=noise or clash,
+        restricted=restricted,
+    )
+
+
+def find_mode(posterior: Posterior, start: Hyperparameters | None = None) -> Floats:
+    """A local search from the best of `start` and a few guesses with equal length scales."""
+    if len(posterior.values) < 3 or not posterior.values.any():
+        return posterior.centre
+    guesses = []
+    for shift in (0.0, -1.2, 1.2):
+        guess = posterior.centre + shift
+        guess[posterior.dimension :] = math.log(_STARTING_NUGGET)
+        guesses.append(guess)
+    if start is not None and len(start.lengths) == posterior.dimension:
+        guesses.append(posterior.position(start))
+    return _descend(posterior, min(guesses, key=posterior.cost))
+
+
+def standardised(values: Floats) -> Floats:
+    """The columns that vary, with mean 0 and variance 1; one column of zeros if none does."""
+    varying = values[:, np.ptp(values, axis=0) > 0]
+    if not varying.size:
+        return np.zeros((len(values), 1))
+    centred = varying - varying.mean(axis=0)
+    centred /= np.abs(centred).max(axis=0)
+    return centred / centred.std(axis=0)
+
+
+def _repeats(points: Floats, values: Floats) -> tuple[Booleans, bool]:
+    """Which runs repeat an earlier one, and whether any of those disagrees with it."""
+    _, first, group = np.unique(points, axis=0, return_index=True, return_inverse=True)
+    near = first[KDTree(points[first]).query_pairs(_REPEAT, np.inf, output_type="ndarray")]
+    original = np.arange(len(points))
+    np.minimum.at(original, near.max(axis=1), near.min(axis=1))
+    original = original[first[group.ravel()]]
+    clash = bool((np.abs(values - values[original]) > _CLASH).any())
+    return original != np.arange(len(points)), clash
+
+
+def _descend(posterior: Posterior, position: Floats) -> Floats:
+    # With bounds, L-BFGS-B's first step is the whole gradient, which would end in a corner.
+    first = posterior.cost_and_gradient(position)
+    scale = max(1.0, float(np.abs(first[1]).max()))
+    costs = [first[0]]
+
+    def objective(trial: Floats) -> tuple[float, Floats]:
+        known = np.array_equal(trial, position)
+        cost, gradient = first if known else posterior.cost_and_gradient(trial)
+        return cost / scale, gradient / scale
+
+    def stop_when_settled(intermediate_result: optimize.OptimizeResult) -> None:
+        costs.append(intermediate_result.fun * scale)
+        if len(costs) > _PATIENCE and costs[-1 - _PATIENCE] - costs[-1] < _SETTLED:
+            raise StopIteration
+
+    return optimize.minimize(
+        objective,
+        position,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=posterior.bounds,
+        callback=stop_when_settled,
+        options={"maxfun": _MAX_EVALUATIONS, "maxls": 8, "maxcor": 20, "gtol": 0.01 / scale},
+    ).x

@@ -1,0 +1,141 @@
+"""One-dimensional correlation functions. A kernel in d inputs is their product.
+
+Each takes t, the distance over the length scale. For the compact kernels the length scale is the
+radius of the support (Svenson et al., section 2).
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from sobol_core.arrays import Floats
+
+KernelName = Literal["matern32", "matern52", "gaussian", "bohman", "cubic"]
+# Subnormal numbers slow BLAS down a hundredfold, so a correlation never falls below exp(-300).
+_LARGEST_DECAY = 300.0
+# A Matern polynomial is below 1e9, so that a product of this many cannot overflow.
+_SAFE_PRODUCT = 30
+
+
+class Kernel(ABC):
+    # The length scale at which the kernel is about as wide as a Gaussian one of length 1.
+    width: ClassVar[float] = 1.0
+    compact: ClassVar[bool] = False
+
+    @abstractmethod
+    def __call__(self, t: Floats) -> Floats:
+        """The correlation."""
+
+    @abstractmethod
+    def decay(self, t: Floats) -> Floats:
+        """-d log(correlation) / dt, and 0 where the correlation is."""
+
+    def product_and_slopes(self, t: Floats) -> tuple[Floats, Floats]:
+        """For t of shape (d, pairs): the product over inputs, and d log(product) / d log(length).
+
+        This is where a fit spends its time, so it may overwrite `t`.
+        """
+        return self(t).prod(axis=0), t * self.decay(t)
+
+
+class Gaussian(Kernel):
+    def __call__(self, t: Floats) -> Floats:
+        return _falling(t * t / 2)
+
+    def decay(self, t: Floats) -> Floats:
+        return t
+
+    def product_and_slopes(self, t: Floats) -> tuple[Floats, Floats]:
+        t *= t
+        return _falling(t.sum(axis=0) / 2), t
+
+
+class Matern32(Kernel):
+    def __call__(self, t: Floats) -> Floats:
+        s = math.sqrt(3) * t
+        return (1 + s) * _falling(s)
+
+    def decay(self, t: Floats) -> Floats:
+        return 3 * t / (1 + math.sqrt(3) * t)
+
+    def product_and_slopes(self, t: Floats) -> tuple[Floats, Floats]:
+        t *= math.sqrt(3)
+        polynomial = t + 1
+        product = _matern_product(polynomial, t)
+        t *= t
+        t /= polynomial
+        return product, t
+
+
+class Matern52(Kernel):
+    def __call__(self, t: Floats) -> Floats:
+        s = math.sqrt(5) * t
+        return (1 + s * (1 + s / 3)) * _falling(s)
+
+    def decay(self, t: Floats) -> Floats:
+        s = math.sqrt(5) * t
+        return 5 * t * (1 + s) / (3 + s * (3 + s))
+
+    def product_and_slopes(self, t: Floats) -> tuple[Floats, Floats]:
+        t *= math.sqrt(5)
+        linear, square = t + 1, t * t
+        square *= 1 / 3
+        polynomial = linear + square
+        square *= linear
+        square /= polynomial
+        return _matern_product(polynomial, t), square
+
+
+class Bohman(Kernel):
+    width, compact = math.pi, True
+
+    def __call__(self, t: Floats) -> Floats:
+        # Written from the edge of the support, where it is then exactly zero.
+        left = math.pi * np.maximum(1 - t, 0)
+        return np.maximum(np.sin(left) - left * np.cos(left), 0) / math.pi
+
+    def decay(self, t: Floats) -> Floats:
+        left = math.pi * np.maximum(1 - t, 0)
+        return _ratio(left * np.sin(left), self(t))
+
+
+class Cubic(Kernel):
+    width, compact = math.sqrt(12), True
+
+    def __call__(self, t: Floats) -> Floats:
+        left = np.maximum(1 - t, 0)
+        return np.where(t < 0.5, 1 - 6 * t * t * left, 2 * left * left * left)
+
+    def decay(self, t: Floats) -> Floats:
+        left = np.maximum(1 - t, 0)
+        return _ratio(np.where(t < 0.5, 6 * t * (2 - 3 * t), 6 * left * left), self(t))
+
+
+KERNELS: dict[str, Kernel] = {
+    "matern32": Matern32(),
+    "matern52": Matern52(),
+    "gaussian": Gaussian(),
+    "bohman": Bohman(),
+    "cubic": Cubic(),
+}
+
+
+def _falling(exponent: Floats) -> Floats:
+    return np.exp(-np.minimum(exponent, _LARGEST_DECAY))
+
+
+def _ratio(above: Floats, below: Floats) -> Floats:
+    return np.divide(above, below, out=np.zeros_like(above), where=below > 0)
+
+
+def _matern_product(polynomial: Floats, s: Floats) -> Floats:
+    """One exponential for all the inputs, not one each."""
+    if len(s) <= _SAFE_PRODUCT:
+        exponent = s.sum(axis=0)
+        return np.where(exponent < _LARGEST_DECAY, polynomial.prod(axis=0) * _falling(exponent), 0)
+    exponent = s.sum(axis=0)
+    for first in range(0, len(s), _SAFE_PRODUCT):
+        exponent -= np.log(polynomial[first : first + _SAFE_PRODUCT].prod(axis=0))
+    return _falling(exponent)

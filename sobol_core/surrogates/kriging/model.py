@@ -1,0 +1,151 @@
+"""A Gaussian process conditioned on runs, at given hyperparameters."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sobol_core.arrays import Floats, Integers, plain
+from sobol_core.surrogates.kriging.basis import CACHED_NUMBERS, Basis, Hyperparameters, row_blocks
+from sobol_core.surrogates.kriging.system import SMALLEST_NUGGET, System
+
+__all__ = ["Hyperparameters", "Kriging", "LeaveOneOut"]
+
+# A partial variance is a quadratic form in the weights. While their squares sum to less than
+# this many output variances, rounding moves an index by under 1e-5.
+LARGEST_SQUARED_WEIGHTS = 1e11
+_TINY = np.finfo(float).tiny
+
+
+@dataclass(frozen=True, eq=False)
+class LeaveOneOut:
+    """Each run's value less its prediction from the others, and that difference's variance."""
+
+    values: Floats
+    residuals: Floats
+    variances: Floats
+
+    @property
+    def standardised(self) -> Floats:
+        return self.residuals / np.sqrt(np.maximum(self.variances, _TINY))
+
+    @property
+    def q2(self) -> Floats:
+        return 1 - (self.residuals**2).mean(axis=0) / np.maximum(self.values.var(axis=0), _TINY)
+
+
+class Kriging:
+    """Universal kriging of `values`, (n,) or (n, m), at `points` of about unit range.
+
+    Results follow the shape of `values`. The process variance is estimated unless it is given.
+    """
+
+    def __init__(
+        self,
+        points: Floats,
+        values: Floats,
+        hyper: Hyperparameters,
+        variance: Floats | None = None,
+    ) -> None:
+        self.points, self.values = np.asarray(points, float), np.asarray(values, float)
+        trend = Basis(self.points, hyper).trend(self.points)
+        self.system = System(hyper.correlation(self.points, self.points), hyper.nugget, trend)
+        self.hyper = replace(hyper, nugget=self.system.nugget)
+        self.basis = Basis(self.points, self.hyper)
+        self.weights, squares = self._solve(self.values)
+        estimated = squares / self.system.degrees_of_freedom(restricted=True)
+        self.variance = estimated if variance is None else np.asarray(variance, float)
+
+    @property
+    def log_likelihood(self) -> float:
+        """The restricted one, up to a constant: it compares models of one trend on one data set."""
+        freedom = self.system.degrees_of_freedom(restricted=True)
+        each = freedom * np.log(np.maximum(self.variance, _TINY))
+        return float(-np.sum(each + self.system.log_determinant(restricted=True)) / 2)
+
+    def predict(self, points: Floats) -> Floats:
+        return self.basis.combine(points, self.weights)
+
+    def predict_with_variance(self, points: Floats) -> tuple[Floats, Floats]:
+        """The mean, and the variance of the noise-free value."""
+        means, shares = [], []
+        for rows in row_blocks(len(points), len(self.basis), 32 * CACHED_NUMBERS):
+            functions = self.basis(points[rows])
+            means.append(functions @ self.weights)
+            shares.append(self.system.remaining_variance(functions))
+        return np.concatenate(means), np.multiply.outer(np.concatenate(shares), self.variance)
+
+    def predict_with_gradients(self, points: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """The mean (k,), the variance (k,) and their gradients (k, d), for one output."""
+        functions, slopes = self.basis.with_gradients(points)
+        variance = self.variance * self.system.remaining_variance(functions)
+        share_slopes = -2 * np.einsum("nk,knd->kd", self.system.dual(functions), slopes)
+        mean = functions @ self.weights
+        return mean, variance, self.weights @ slopes, self.variance * share_slopes
+
+    def conditioned(self, points: Floats, values: Floats) -> "Kriging":
+        """The same process, its variance included, given further runs."""
+        return Kriging(
+            np.concatenate([self.points, points]),
+            np.concatenate([self.values, values]),
+            self.hyper,
+            self.variance,
+        )
+
+    def steadied(self) -> "Kriging":
+        """This model, with the nugget raised as far as its partial variances need."""
+        model, limit = self, LARGEST_SQUARED_WEIGHTS * self.values.var(axis=0)
+        while np.any((model.weights[: len(self.points)] ** 2).sum(axis=0) > limit + _TINY):
+            nugget = max(10 * model.hyper.nugget, SMALLEST_NUGGET)
+            model = Kriging(self.points, self.values, replace(self.hyper, nugget=nugget))
+        return model
+
+    def weights_for(self, values: Floats) -> Floats:
+        """The weights of the predictors of other outputs at the same points."""
+        return self._solve(values)[0]
+
+    def leave_one_out(self) -> LeaveOneOut:
+        """Dubrule's closed form: the trend is estimated anew without each run."""
+        runs = len(self.points)
+        shares = 1 / np.maximum(self.system.inverse.diagonal()[:runs], SMALLEST_NUGGET)
+        residuals = (self.weights[:runs].T * shares).T
+        return LeaveOneOut(self.values, residuals, np.multiply.outer(shares, self.variance))
+
+    def held_out_weights(
+        self, folds: Sequence[Integers] | None = None, values: Floats | None = None
+    ) -> Floats:
+        """The weights (N, folds) of one output's predictor without each fold, or each run."""
+        weights = self.weights if values is None else self.weights_for(values)
+        return held_out_weights(self.system, weights, folds)
+
+    def to_data(self) -> dict[str, Any]:
+        arrays = {"points": self.points, "values": self.values, "variance": self.variance}
+        return plain(arrays) | {"hyper": self.hyper.to_data()}
+
+    @classmethod
+    def from_data(cls, data: Mapping[str, Any]) -> "Kriging":
+        hyper = Hyperparameters.from_data(data["hyper"])
+        return cls(data["points"], data["values"], hyper, data["variance"])
+
+    def _solve(self, values: Floats) -> tuple[Floats, Floats]:
+        # Centred first, so that a large mean costs no digits.
+        centre = np.median(values, axis=0)
+        weights, squares = self.system.solve(values - centre)
+        weights[len(self.points)] += centre
+        return weights, squares
+
+
+def held_out_weights(
+    system: System, weights: Floats, folds: Sequence[Integers] | None = None
+) -> Floats:
+    """Leaving runs out is the same as replacing their values by what the others predict."""
+    runs, inverse = system.runs, system.inverse
+    if folds is None:
+        residuals = weights[:runs] / np.maximum(inverse.diagonal()[:runs], SMALLEST_NUGGET)
+        return weights[:, None] - inverse[:, :runs] * residuals
+    changes = [
+        inverse[:, fold] @ np.linalg.lstsq(inverse[np.ix_(fold, fold)], weights[fold], 1e-15)[0]
+        for fold in folds
+    ]
+    return weights[:, None] - np.column_stack(changes)
