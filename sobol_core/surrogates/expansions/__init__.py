@@ -1,0 +1,1 @@
+"""Linear models on tensor products of orthonormal functions, and their variance analysis."""

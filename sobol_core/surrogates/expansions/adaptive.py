@@ -1,0 +1,51 @@
+"""A sparse expansion that finds its own degree and candidates, in rounds."""
+
+import numpy as np
+
+from sobol_core.arrays import Floats, Integers
+from sobol_core.surrogates.expansions.candidates import first_candidates, next_candidates
+from sobol_core.surrogates.expansions.sparse import (
+    EXACT,
+    SparseFit,
+    fit_standardised,
+    pruned,
+    select,
+)
+from sobol_core.surrogates.expansions.tensor import Table
+
+_ROUNDS = 10
+# A round that leaves more than this of the error has stalled, and the next one explores.
+_GAIN = 0.9
+_EXPLORING_GAIN = 0.7
+# With this much of the variance unexplained, every round explores.
+_POOR = 0.1
+
+
+def fit_adaptive(table: Table, y: Floats, sufficient: float = 0.0) -> SparseFit:
+    """The sparse expansion of one output. Nothing is random, and only these runs are looked at.
+
+    The search ends early at a relative error of `sufficient`.
+    """
+
+    def attempt(y: Floats, candidates: Integers, priorities: Floats, expected: int) -> SparseFit:
+        functions = table.products(candidates)
+        selection = select(functions, y, priorities=priorities, expected=expected)
+        return SparseFit.of(table, candidates, pruned(functions, y, selection))
+
+    def search(y: Floats) -> SparseFit:
+        best = fit = attempt(y, *first_candidates(table.basis, len(y)), 24)
+        stalled = False
+        for _ in range(_ROUNDS):
+            if best.error <= max(sufficient, 1e3 * EXACT):
+                break
+            start = best if stalled else fit
+            proposed = next_candidates(table, start, explore=stalled or start.error > _POOR)
+            fit = attempt(y, *proposed, int(1.4 * len(start.expansion.coefficients)) + 12)
+            # Exploring tries so many products that a small gain would be chance.
+            if stalled and fit.error > _EXPLORING_GAIN * best.error:
+                break
+            stalled = fit.error > _GAIN * best.error
+            best = min(best, fit, key=lambda found: found.error)
+        return best
+
+    return fit_standardised(search, y)

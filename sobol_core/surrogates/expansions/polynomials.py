@@ -1,0 +1,178 @@
+"""Orthonormal functions of one input, under that input's own law."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Protocol
+
+import numpy as np
+from scipy import special
+
+from sobol_core.arrays import Floats, Integers
+from sobol_core.inputs.laws import MAX_ATOMS, Law
+
+MAX_DEGREE = 30
+# Just above the exponential law's 9. Polynomials of a heavier law keep their variance in tails
+# that no design visits, and may not even span its square-integrable functions.
+_HEAVY_KURTOSIS = 9.5
+# The normal score of the place where `Law.ppf` cuts an unbounded law.
+_LAST_SCORE = 7.03
+_ORTHONORMAL = 1e-7
+
+
+class Family(Protocol):
+    """Functions of one input with mean 0 and variance 1, uncorrelated with each other."""
+
+    @property
+    def degrees(self) -> Integers:
+        """The ascending degree of each function, from the constant's 0."""
+
+    def __call__(self, values: Floats) -> Floats:
+        """The constant 1 and then each function, as (functions, n)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomials:
+    """Polynomials in t = `variable(x)`, with t p_k = b_k p_(k+1) + a_k p_k + b_(k-1) p_(k-1)."""
+
+    variable: Callable[[Floats], Floats]
+    a: Floats
+    b: Floats
+
+    @property
+    def degrees(self) -> Integers:
+        return np.arange(len(self.a) + 1)
+
+    def __call__(self, values: Floats) -> Floats:
+        t = self.variable(values)
+        table = np.ones((len(self.a) + 1, len(t)))
+        for k, (a, b) in enumerate(zip(self.a, self.b, strict=True)):
+            table[k + 1] = ((t - a) * table[k] - (self.b[k - 1] * table[k - 1] if k else 0)) / b
+        return table
+
+
+@dataclass(frozen=True, eq=False)
+class Contrasts:
+    """Each category against all later ones. Categories have no order, so all are of degree 1."""
+
+    atoms: Floats
+    weights: Floats
+
+    @property
+    def degrees(self) -> Integers:
+        return np.minimum(np.arange(len(self.atoms)), 1)
+
+    def __call__(self, values: Floats) -> Floats:
+        atoms, own = self.atoms[:-1, None], self.weights[:-1, None]
+        later = np.cumsum(self.weights[::-1])[-2::-1, None]
+        contrasts = (values == atoms) / own - (values > atoms) / later
+        return np.vstack([np.ones(len(values)), contrasts / np.sqrt(1 / own + 1 / later)])
+
+
+def hermite(score: Callable[[Floats], Floats]) -> Polynomials:
+    """For a `score` that is standard normal."""
+    return Polynomials(score, np.zeros(MAX_DEGREE), np.sqrt(np.arange(1.0, MAX_DEGREE + 1)))
+
+
+def jacobi(unit: Callable[[Floats], Floats], p: float = 1.0, q: float = 1.0) -> Polynomials:
+    """For a `unit` that follows Beta(p, q); by default uniform, which gives Legendre's."""
+    # The law's continued fraction, which unlike the textbook recurrence has no 0/0 cases.
+    k = np.arange(1.0, MAX_DEGREE + 1)
+    s = p + q + 2 * k
+    even = k * (q + k - 1) / ((s - 2) * (s - 1))
+    odd = np.r_[p / (p + q), (p + k) * (p + q + k - 1) / ((s - 1) * s)][:-1]
+    return Polynomials(unit, odd + np.r_[0, even[:-1]], np.sqrt(odd * even))
+
+
+def laguerre(variable: Callable[[Floats], Floats], shape: float) -> Polynomials:
+    """For a `variable` that follows the gamma law of this shape and scale 1."""
+    k = np.arange(float(MAX_DEGREE))
+    return Polynomials(variable, 2 * k + shape, np.sqrt((k + 1) * (k + shape)))
+
+
+def normal_scores(unit: Floats) -> Floats:
+    return np.clip(special.ndtri(unit), -_LAST_SCORE, _LAST_SCORE)
+
+
+def polynomials_of(law: Law) -> Family:
+    """The law's own polynomials; for a heavy-tailed law, those of its normal score."""
+    if law.family == "categorical":
+        return Contrasts(*law.atoms())
+    if law.family in ("uniform", "loguniform", "reciprocal"):
+        return jacobi(law.cdf)
+
+    def score(values: Floats) -> Floats:
+        return normal_scores(law.cdf(values))
+
+    if law.family == "lognorm":
+        return hermite(score)
+    nodes, weights = _quadrature(law)
+    if len(nodes) == 1:
+        return Contrasts(nodes, weights)
+    # Scaled by the largest node first, so that fourth powers neither overflow nor vanish.
+    scaled = (nodes - weights @ nodes) / np.abs(nodes).max()
+    if weights @ scaled**4 > _HEAVY_KURTOSIS * (weights @ scaled**2) ** 2:
+        return _by_quadrature(score, nodes, weights) if law.is_discrete else hermite(score)
+    return _classical(law) or _by_quadrature(lambda x: x, nodes, weights)
+
+
+def _classical(law: Law) -> Polynomials | None:
+    if law.family not in ("norm", "gamma", "expon", "chi2", "erlang", "beta"):
+        return None
+    low, high = law.support
+    mean, sd = float(law.distribution.mean()), float(law.distribution.std())
+    if law.family == "norm":
+        return hermite(lambda x: (x - mean) / sd)
+    if law.family == "beta":
+        centre = (mean - low) / (high - low)
+        size = centre * (1 - centre) * ((high - low) / sd) ** 2 - 1
+        return jacobi(lambda x: (x - low) / (high - low), centre * size, (1 - centre) * size)
+    shape = ((mean - low) / sd) ** 2
+    return laguerre(lambda x: (x - low) * shape / (mean - low), shape)
+
+
+def _quadrature(law: Law) -> tuple[Floats, Floats]:
+    """Nodes and weights of the law as it is sampled, with its tails cut."""
+    if law.is_discrete and np.ptp(law.ppf(np.array([0.0, 1.0]))) < MAX_ATOMS:
+        return law.atoms()
+    scores, weights = _normal_rule()
+    return law.ppf(special.ndtr(scores)), weights
+
+
+@cache
+def _normal_rule() -> tuple[Floats, Floats]:
+    """Many short Gauss panels, as a quantile function may have kinks; and the two cut tails."""
+    nodes, weights = special.roots_legendre(4)
+    edges = np.linspace(-_LAST_SCORE, _LAST_SCORE, 401)
+    half = (edges[1] - edges[0]) / 2
+    scores = (edges[:-1, None] + half * (1 + nodes)).ravel()
+    masses = np.tile(half * weights, 400) * np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi)
+    tail = special.ndtr(-_LAST_SCORE)
+    return np.r_[-np.inf, scores, np.inf], np.r_[tail, masses, tail]
+
+
+def _by_quadrature(
+    variable: Callable[[Floats], Floats], nodes: Floats, weights: Floats
+) -> Polynomials:
+    """Lanczos's recurrence for a discrete measure, as far as it evaluates to orthonormal values."""
+    raw = variable(nodes)
+    centre = weights @ raw
+    spread = np.abs(raw - centre).max()
+    t = (raw - centre) / spread
+    vectors = [np.sqrt(weights)]
+    a, b = [], []
+    for _ in range(min(MAX_DEGREE, len(np.unique(t)) - 1)):
+        vector, earlier = t * vectors[-1], np.array(vectors)
+        a.append(vector @ vectors[-1])
+        for _ in range(2):
+            vector = vector - (earlier @ vector) @ earlier
+        b.append(np.linalg.norm(vector))
+        vectors.append(vector / b[-1])
+
+    def standardised(values: Floats) -> Floats:
+        return (variable(values) - centre) / spread
+
+    table = Polynomials(standardised, np.array(a), np.array(b))(nodes)
+    defects = np.abs(np.tril((table * weights) @ table.T - np.eye(len(table)))).max(axis=1)
+    degree = max(1, int(np.sum(np.maximum.accumulate(defects) < _ORTHONORMAL)) - 1)
+    return Polynomials(standardised, np.array(a[:degree]), np.array(b[:degree]))
