@@ -7,10 +7,15 @@ from sobol_core.arrays import Floats, Integers
 
 
 class Part(NamedTuple):
-    """A part h of a function g: E[g | x_u] - E[g], or if `total`, g - E[g | x_-u]."""
+    """A part h of a function g: E[g | x_u] - E[g], or if `total`, g - E[g | x_-u].
+
+    A `shapley` part takes 1 / |v| of each ANOVA term v that holds the factor u, both in its values
+    and in its covariance. Only the methods that offer Shapley effects are asked for one.
+    """
 
     columns: tuple[int, ...]
     total: bool = False
+    shapley: bool = False
 
 
 class Fitted(Protocol):

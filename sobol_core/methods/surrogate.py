@@ -1,0 +1,304 @@
+"""What the surrogate methods share: the design, the reduced basis and the interval."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property, reduce
+from operator import add
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import numpy as np
+
+from sobol_core.arrays import Booleans, Floats, Integers
+from sobol_core.designs.sobol import sobol_points
+from sobol_core.estimators.cross_validated import (
+    Bounds,
+    HeldOut,
+    cross_validated_bounds,
+    split_folds,
+)
+from sobol_core.estimators.forecast import PowerLaw
+from sobol_core.estimators.parts import TermParts
+from sobol_core.indices import Estimate, Indices
+from sobol_core.inputs.space import InputSpace
+from sobol_core.loop import Block, History, Stop
+from sobol_core.methods.base import (
+    MAX_RUNS,
+    SensitivityMethod,
+    SensitivitySettings,
+    varying_columns,
+)
+from sobol_core.outputs import AGGREGATE
+from sobol_core.surrogates.coordinates import Coordinates
+from sobol_core.surrogates.diagnostics import main_effects, shown_columns, validation
+from sobol_core.surrogates.fitted import Fitted, Part
+from sobol_core.surrogates.output_fit import OutputFit
+from sobol_core.surrogates.reduced import Basis, ReducedSurrogate, reduce_outputs
+
+FIRST_RUNS = 32
+_LEAST_GROWTH, _MOST_GROWTH = 1.125, 1.6
+_POOR_SHARE = 0.3
+# Bounds on memory: the held-out runs, and their number times that of the parts.
+_MOST_JUDGES, _MOST_EFFECTS = 32_768, 20_000_000
+
+
+class SurrogateSettings(SensitivitySettings):
+    """The keys that every surrogate method takes."""
+
+
+S = TypeVar("S", bound=SurrogateSettings)
+
+
+class Runs(NamedTuple):
+    """The runs that succeeded. `points` are in independent coordinates; `random` marks those
+    drawn from the input law, and `position` is each run's place among all runs."""
+
+    points: Floats
+    outputs: Floats
+    random: Booleans
+    position: Integers
+
+
+class SurrogateMethod(SensitivityMethod[S]):
+    """A method writes `fit`. It may also choose its own points, and its own interval."""
+
+    group_kinds = ("plain", "ordered", "correlated")
+    # Later runs do not train the surrogate. They still test it, which narrows the intervals.
+    largest_fit: ClassVar[int] = 2000
+
+    @abstractmethod
+    def fit(self, points: Floats, targets: Floats, warm_start: Any) -> Fitted:
+        """Fit `targets` (n, q) at `points` of `independent`. `warm_start` may be None."""
+
+    def next_points(self, history: History, count: int) -> Floats | None:
+        """Physical points of the method's own choice, or None to go on with the Sobol' design."""
+        return None
+
+    def draws(self, fit: Any, parts: Sequence[Part], rng: np.random.Generator) -> Floats | None:
+        """Draws (B, parts, q, q) of the covariances, or None for the cross-validated interval."""
+        return None
+
+    def bounds(self, samples: Floats, estimate: Floats) -> tuple[Floats, Floats]:
+        """The interval of `estimate` (outputs, terms) from its draws (B, outputs, terms)."""
+        tail = (1 - self.settings.confidence) / 2
+        low, high = np.quantile(samples, [tail, 1 - tail], axis=0)
+        return low, high
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        return Coordinates(self.space)
+
+    @property
+    def independent(self) -> InputSpace:
+        return self.coordinates.independent
+
+    @cached_property
+    def wanted(self) -> TermParts:
+        return TermParts(self.space, self.terms())
+
+    @property
+    def most_runs(self) -> int:
+        """The runs that can train or test the surrogate."""
+        return max(self.largest_fit, min(_MOST_JUDGES, _MOST_EFFECTS // len(self.wanted.parts)))
+
+    def next_block(self, history: History) -> Block | Stop:
+        if self.remaining(history) < 1:
+            return Stop("budget")
+        if history.runs >= self.most_runs or self._is_exhausted(history):
+            return Stop(
+                "budget",
+                f"The surrogate learns from at most {self.largest_fit:,} runs, and more tests of "
+                'it would not reach the tolerance. Use method = "auto" or "saltelli" to go on.',
+            )
+        return self.design_block(history)
+
+    def design_block(self, history: History) -> Block:
+        count = int(min(self._next_size(history) - history.runs, self.remaining(history)))
+        state: dict[str, Any] = {}
+        if history.blocks and self.estimate(history).indices.outputs:
+            state["widest"] = self.estimate(history).indices.widest
+            if history.runs < self.largest_fit:
+                state["warm"] = {_key(f.basis): f.fit.warm_start for f in self.fits(history)}
+            if (points := self.next_points(history, count)) is not None:
+                return Block(points, state | {"adaptive": True})
+        start = sum(len(block) for block in history.blocks if not block.state.get("adaptive"))
+        unit = sobol_points(self.rng("design"), self.space.dimension, start, start + count)
+        return Block(self.space.from_unit(unit), state)
+
+    def runs(self, history: History) -> Runs:
+        def gather() -> Runs:
+            points = [
+                self.coordinates.encode(block.points, self.rng("cells", step))
+                for step, block in enumerate(history.blocks)
+            ]
+            random = [np.full(len(b), not b.state.get("adaptive")) for b in history.blocks]
+            kept = np.flatnonzero(history.succeeded[: self.most_runs])
+            outputs = history.outputs[kept]
+            return Runs(np.concatenate(points)[kept], outputs, np.concatenate(random)[kept], kept)
+
+        return history.memo((self, "runs"), gather)
+
+    def fits(self, history: History) -> list[OutputFit]:
+        ends = np.cumsum([len(block) for block in history.blocks])
+        last = history.blocks[min(int(np.searchsorted(ends, self.largest_fit)), history.step - 1)]
+        varying = varying_columns(history)
+
+        def fit_all() -> list[OutputFit]:
+            runs = self.runs(history)
+            size = np.count_nonzero(runs.position < self.largest_fit)
+            points, outputs = runs.points[:size], runs.outputs[:size]
+            folds, fits = split_folds(np.flatnonzero(runs.random[:size])), []
+            for basis in reduce_outputs(outputs, history.layout, varying):
+                targets = basis.scores(outputs)
+                fit = self.fit(points, targets, last.state.get("warm", {}).get(_key(basis)))
+                fits.append(OutputFit(basis, fit, points, targets, folds, self.wanted))
+            return fits
+
+        # Only the final fit is kept with its block: kept at every step, fits would fill the memory.
+        keeper = last if history.runs >= self.largest_fit else history
+        return keeper.memo((self, "fits", varying.tobytes()), fit_all)
+
+    def versions(self, history: History) -> Integers:
+        """For each run, the number of the fits' version that did not see it."""
+        folds = self.fits(history)[0].folds
+        versions = np.full(len(self.runs(history).position), len(folds))
+        for number, rows in enumerate(folds):
+            versions[rows] = number
+        return versions
+
+    def held_out(self, history: History) -> list[HeldOut]:
+        def judge() -> list[HeldOut]:
+            points, outputs, random, _ = self.runs(history)
+            judges = points[random], outputs[random], self.versions(history)[random]
+            return [fit.held_out(*judges) for fit in self.fits(history)]
+
+        return history.memo((self, "held out"), judge)
+
+    def compute(self, history: History) -> Estimate:
+        indices = self.intervals(history)
+        shares = self.unexplained(history)
+        needed = None
+        if self.settings.tolerance > 0 and math.isfinite(indices.widest):
+            target = self.trend(history, indices.widest).runs_for(self.settings.tolerance)
+            needed = max(0, math.ceil(min(target, MAX_RUNS)) - history.runs)
+        details = {"q2": self._q2(history), "unexplained": shares}
+        warnings = [
+            f"The surrogate leaves {share:.0%} of the variance of {name!r} unexplained, so it is "
+            "too poor to conclude from: trust the intervals only. The cause may be too few runs, "
+            "jumps, noise or a missing input."
+            for name, share in sorted(shares.items(), key=lambda item: -item[1])[:3]
+            if share > _POOR_SHARE
+        ]
+        return Estimate(indices, tuple(warnings), needed, details)
+
+    def intervals(self, history: History) -> Indices:
+        fits = self.fits(history)
+        estimate = self.shares(history, [fit.covariances for fit in fits])
+        rng = self.rng("draws", history.step)
+        draws = [self.draws(fit.fit, self.wanted.parts, rng) for fit in fits]
+        drawn = [self.wanted.combine(draw) for draw in draws if draw is not None]
+        if drawn:
+            low, high = self.bounds(self.shares(history, drawn), estimate)
+        else:
+            bounds = self.cross_validated(history)
+            # Indices are shares of the model's variance, of which the surrogate holds only part.
+            estimate = estimate * (1 - bounds.unexplained[:, None])
+            low, high = bounds.low, bounds.high
+        return self.indices(history, estimate, low, high)
+
+    def shares(self, history: History, covariances: Sequence[Floats]) -> Floats:
+        """The fits' own indices (..., outputs, terms), from each one's (..., 1 + terms, q, q)."""
+        pairs = zip(self.fits(history), covariances, strict=True)
+        variances = np.concatenate([fit.basis.variances(part) for fit, part in pairs], axis=-1)
+        if len(history.layout.columns) > 1:
+            together = variances @ np.concatenate(self.weights(history))[:, None]
+            variances = np.concatenate([variances, together], axis=-1)
+        shares = variances[..., 1:, :] / np.maximum(variances[..., :1, :], 1e-300)
+        return np.clip(np.swapaxes(shares, -1, -2), 0, 1)
+
+    def cross_validated(self, history: History) -> Bounds:
+        def bound() -> Bounds:
+            confidence, bounds, sums = self.settings.confidence, [], []
+            for held, weights in zip(self.held_out(history), self.weights(history), strict=True):
+                for chosen, evidence in held.evidence():
+                    bounds.append(cross_validated_bounds(evidence, confidence))
+                    sums = [reduce(add, sums, evidence.weighted(weights[chosen]))]
+            if len(history.layout.columns) > 1:
+                bounds.append(cross_validated_bounds(sums[0], confidence))
+            return Bounds.joined(bounds)
+
+        return history.memo((self, "bounds"), bound)
+
+    def weights(self, history: History) -> list[Floats]:
+        """For each fit, what its standardised columns count for in the aggregate."""
+        scales = [fit.basis.scale for fit in self.fits(history)]
+        largest = max(scale.max() for scale in scales)
+        return [(scale / largest) ** (0 if self.settings.scale_outputs else 2) for scale in scales]
+
+    def labels(self, history: History) -> tuple[str, ...]:
+        """The fitted columns, and the aggregate if there is one."""
+        names = history.layout.columns
+        fitted = [names[column] for fit in self.fits(history) for column in fit.basis.columns]
+        return (*fitted, AGGREGATE) if len(names) > 1 else tuple(fitted)
+
+    def indices(self, history: History, estimate: Floats, low: Floats, high: Floats) -> Indices:
+        """Figures in the order of `labels`, each interval stretched to hold its estimate."""
+        low, high = np.minimum(low, estimate), np.maximum(high, estimate)
+        return Indices(self.labels(history), self.wanted.terms, estimate, low, high)
+
+    def unexplained(self, history: History) -> dict[str, float]:
+        return self.by_output(history, self.cross_validated(history).unexplained)
+
+    def by_output(self, history: History, shares: Floats) -> dict[str, float]:
+        """Shares of the fitted columns' variances, as shares of each output's."""
+        bases = [fit.basis for fit in self.fits(history)]
+        columns = np.concatenate([basis.columns for basis in bases])
+        scales = np.concatenate([basis.scale for basis in bases])
+        found = {}
+        for name, part in history.layout.slices.items():
+            if (inside := np.flatnonzero((part.start <= columns) & (columns < part.stop))).size:
+                weights = (scales[inside] / scales[inside].max()) ** 2
+                found[name] = float(np.average(shares[inside], weights=weights))
+        return found
+
+    def trend(self, history: History, widest: float) -> PowerLaw:
+        starts = np.cumsum([0, *map(len, history.blocks[:-1])]).tolist()
+        steps = [(n, b.state.get("widest")) for n, b in zip(starts, history.blocks, strict=True)]
+        known = [(runs, width) for runs, width in steps if width]
+        return PowerLaw.through([*known, (history.runs, max(widest, 1e-12))])
+
+    def fit_surrogate(self, history: History) -> ReducedSurrogate:
+        fits = [(fit.basis, fit.fit) for fit in self.fits(history)]
+        constant = self.runs(history).outputs[0]
+        return ReducedSurrogate(self.settings.method, self.coordinates, constant, fits)
+
+    def diagnose(self, history: History) -> dict[str, Any]:
+        fits, layout = self.fits(history), history.layout
+        shown = shown_columns([fit.basis for fit in fits], layout)
+        curves = [main_effects(fit.fit, fit.basis, self.space, layout, shown) for fit in fits]
+        checks = [validation(held, layout, shown) for held in self.held_out(history)]
+        return {"main_effects": reduce(add, curves), "validation": reduce(add, checks)}
+
+    def _q2(self, history: History) -> dict[str, float]:
+        return self.by_output(history, np.concatenate([h.q2 for h in self.held_out(history)]))
+
+    def _next_size(self, history: History) -> int:
+        """Aim at the forecast, in steps short enough that a sudden gain wastes few runs."""
+        if not history.blocks:
+            return FIRST_RUNS
+        needed = self.estimate(history).runs_needed
+        growth = 2.0 if needed is None else min(1 + 0.75 * needed / history.runs, _MOST_GROWTH)
+        size = 8 * math.ceil(history.runs * max(growth, _LEAST_GROWTH) / 8)
+        return min(size, self.largest_fit if history.runs < self.largest_fit else self.most_runs)
+
+    def _is_exhausted(self, history: History) -> bool:
+        """Whether the fit is final, and what it leaves unexplained is most of the width."""
+        if history.runs < self.largest_fit or not self.estimate(history).indices.outputs:
+            return False
+        floor = self.cross_validated(history).unexplained.max() / 2
+        widest = self.estimate(history).indices.widest
+        return 0 < self.settings.tolerance < floor and widest < 1.5 * floor
+
+
+def _key(basis: Basis) -> str:
+    return f"{basis.columns[0]}-{basis.columns[-1]}"

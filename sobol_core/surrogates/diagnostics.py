@@ -1,0 +1,75 @@
+"""What the report shows of a surrogate: main effects, and predictions of unseen runs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sobol_core.arrays import Floats, Integers, plain
+from sobol_core.estimators.cross_validated import HeldOut
+from sobol_core.inputs.laws import Law
+from sobol_core.inputs.space import InputSpace
+from sobol_core.outputs import Layout
+from sobol_core.surrogates.fitted import Fitted, Part
+from sobol_core.surrogates.reduced import Basis
+
+_MOST_OUTPUTS = 8
+_MOST_INPUTS = 24
+_MOST_POINTS = 1000
+_CURVE_POINTS = 41
+
+
+def shown_columns(bases: Sequence[Basis], layout: Layout) -> Integers:
+    """One column of each of the first outputs: of a series, the step that varies most."""
+    spread = np.zeros(len(layout.columns))
+    for basis in bases:
+        spread[basis.columns] = basis.scale
+    widest = [part.start + spread[part].argmax() for part in layout.slices.values()]
+    return np.array([column for column in widest if spread[column] > 0][:_MOST_OUTPUTS])
+
+
+def main_effects(
+    fit: Fitted, basis: Basis, space: InputSpace, layout: Layout, shown: Integers
+) -> list[dict[str, Any]]:
+    """The mean output along each input that is independent of the others; the largest first."""
+    places = np.flatnonzero(np.isin(basis.columns, shown))
+    free = [c for factor in space.factors if factor.kind == "plain" for c in factor.columns]
+    if not free or not places.size:
+        return []
+    sizes = basis.variances(fit.covariances([Part((column,)) for column in free]))[:, places]
+    # Any point will do: neither the mean nor an input's main effect depends on the others.
+    centre = np.where(np.isin(np.arange(space.dimension), free), space.nominal, 0.5)[None]
+    whole = Part(tuple(range(space.dimension)))
+    mean = fit.predict(centre) - fit.effects(centre, [whole])[:, 0]
+    curves = []
+    for column in np.array(free)[np.argsort(-sizes.max(axis=1), kind="stable")[:_MOST_INPUTS]]:
+        values = _curve_values(space.laws[column])
+        points = np.repeat(centre, len(values), axis=0)
+        points[:, column] = values
+        outputs = basis.outputs(mean + fit.effects(points, [Part((int(column),))])[:, 0])
+        curves += [
+            {"output": layout.columns[basis.columns[place]], "input": space.names[column]}
+            | {"x": space.laws[column].decode(values), "y": outputs[:, place]}
+            for place in places
+        ]
+    return plain(curves)
+
+
+def validation(held: HeldOut, layout: Layout, shown: Integers) -> list[dict[str, Any]]:
+    basis = held.basis
+    observed = (basis.mean + basis.scale * held.observed)[:_MOST_POINTS]
+    predicted = basis.outputs(held.predicted[:_MOST_POINTS])
+    q2 = held.q2
+    return plain(
+        [
+            {"output": layout.columns[basis.columns[place]], "q2": q2[place]}
+            | {"observed": observed[:, place], "predicted": predicted[:, place]}
+            for place in np.flatnonzero(np.isin(basis.columns, shown))
+        ]
+    )
+
+
+def _curve_values(law: Law) -> Floats:
+    low, high = (0.0 if np.isfinite(end) else 0.005 for end in law.support)
+    values = law.ppf(np.linspace(low, 1 - high, _CURVE_POINTS))
+    return np.arange(len(law.labels), dtype=float) if law.labels else np.unique(values)
