@@ -113,7 +113,7 @@ class SurrogateMethod(SensitivityMethod[S]):
         return self.design_block(history)
 
     def design_block(self, history: History) -> Block:
-        count = int(min(self._next_size(history) - history.runs, self.remaining(history)))
+        count = int(min(self.next_size(history) - history.runs, self.remaining(history)))
         state: dict[str, Any] = {}
         if history.blocks and self.estimate(history).indices.outputs:
             state["widest"] = self.estimate(history).indices.widest
@@ -282,7 +282,7 @@ class SurrogateMethod(SensitivityMethod[S]):
     def _q2(self, history: History) -> dict[str, float]:
         return self.by_output(history, np.concatenate([h.q2 for h in self.held_out(history)]))
 
-    def _next_size(self, history: History) -> int:
+    def next_size(self, history: History) -> int:
         """Aim at the forecast, in steps short enough that a sudden gain wastes few runs."""
         if not history.blocks:
             return FIRST_RUNS
