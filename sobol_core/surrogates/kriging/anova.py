@@ -5,25 +5,27 @@ product over the inputs of E[f_i] E[f_i]' or E[f_i f_i'] (Svenson et al., sectio
 built from covariances, so that the squared mean is never added only to be subtracted.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Literal, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property, reduce
+from itertools import accumulate
+from operator import mul
+from typing import Generic, TypeVar, cast
 
 import numpy as np
 
 from sobol_core.arrays import Floats
+from sobol_core.surrogates.fitted import Part
 from sobol_core.surrogates.kriging.basis import Basis, row_blocks
 from sobol_core.surrogates.kriging.coordinates import Measure
+from sobol_core.surrogates.kriging.wide import Wide
 
-# G is made in bands of rows, of about this many numbers over all the inputs.
-_BAND = 2_000_000
-_SMALLEST_BAND = 16
+M = TypeVar("M", Floats, Wide)
 
-
-class Part(NamedTuple):
-    """Var E[g | x_u] if `closed`, E Var[g | x_-u] if `total`, for the inputs u in `columns`."""
-
-    kind: Literal["closed", "total"]
-    columns: tuple[int, ...]
+# Matrices are made in bands of rows, of about this many numbers over all the inputs.
+_BAND = 400_000
+_SMALLEST_BAND = 24
+# While the squared weights sum to less than this many variances, doubles lose under 1e-5 of one.
+_LARGEST_PLAIN_WEIGHTS = 1e11
 
 
 class Anova:
@@ -32,148 +34,141 @@ class Anova:
     def __init__(self, bases: Basis | Sequence[Basis], measures: Sequence[Measure]) -> None:
         self.bases = [bases] if isinstance(bases, Basis) else list(bases)
         self.measures = measures
-        self._measure_of = {c: i for i, measure in enumerate(measures) for c in measure.columns}
-        self.whole = Part("closed", tuple(sorted(self._measure_of)))
+        self.whole = Part(tuple(range(len(measures))))
         means, self._deviations = [], []
-        for measure in measures:
-            factors = self._factors(measure.nodes, measure)
-            means.append(measure.weights @ factors)
-            self._deviations.append((factors - means[-1]) * np.sqrt(measure.weights)[:, None])
-        self._means = np.array(means)
+        for column, (nodes, weights) in enumerate(measures):
+            factors = self._factors(column, nodes)
+            # The mean of a constant must be exact, or a large constant term would get a variance.
+            means.append(factors[0] + weights @ (factors - factors[0]))
+            self._deviations.append((factors - means[-1]) * np.sqrt(weights)[:, None])
+        self._means = _Products(means)
+        self._varies = np.concatenate([np.arange(len(b)) != len(b.centres) for b in self.bases])
 
     def mean(self, weights: Floats) -> Floats:
-        return self._means.prod(axis=0) @ weights
+        return self._means.inside(self.whole.columns) @ weights
 
-    def variances(self, weights: Floats, parts: Sequence[Part]) -> Floats:
-        """Each part of each function, (parts, k)."""
+    def variances(
+        self, weights: Floats, parts: Sequence[Part], scale: float | None = None
+    ) -> Floats:
+        """Each part of each function, (parts, k).
+
+        Their sum is right to about 1e-5 of `scale`, by default the functions' own variances.
+        """
         variances = np.zeros((len(parts), weights.shape[1]))
-        for place, left, right in self._products(weights, parts):
+        for place, left, right in self._halves(weights, parts, scale):
             variances[place] += np.einsum("nk,nk->k", left, right)
         return np.maximum(variances, 0)
 
     def covariances(self, weights: Floats, parts: Sequence[Part]) -> Floats:
         """The same between every two functions, (parts, k, k)."""
         halves = np.zeros((len(parts), weights.shape[1], weights.shape[1]))
-        for place, left, right in self._products(weights, parts):
+        for place, left, right in self._halves(weights, parts, None):
             halves[place] += left.T @ right
         return (halves + halves.transpose(0, 2, 1)) / 2
 
-    def traces(self, matrix: Floats, parts: Sequence[Part]) -> Floats:
-        """tr(matrix G) for each part, of a symmetric (N, N) matrix."""
-        traces = np.zeros(len(parts))
-        for place, rows, band in self._bands(dict(enumerate(parts))):
-            traces[place] += np.einsum("ij,ij->", band, matrix[rows, rows.start :])
-        return traces
+    def effects(
+        self, points: Floats, weights: Floats, parts: Sequence[Part], paired: bool = False
+    ) -> Floats:
+        """Each part's values, (points, parts, k).
 
-    def effects(self, points: Floats, parts: Sequence[Part]) -> Iterator[Floats]:
-        """For each part, the matrix (points, N) that maps weights to the function whose variance
-        the part is: E[g | x_u] - E[g] if closed, g - E[g | x_-u] if total.
+        If `paired`, function k is evaluated at point k alone, as for leave-one-out: (k, parts, 1).
         """
-        everything: Floats | None = None
-        for part in parts:
-            members = self._members(part)
-            own = self._product(points, members) - self._means[members].prod(axis=0)
-            if part.kind == "closed":
-                yield own * self._mean_outside(members)
-                continue
-            if everything is None:
-                everything = self._product(points, range(len(self.measures)))
-            yield own * self._product_outside(points, members, everything)
+        effects = np.empty((len(points), len(parts), 1 if paired else weights.shape[1]))
+        means = [self._means.inside(part.columns) for part in parts]
+        outside = [self._means.outside(part.columns) for part in parts]
+        for rows in self._row_bands(len(points)):
+            factors = _Products(
+                [self._factors(i, values) for i, values in enumerate(points[rows].T)]
+            )
+            for place, part in enumerate(parts):
+                matrix = factors.inside(part.columns) - means[place]
+                matrix *= factors.outside(part.columns) if part.total else outside[place]
+                if paired:
+                    effects[rows, place, 0] = np.einsum("kn,nk->k", matrix, weights[:, rows])
+                else:
+                    effects[rows, place] = matrix @ weights
+        return effects
 
-    def _factors(self, points: Floats, measure: Measure) -> Floats:
-        return np.hstack([basis(points, measure.columns) for basis in self.bases])
+    def _factors(self, column: int, values: Floats) -> Floats:
+        return np.hstack([basis.factors(column, values) for basis in self.bases])
 
-    def _product(self, points: Floats, members: Iterable[int]) -> Floats:
-        columns = [column for i in members for column in self.measures[i].columns]
-        return np.hstack([basis(points, columns) for basis in self.bases])
+    def _row_bands(self, rows: int) -> list[slice]:
+        size = len(self._means.factors[0])
+        return row_blocks(rows, size, max(_BAND // len(self.measures), _SMALLEST_BAND * size))
 
-    def _product_outside(self, points: Floats, members: list[int], everything: Floats) -> Floats:
-        """Dividing the members out is d times cheaper, but only possible where none vanishes."""
-        inside = self._product(points, members)
-        if np.abs(inside).min(initial=1.0) > 1e-60:
-            return everything / inside
-        return self._product(points, (i for i in range(len(self.measures)) if i not in members))
+    def _main_effect(self, column: int, weights: Floats) -> Floats:
+        """Its values at the nodes, times the roots of their weights."""
+        return self._deviations[column] @ (self._means.outside([column])[:, None] * weights)
 
-    def _members(self, part: Part) -> list[int]:
-        members = sorted({self._measure_of[column] for column in part.columns})
-        if sum(len(self.measures[i].columns) for i in members) != len(part.columns):
-            raise ValueError(f"{part} splits a group of dependent inputs")
-        return members
-
-    def _mean_outside(self, members: list[int]) -> Floats:
-        return np.delete(self._means, members, axis=0).prod(axis=0)
-
-    def _products(
-        self, weights: Floats, parts: Sequence[Part]
+    def _halves(
+        self, weights: Floats, parts: Sequence[Part], scale: float | None
     ) -> Iterator[tuple[int, Floats, Floats]]:
         """Pairs whose products `left.T @ right` sum, once made symmetric, to a part's W' G W."""
+        mains = [self._main_effect(column, weights) for column in self.whole.columns]
         banded = {}
         for place, part in enumerate(parts):
-            members = self._members(part)
-            if part.kind == "closed" and len(members) == 1:
-                effect = (self._deviations[members[0]] * self._mean_outside(members)) @ weights
-                yield place, effect, effect
-            else:
+            if part.total or len(part.columns) > 1:
                 banded[place] = part
-        for place, rows, band in self._bands(banded):
-            yield place, weights[rows], band @ weights[rows.start :]
+            else:
+                yield place, mains[part.columns[0]], mains[part.columns[0]]
+        if scale is None:
+            scale = sum(float((main**2).sum()) for main in mains)
+        wide = (weights[self._varies] ** 2).sum() > _LARGEST_PLAIN_WEIGHTS * scale
+        for rows in self._row_bands(len(weights)) if banded else ():
+            # G is symmetric, so half of it will do, unless only whole rows let the weights cancel.
+            rest = slice(0 if wide else rows.start, None)
+            across = weights[rest] * (1 if wide else 2)
+            across[rows.start - rest.start : rows.stop - rest.start] = weights[rows]
+            bands = self._bands(banded.values(), rows, rest, Wide.inner if wide else _inner)
+            for place, band in zip(banded, bands, strict=True):
+                yield place, weights[rows], band @ across
 
-    def _bands(self, parts: dict[int, Part]) -> Iterator[tuple[int, slice, Floats]]:
-        """Each part's G[rows, rows.start:], doubled right of the diagonal block for symmetry."""
-        if not parts:
-            return
-        count, size = self._means.shape
-        members = {place: self._members(part) for place, part in parts.items()}
-        outside = {place: self._mean_outside(inside) for place, inside in members.items()}
-        numbers = max(_BAND // count, _SMALLEST_BAND * size)
-        for rows in row_blocks(size, size, numbers):
-            rest = slice(rows.start, size)
-            moments = _Moments(
-                [deviations[:, rows].T @ deviations[:, rest] for deviations in self._deviations],
-                [np.outer(means[rows], means[rest]) for means in self._means],
-            )
-            for place, part in parts.items():
-                if part.kind == "closed":
-                    others = np.outer(outside[place][rows], outside[place][rest])
-                else:
-                    others = moments.second_outside(members[place])
-                band = moments.covariance(members[place]) * others
-                band[:, rows.stop - rows.start :] *= 2
-                yield place, rows, band
+    def _bands(
+        self, parts: Iterable[Part], rows: slice, rest: slice, inner: Callable[[Floats, Floats], M]
+    ) -> Iterator[M]:
+        """Each part's G[rows, rest]."""
 
+        def outer(means: Floats) -> M:
+            return inner(means[None, rows], means[None, rest])
 
-class _Moments:
-    """One band of each input's covariances and products of means."""
-
-    def __init__(self, covariances: list[Floats], squares: list[Floats]) -> None:
-        self._covariances, self._squares = covariances, squares
-        self._seconds = [c + s for c, s in zip(covariances, squares, strict=True)]
-        self._before: list[Floats] = []
-        self._after: list[Floats] = []
-
-    def covariance(self, members: list[int]) -> Floats:
-        """The covariance of the products over `members`."""
-        covariance, square = self._covariances[members[0]], self._squares[members[0]]
-        for i in members[1:]:
-            covariance = covariance * self._seconds[i] + square * self._covariances[i]
-            square = square * self._squares[i]
-        return covariance
-
-    def second_outside(self, members: list[int]) -> Floats:
-        """The second moment of the products over all other inputs."""
-        if not self._before:
-            self._before = _running_products(self._seconds)
-            self._after = _running_products(self._seconds[::-1])[::-1]
-        product = self._before[members[0]] * self._after[members[-1]]
-        for i in range(members[0] + 1, members[-1]):
-            if i not in members:
-                product *= self._seconds[i]
-        return product
+        covariances = [inner(each[:, rows], each[:, rest]) for each in self._deviations]
+        squares = [outer(means) for means in self._means.factors]
+        seconds = _Products([c + s for c, s in zip(covariances, squares, strict=True)])
+        for part in parts:
+            band, square = covariances[part.columns[0]], squares[part.columns[0]]
+            for i in part.columns[1:]:
+                band = band * seconds.factors[i] + square * covariances[i]
+                square = square * squares[i]
+            if len(part.columns) == len(squares):
+                yield band
+            elif part.total:
+                yield band * seconds.outside(part.columns)
+            else:
+                yield band * outer(self._means.outside(part.columns))
 
 
-def _running_products(factors: list[Floats]) -> list[Floats]:
-    """For each factor, the product of those before it."""
-    products = [np.ones_like(factors[0])]
-    for factor in factors[:-1]:
-        products.append(products[-1] * factor)
-    return products
+def _inner(left: Floats, right: Floats) -> Floats:
+    return left.T * right if len(left) == 1 else left.T @ right
+
+
+class _Products(Generic[M]):
+    """Products of one array for each input. A compact kernel has zeros, so none is divided out."""
+
+    def __init__(self, factors: list[M]) -> None:
+        self.factors: list[M] = factors
+
+    def inside(self, columns: Sequence[int]) -> M:
+        return reduce(mul, (self.factors[i] for i in columns))
+
+    def outside(self, columns: Sequence[int]) -> M:
+        first, last = min(columns), max(columns)
+        up_to, down_to = self._running
+        between = [self.factors[i] for i in sorted(set(range(first, last)).difference(columns))]
+        others = [*up_to[:first][-1:], *between, *down_to[last:][:1]]
+        return reduce(mul, others) if others else cast(M, np.ones_like(self.factors[0]))
+
+    @cached_property
+    def _running(self) -> tuple[list[M], list[M]]:
+        """At i, the product over the inputs up to i, and over those after i."""
+        after = list(accumulate(self.factors[:0:-1], mul))[::-1]
+        return list(accumulate(self.factors[:-1], mul)), after

@@ -1,7 +1,7 @@
 """The functions that a kriging predictor is a weighted sum of."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -19,37 +19,45 @@ _NEGLIGIBLE = 1e-100
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    """`nugget` is the noise variance over the process variance; `trend` is a total degree."""
+    """`nugget` is the noise variance over the process variance; `trend` is a total degree.
+
+    With `amplitudes` w, an input's correlation is 1 - w + w k. Small ones make the process nearly
+    additive, which a plain product cannot be unless it is also nearly polynomial.
+    """
 
     kernel: str
     lengths: tuple[float, ...]
     nugget: float
     trend: int = 0
     categorical: tuple[int, ...] = ()
+    amplitudes: tuple[float, ...] = ()
 
     def to_data(self) -> dict[str, Any]:
         return plain(asdict(self))
 
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> "Hyperparameters":
-        lengths, categorical = tuple(data["lengths"]), tuple(data["categorical"])
-        return cls(data["kernel"], lengths, data["nugget"], data["trend"], categorical)
+        fields: dict[str, Any] = {
+            k: tuple(v) if isinstance(v, list) else v for k, v in data.items()
+        }
+        return cls(**fields)
 
     def factor(self, column: int, first: Floats, second: Floats) -> Floats:
         """The correlation in one input, between values that broadcast together."""
         gaps = distance(first, second, column in self.categorical)
-        return KERNELS[self.kernel](gaps / self.lengths[column])
+        values = KERNELS[self.kernel](gaps / self.lengths[column])
+        if self.amplitudes:
+            values *= self.amplitudes[column]
+            values += 1 - self.amplitudes[column]
+        return values
 
-    def correlation(
-        self, first: Floats, second: Floats, columns: Iterable[int] | None = None
-    ) -> Floats:
-        """The matrix between two sets of points, over all inputs or only some."""
-        columns = range(len(self.lengths)) if columns is None else tuple(columns)
+    def correlation(self, first: Floats, second: Floats) -> Floats:
+        """The matrix between two sets of points."""
         matrix = np.ones((len(first), len(second)))
         across = np.ascontiguousarray(second.T)
         for rows in row_blocks(len(first), len(second)):
             block = matrix[rows]
-            for column in columns:
+            for column in range(len(self.lengths)):
                 block *= self.factor(column, first[rows, column, None], across[column])
             block[block < _NEGLIGIBLE] = 0
         return matrix
@@ -78,21 +86,24 @@ class Basis:
     def __len__(self) -> int:
         return len(self.centres) + len(self.powers)
 
-    def __call__(self, points: Floats, columns: Iterable[int] | None = None) -> Floats:
-        """Every function (points, N); with `columns`, only its factors in those inputs."""
-        kernels = self.hyper.correlation(points, self.centres, columns)
-        return np.hstack([kernels, self.trend(points, columns)])
+    def __call__(self, points: Floats) -> Floats:
+        """Every function's values, (points, N)."""
+        return np.hstack([self.hyper.correlation(points, self.centres), self.trend(points)])
+
+    def factors(self, column: int, values: Floats) -> Floats:
+        """Every function's factor in one input, (values, N)."""
+        kernels = self.hyper.factor(column, values[:, None], self.centres[:, column])
+        return np.hstack([kernels, (2 * values[:, None] - 1) ** self.powers[:, column]])
 
     def combine(self, points: Floats, weights: Floats) -> Floats:
         """`self(points) @ weights`, without holding the whole matrix."""
         blocks = row_blocks(len(points), len(self), 32 * CACHED_NUMBERS)
         return np.concatenate([self(points[rows]) @ weights for rows in blocks])
 
-    def trend(self, points: Floats, columns: Iterable[int] | None = None) -> Floats:
+    def trend(self, points: Floats) -> Floats:
         terms = np.ones((len(points), len(self.powers)))
-        if self.hyper.trend:
-            for column in range(points.shape[1]) if columns is None else columns:
-                terms *= (2 * points[:, column, None] - 1) ** self.powers[:, column]
+        for term, column in zip(*np.nonzero(self.powers), strict=True):
+            terms[:, term] *= (2 * points[:, column] - 1) ** self.powers[term, column]
         return terms
 
     def with_gradients(self, points: Floats) -> tuple[Floats, Floats]:
@@ -103,8 +114,13 @@ class Basis:
         if labels := list(self.hyper.categorical):
             t[..., labels], direction[..., labels] = t[..., labels] > 0, 0
         t /= lengths
-        kernels = kernel(t).prod(axis=2)
-        slopes = -kernels[..., None] * kernel.decay(t) * direction / lengths
+        factors, decay = kernel(t), kernel.decay(t)
+        if self.hyper.amplitudes:
+            varying = factors * self.hyper.amplitudes
+            factors = varying + np.subtract(1, self.hyper.amplitudes)
+            decay = decay * varying / factors
+        kernels = factors.prod(axis=2)
+        slopes = -kernels[..., None] * decay * direction / lengths
         trend_slopes = np.zeros((len(points), *self.powers.shape))
         for term, column in zip(*np.nonzero(self.powers), strict=True):
             lowered = self.powers[term] - (np.arange(len(lengths)) == column)

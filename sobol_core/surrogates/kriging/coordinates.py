@@ -1,11 +1,11 @@
 """The coordinates that a kernel sees, and the input laws as quadrature rules in them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from sobol_core.arrays import Floats
 from sobol_core.inputs.laws import Law
@@ -13,21 +13,15 @@ from sobol_core.inputs.space import InputSpace
 
 _PANELS, _NODES_PER_PANEL = 32, 4
 _MAX_ATOMS = 1024
-_JOINT_NODES = 4096
 # Normal scores beyond this have a probability of 2e-9.
 _LAST_SCORE = 6.0
 # This central share of a law is given unit length.
 _SPAN = np.array([0.01, 0.5, 0.99])
 
 
-@dataclass(frozen=True, eq=False)
-class Measure:
-    """The joint law of `columns`, independent of all others, as nodes and weights.
+class Measure(NamedTuple):
+    """One input's law as a quadrature rule."""
 
-    `nodes` has a column for every input, of which only `columns` mean anything.
-    """
-
-    columns: tuple[int, ...]
     nodes: Floats
     weights: Floats
 
@@ -42,34 +36,19 @@ class Coordinates:
     def __init__(self, space: InputSpace) -> None:
         self.space = space
         self.categorical = tuple(i for i, law in enumerate(space.laws) if law.labels is not None)
-        self._scales = [_scale_of(law) for law in space.laws]
+        self.scales = [_scale_of(law) for law in space.laws]
 
     def scale(self, points: Floats) -> Floats:
         """Physical points (n, d) in the kernel's coordinates."""
-        return np.column_stack([scale(points[:, i]) for i, scale in enumerate(self._scales)])
+        return np.column_stack([scale(points[:, i]) for i, scale in enumerate(self.scales)])
 
     @cached_property
     def measures(self) -> tuple[Measure, ...]:
-        """A rule for each independent input, and a quasi-random one for each dependent group."""
-        measures = []
-        for factor in self.space.factors:
-            if factor.kind == "plain":
-                measures += [self._marginal(column) for column in factor.columns]
-            else:
-                measures.append(self._joint(factor.columns))
-        return tuple(measures)
-
-    def _marginal(self, column: int) -> Measure:
-        values, weights = _rule(self.space.laws[column])
-        shape = (len(values), self.space.dimension)
-        nodes = np.broadcast_to(self._scales[column](values)[:, None], shape)
-        return Measure((column,), nodes, weights / weights.sum())
-
-    def _joint(self, columns: tuple[int, ...]) -> Measure:
-        unit = np.full((_JOINT_NODES, self.space.dimension), 0.5)
-        unit[:, columns] = stats.qmc.Sobol(len(columns), rng=0).random(_JOINT_NODES)
-        nodes = self.scale(self.space.from_unit(unit))
-        return Measure(columns, nodes, np.full(_JOINT_NODES, 1 / _JOINT_NODES))
+        rules = (_rule(law) for law in self.space.laws)
+        return tuple(
+            Measure(scale(values), weights / weights.sum())
+            for scale, (values, weights) in zip(self.scales, rules, strict=True)
+        )
 
 
 def _scale_of(law: Law) -> Callable[[Floats], Floats]:

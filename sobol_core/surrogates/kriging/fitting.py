@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import optimize
@@ -14,7 +15,8 @@ from sobol_core.surrogates.kriging.model import Kriging
 from sobol_core.surrogates.kriging.system import SMALLEST_NUGGET
 
 MAX_POINTS = 600
-# The likelihood holds two numbers for each input and pair of runs: at most 0.8 GB in all.
+MAX_EVALUATIONS = 150
+# The likelihood holds up to three numbers for each input and pair of runs: 1.2 GB in all.
 _MAX_GAPS = 50_000_000
 # Runs this close are repeats. If their outputs differ by this many standard deviations, that is
 # noise: no length scale could explain it.
@@ -22,7 +24,6 @@ _REPEAT, _CLASH = 1e-6, 1e-3
 _STARTING_NUGGET = 1e-4
 # A log likelihood means nothing to the second decimal.
 _SETTLED, _PATIENCE = 0.02, 3
-_MAX_EVALUATIONS = 150
 
 
 def fit(
@@ -31,41 +32,56 @@ def fit(
     *,
     kernel: str = "matern52",
     trend: int = 0,
+    amplitudes: bool = False,
     noise: bool = False,
+    noisy: Floats | None = None,
+    nugget: float = SMALLEST_NUGGET,
     restricted: bool = True,
     categorical: Sequence[int] = (),
     start: Hyperparameters | None = None,
     max_points: int = MAX_POINTS,
+    max_evaluations: int = MAX_EVALUATIONS,
     steady: bool = True,
 ) -> Kriging:
     """Kriging at the most probable hyperparameters, for finite `values` (n,) or (n, m).
 
     They are estimated from the first `max_points` distinct runs, starting from `start` if that
-    is any good. `steady` gives up a little accuracy at the runs where partial variances would
-    otherwise drown in rounding.
+    is any good. `nugget` is the least one; with `noise` it is estimated, and `noisy` may give
+    each run's share of it. `steady` gives up a little accuracy at the runs where partial
+    variances would otherwise drown in rounding.
     """
     points, values = np.asarray(points, float), np.asarray(values, float)
+    noisy = None if noisy is None else np.asarray(noisy, float)
+    chosen = replace(template(points, kernel, trend, categorical, amplitudes), nugget=nugget)
     posterior = posterior_of(
         points,
         values,
-        template(points, kernel, trend, categorical),
+        chosen,
         noise=noise,
+        noisy=noisy,
         restricted=restricted,
         max_points=max_points,
     )
-    model = Kriging(points, values, posterior.hyperparameters(find_mode(posterior, start)))
+    hyper = posterior.hyperparameters(find_mode(posterior, start, max_evaluations))
+    model = Kriging(points, values, hyper, noisy=noisy)
     return model.steadied() if steady else model
 
 
 def template(
-    points: Floats, kernel: str, trend: int, categorical: Sequence[int]
+    points: Floats,
+    kernel: str,
+    trend: int = 0,
+    categorical: Sequence[int] = (),
+    amplitudes: bool = False,
 ) -> Hyperparameters:
     """What is chosen and not estimated, with a trend that the distinct runs can carry."""
-    dimension = points.shape[1]
+    ones = (1.0,) * points.shape[1]
     if trend:
         distinct = min(len(np.unique(points, axis=0)), MAX_POINTS)
-        trend = supported_degree(trend, distinct, dimension - len(categorical))
-    return Hyperparameters(kernel, (1.0,) * dimension, SMALLEST_NUGGET, trend, tuple(categorical))
+        trend = supported_degree(trend, distinct, len(ones) - len(categorical))
+    return Hyperparameters(
+        kernel, ones, SMALLEST_NUGGET, trend, tuple(categorical), ones if amplitudes else ()
+    )
 
 
 def posterior_of(
@@ -74,6 +90,7 @@ def posterior_of(
     chosen: Hyperparameters,
     *,
     noise: bool = False,
+    noisy: Floats | None = None,
     restricted: bool = True,
     max_points: int = MAX_POINTS,
     drift: Floats | None = None,
@@ -94,31 +111,37 @@ def posterior_of(
         chosen,
         noise=noise or clash,
         restricted=restricted,
+        noisy=None if noisy is None else noisy[rows],
     )
 
 
-def find_mode(posterior: Posterior, start: Hyperparameters | None = None) -> Floats:
+def find_mode(
+    posterior: Posterior,
+    start: Hyperparameters | None = None,
+    max_evaluations: int = MAX_EVALUATIONS,
+) -> Floats:
     """A local search from the best of `start` and a few guesses with equal length scales."""
     if len(posterior.values) < 3 or not posterior.values.any():
         return posterior.centre
-    guesses = []
-    for shift in (0.0, -1.2, 1.2):
-        guess = posterior.centre + shift
-        guess[posterior.dimension :] = math.log(_STARTING_NUGGET)
+    warm = start is not None and len(start.lengths) == posterior.dimension
+    guesses = [posterior.position(start)] if start and warm else []
+    for shift in (0.0,) if warm else (0.0, -1.2, 1.2):
+        guess = posterior.centre.copy()
+        guess[: posterior.dimension] += shift
+        if posterior.noise:
+            guess[-1] = math.log(_STARTING_NUGGET)
         guesses.append(guess)
-    if start is not None and len(start.lengths) == posterior.dimension:
-        guesses.append(posterior.position(start))
-    return _descend(posterior, min(guesses, key=posterior.cost))
+    return _descend(posterior, min(guesses, key=posterior.cost), max_evaluations)
 
 
 def standardised(values: Floats) -> Floats:
-    """The columns that vary, with mean 0 and variance 1; one column of zeros if none does."""
+    """The columns that vary, centred, the largest variance being 1; zeros if none varies."""
     varying = values[:, np.ptp(values, axis=0) > 0]
     if not varying.size:
         return np.zeros((len(values), 1))
     centred = varying - varying.mean(axis=0)
-    centred /= np.abs(centred).max(axis=0)
-    return centred / centred.std(axis=0)
+    centred /= np.abs(centred).max()
+    return centred / centred.std(axis=0).max()
 
 
 def _repeats(points: Floats, values: Floats) -> tuple[Booleans, bool]:
@@ -132,7 +155,7 @@ def _repeats(points: Floats, values: Floats) -> tuple[Booleans, bool]:
     return original != np.arange(len(points)), clash
 
 
-def _descend(posterior: Posterior, position: Floats) -> Floats:
+def _descend(posterior: Posterior, position: Floats, max_evaluations: int) -> Floats:
     # With bounds, L-BFGS-B's first step is the whole gradient, which would end in a corner.
     first = posterior.cost_and_gradient(position)
     scale = max(1.0, float(np.abs(first[1]).max()))
@@ -155,5 +178,5 @@ def _descend(posterior: Posterior, position: Floats) -> Floats:
         method="L-BFGS-B",
         bounds=posterior.bounds,
         callback=stop_when_settled,
-        options={"maxfun": _MAX_EVALUATIONS, "maxls": 8, "maxcor": 20, "gtol": 0.01 / scale},
+        options={"maxfun": max_evaluations, "maxls": 8, "maxcor": 20, "gtol": 0.01 / scale},
     ).x

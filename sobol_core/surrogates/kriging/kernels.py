@@ -37,7 +37,13 @@ class Kernel(ABC):
 
         This is where a fit spends its time, so it may overwrite `t`.
         """
-        return self(t).prod(axis=0), t * self.decay(t)
+        values, slopes = self.values_and_slopes(t)
+        return values.prod(axis=0), _ratio(slopes, values)
+
+    def values_and_slopes(self, t: Floats) -> tuple[Floats, Floats]:
+        """The correlation and its derivative in log(length). This too may overwrite `t`."""
+        values = self(t)
+        return values, values * t * self.decay(t)
 
 
 class Gaussian(Kernel):
@@ -87,6 +93,17 @@ class Matern52(Kernel):
         square /= polynomial
         return _matern_product(polynomial, t), square
 
+    def values_and_slopes(self, t: Floats) -> tuple[Floats, Floats]:
+        t *= -math.sqrt(5)
+        values, square = np.exp(t), t * t
+        square *= 1 / 3
+        linear = np.subtract(1, t, out=t)
+        slopes = square * linear
+        slopes *= values
+        linear += square
+        values *= linear
+        return values, slopes
+
 
 class Bohman(Kernel):
     width, compact = math.pi, True
@@ -99,6 +116,11 @@ class Bohman(Kernel):
     def decay(self, t: Floats) -> Floats:
         left = math.pi * np.maximum(1 - t, 0)
         return _ratio(left * np.sin(left), self(t))
+
+    def values_and_slopes(self, t: Floats) -> tuple[Floats, Floats]:
+        left = math.pi * np.maximum(1 - t, 0)
+        sine = np.sin(left)
+        return np.maximum(sine - left * np.cos(left), 0) / math.pi, t * left * sine
 
 
 class Cubic(Kernel):
@@ -132,10 +154,9 @@ def _ratio(above: Floats, below: Floats) -> Floats:
 
 def _matern_product(polynomial: Floats, s: Floats) -> Floats:
     """One exponential for all the inputs, not one each."""
-    if len(s) <= _SAFE_PRODUCT:
-        exponent = s.sum(axis=0)
-        return np.where(exponent < _LARGEST_DECAY, polynomial.prod(axis=0) * _falling(exponent), 0)
     exponent = s.sum(axis=0)
+    if len(s) <= _SAFE_PRODUCT:
+        return np.where(exponent < _LARGEST_DECAY, polynomial.prod(axis=0) * _falling(exponent), 0)
     for first in range(0, len(s), _SAFE_PRODUCT):
         exponent -= np.log(polynomial[first : first + _SAFE_PRODUCT].prod(axis=0))
     return _falling(exponent)

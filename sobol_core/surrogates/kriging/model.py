@@ -1,20 +1,20 @@
 """A Gaussian process conditioned on runs, at given hyperparameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from sobol_core.arrays import Floats, Integers, plain
+from sobol_core.arrays import Floats, plain
 from sobol_core.surrogates.kriging.basis import CACHED_NUMBERS, Basis, Hyperparameters, row_blocks
 from sobol_core.surrogates.kriging.system import SMALLEST_NUGGET, System
 
 __all__ = ["Hyperparameters", "Kriging", "LeaveOneOut"]
 
 # A partial variance is a quadratic form in the weights. While their squares sum to less than
-# this many output variances, rounding moves an index by under 1e-5.
-LARGEST_SQUARED_WEIGHTS = 1e11
+# this many output variances, rounding moves an index by under 1e-5 (see `wide`).
+LARGEST_SQUARED_WEIGHTS = 1e17
 _TINY = np.finfo(float).tiny
 
 
@@ -39,6 +39,7 @@ class Kriging:
     """Universal kriging of `values`, (n,) or (n, m), at `points` of about unit range.
 
     Results follow the shape of `values`. The process variance is estimated unless it is given.
+    `noisy` is each run's share of the nugget, from 0 to 1; by default all have all of it.
     """
 
     def __init__(
@@ -47,10 +48,13 @@ class Kriging:
         values: Floats,
         hyper: Hyperparameters,
         variance: Floats | None = None,
+        noisy: Floats | None = None,
     ) -> None:
         self.points, self.values = np.asarray(points, float), np.asarray(values, float)
         trend = Basis(self.points, hyper).trend(self.points)
-        self.system = System(hyper.correlation(self.points, self.points), hyper.nugget, trend)
+        self.noisy = None if noisy is None else np.asarray(noisy, float)
+        correlation = hyper.correlation(self.points, self.points)
+        self.system = System(correlation, hyper.nugget, trend, self.noisy)
         self.hyper = replace(hyper, nugget=self.system.nugget)
         self.basis = Basis(self.points, self.hyper)
         self.weights, squares = self._solve(self.values)
@@ -85,20 +89,22 @@ class Kriging:
         return mean, variance, self.weights @ slopes, self.variance * share_slopes
 
     def conditioned(self, points: Floats, values: Floats) -> "Kriging":
-        """The same process, its variance included, given further runs."""
+        """The same process, its variance included, given further runs (not `noisy` ones)."""
         return Kriging(
             np.concatenate([self.points, points]),
             np.concatenate([self.values, values]),
             self.hyper,
             self.variance,
+            None if self.noisy is None else np.concatenate([self.noisy, np.zeros(len(points))]),
         )
 
     def steadied(self) -> "Kriging":
         """This model, with the nugget raised as far as its partial variances need."""
-        model, limit = self, LARGEST_SQUARED_WEIGHTS * self.values.var(axis=0)
-        while np.any((model.weights[: len(self.points)] ** 2).sum(axis=0) > limit + _TINY):
+        model, limit = self, LARGEST_SQUARED_WEIGHTS * self.values.var(axis=0).sum()
+        while (model.weights[: len(self.points)] ** 2).sum() > limit + _TINY:
             nugget = max(10 * model.hyper.nugget, SMALLEST_NUGGET)
-            model = Kriging(self.points, self.values, replace(self.hyper, nugget=nugget))
+            hyper = replace(self.hyper, nugget=nugget)
+            model = Kriging(self.points, self.values, hyper, noisy=self.noisy)
         return model
 
     def weights_for(self, values: Floats) -> Floats:
@@ -112,21 +118,14 @@ class Kriging:
         residuals = (self.weights[:runs].T * shares).T
         return LeaveOneOut(self.values, residuals, np.multiply.outer(shares, self.variance))
 
-    def held_out_weights(
-        self, folds: Sequence[Integers] | None = None, values: Floats | None = None
-    ) -> Floats:
-        """The weights (N, folds) of one output's predictor without each fold, or each run."""
-        weights = self.weights if values is None else self.weights_for(values)
-        return held_out_weights(self.system, weights, folds)
-
     def to_data(self) -> dict[str, Any]:
         arrays = {"points": self.points, "values": self.values, "variance": self.variance}
-        return plain(arrays) | {"hyper": self.hyper.to_data()}
+        return plain(arrays | {"noisy": self.noisy}) | {"hyper": self.hyper.to_data()}
 
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> "Kriging":
         hyper = Hyperparameters.from_data(data["hyper"])
-        return cls(data["points"], data["values"], hyper, data["variance"])
+        return cls(data["points"], data["values"], hyper, data["variance"], data["noisy"])
 
     def _solve(self, values: Floats) -> tuple[Floats, Floats]:
         # Centred first, so that a large mean costs no digits.
@@ -134,18 +133,3 @@ class Kriging:
         weights, squares = self.system.solve(values - centre)
         weights[len(self.points)] += centre
         return weights, squares
-
-
-def held_out_weights(
-    system: System, weights: Floats, folds: Sequence[Integers] | None = None
-) -> Floats:
-    """Leaving runs out is the same as replacing their values by what the others predict."""
-    runs, inverse = system.runs, system.inverse
-    if folds is None:
-        residuals = weights[:runs] / np.maximum(inverse.diagonal()[:runs], SMALLEST_NUGGET)
-        return weights[:, None] - inverse[:, :runs] * residuals
-    changes = [
-        inverse[:, fold] @ np.linalg.lstsq(inverse[np.ix_(fold, fold)], weights[fold], 1e-15)[0]
-        for fold in folds
-    ]
-    return weights[:, None] - np.column_stack(changes)

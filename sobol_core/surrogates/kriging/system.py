@@ -6,9 +6,10 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from sobol_core.arrays import Floats
+from sobol_core.arrays import Floats, Integers
 
 SMALLEST_NUGGET = 1e-10
+_FIRST_RAISE = 1e-14
 # Regressors that are collinear on the design, as x and x^3 of a two-valued input, count once.
 _COLLINEAR = 1e-9
 
@@ -17,12 +18,15 @@ class System:
     """The equations [[K, F], [F', 0]] [alpha; beta] = [y; 0], where K = R + nugget I.
 
     Only the lower triangle of `correlation` is read. Where K cannot be factorised the nugget is
-    raised until it can, and `nugget` says to what.
+    raised until it can, and `nugget` says to what. With `noisy`, each run's share of the nugget
+    (0 to 1), the raise is made on the least nugget that every run has.
     """
 
-    def __init__(self, correlation: Floats, nugget: float, regressors: Floats) -> None:
+    def __init__(
+        self, correlation: Floats, nugget: float, regressors: Floats, noisy: Floats | None = None
+    ) -> None:
         self.runs = len(correlation)
-        self.factor, self.nugget = _factorise(correlation, nugget)
+        self.factor, self.nugget = _factorise(correlation, nugget, noisy)
         whitened = self.whiten(regressors)
         norms = np.maximum(np.linalg.norm(whitened, axis=0), np.finfo(float).tiny)
         left, singular, right = np.linalg.svd(whitened / norms, full_matrices=False)
@@ -71,6 +75,21 @@ class System:
         corner = -self._to_beta @ self._to_beta.T
         return np.block([[lower + np.tril(lower, -1).T, border.T], [border, corner]])
 
+    def without(self, weights: Floats, rows: Integers) -> Floats:
+        """The weights (N, q) as they would be without these runs.
+
+        Leaving runs out is the same as replacing their values by what the others predict.
+        """
+        block = self.inverse[np.ix_(rows, rows)]
+        try:
+            residuals = np.linalg.solve(block, weights[rows])
+        except np.linalg.LinAlgError:
+            # The other runs leave part of the trend undetermined.
+            residuals = np.linalg.lstsq(block, weights[rows])[0]
+        remaining = weights - self.inverse[:, rows] @ residuals
+        remaining[rows] = 0
+        return remaining
+
     def explained(self, functions: Floats) -> tuple[Floats, Floats]:
         """For basis functions (k, N) at k points, matrices A and B such that the posterior
         correlation between the points is the prior one - A' A + B' B.
@@ -89,12 +108,13 @@ class System:
         return np.concatenate([self._unwhiten(taken + self._frame @ added), -self._to_beta @ added])
 
 
-def _factorise(correlation: Floats, nugget: float) -> tuple[Floats, float]:
-    while nugget < 1e6:
+def _factorise(correlation: Floats, nugget: float, noisy: Floats | None) -> tuple[Floats, float]:
+    least = min(nugget, SMALLEST_NUGGET) if noisy is not None else nugget
+    while least < 1e6:
         matrix = np.array(correlation, order="F")
-        np.fill_diagonal(matrix, 1 + nugget)
+        np.fill_diagonal(matrix, 1 + np.maximum(least, 0 if noisy is None else nugget * noisy))
         factor, failed_at = lapack.dpotrf(matrix, lower=True, overwrite_a=True)
         if not failed_at:
-            return factor, nugget
-        nugget = max(10 * nugget, SMALLEST_NUGGET)
+            return factor, max(nugget, least)
+        least = max(10 * least, _FIRST_RAISE)
     raise np.linalg.LinAlgError("the correlation matrix is not finite")

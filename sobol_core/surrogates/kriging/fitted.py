@@ -1,0 +1,88 @@
+"""Kriging as the surrogate methods see it: a function of physical points with known parts."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from sobol_core.arrays import Floats, Integers, plain
+from sobol_core.inputs.space import InputSpace
+from sobol_core.surrogates.fitted import Part
+from sobol_core.surrogates.kriging.anova import Anova
+from sobol_core.surrogates.kriging.basis import Basis, Hyperparameters
+from sobol_core.surrogates.kriging.coordinates import Coordinates
+from sobol_core.surrogates.kriging.model import Kriging
+
+
+@dataclass(frozen=True, eq=False)
+class KernelSum:
+    """The functions of `bases`, end to end, times `weights` (N, q): all that predicting needs."""
+
+    coordinates: Coordinates
+    bases: Sequence[Basis]
+    weights: Floats
+
+    def predict(self, points: Floats) -> Floats:
+        scaled = self.coordinates.scale(points)
+        shares = np.split(self.weights, np.cumsum([len(basis) for basis in self.bases])[:-1])
+        terms = [basis.combine(scaled, own) for basis, own in zip(self.bases, shares, strict=True)]
+        return np.sum(terms, axis=0)
+
+    def to_data(self) -> dict[str, Any]:
+        bases = [{"centres": b.centres, "hyper": b.hyper.to_data()} for b in self.bases]
+        return plain({"bases": bases, "weights": self.weights})
+
+
+def load_kernel_sum(data: Mapping[str, Any], space: InputSpace) -> KernelSum:
+    bases = [
+        Basis(np.array(basis["centres"], float), Hyperparameters.from_data(basis["hyper"]))
+        for basis in data["bases"]
+    ]
+    return KernelSum(Coordinates(space), bases, np.array(data["weights"], float))
+
+
+@dataclass(frozen=True, eq=False)
+class IntegratedSum(KernelSum):
+    """With its one-dimensional integrals, which all other weights on these bases share."""
+
+    anova: Anova
+
+    def covariances(self, parts: Sequence[Part]) -> Floats:
+        return self.anova.covariances(self.weights, parts)
+
+    def effects(self, points: Floats, parts: Sequence[Part]) -> Floats:
+        return self.anova.effects(self.coordinates.scale(points), self.weights, parts)
+
+    def select(self, columns: slice) -> Self:
+        return replace(self, weights=self.weights[:, columns])
+
+
+@dataclass(frozen=True, eq=False)
+class FittedKriging(IntegratedSum):
+    model: Kriging
+
+    @classmethod
+    def of(cls, model: Kriging, coordinates: Coordinates) -> Self:
+        """`model` was fitted at `coordinates.scale(points)`."""
+        weights = model.weights.reshape(len(model.basis), -1)
+        anova = Anova(model.basis, coordinates.measures)
+        return cls(coordinates, [model.basis], weights, anova, model)
+
+    @property
+    def warm_start(self) -> Any:
+        return self.model.hyper.to_data()
+
+    def factor(self, column: int, values: Floats) -> Floats:
+        """Each basis function's factor in one input, at physical values: (values, N)."""
+        return self.model.basis.factors(column, self.coordinates.scales[column](values))
+
+    def without(self, folds: Sequence[Integers], targets: Floats | None = None) -> Self:
+        """At the same hyperparameters. `targets` (folds, n, q) gives each fold its own values."""
+        held_out = [
+            self.model.system.without(
+                self.weights if targets is None else self.model.weights_for(targets[k]), fold
+            )
+            for k, fold in enumerate(folds)
+        ]
+        return replace(self, weights=np.hstack(held_out))
