@@ -21,7 +21,7 @@ _LARGEST_SALIB_SAMPLE = 2**20
 
 
 def main(parts: Mapping[str, Callable[[range], None]], seeds: int | Mapping[str, int]) -> None:
-    """Run the parts named on the command line, or all. `seeds` is the default count, or one each."""
+    """Run the parts named on the command line, or all. `seeds`: the default count(s)."""
     parser = argparse.ArgumentParser()
     parser.add_argument("parts", nargs="*", metavar="part", help=f"one of: {', '.join(parts)}")
     parser.add_argument("--seeds", type=int, help="how many seeds")

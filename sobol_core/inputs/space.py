@@ -12,6 +12,7 @@ from sobol_core.errors import InputError, located, suggest
 from sobol_core.inputs.groups import Group
 from sobol_core.inputs.laws import Law
 from sobol_core.inputs.parsing import Constant, parse_input
+from sobol_core.inputs.salib import from_problem, is_problem
 
 MAX_INPUTS = 2000
 
@@ -35,11 +36,17 @@ class InputSpace:
 
     @classmethod
     def parse(cls, inputs: Any, groups: Iterable[Any] = ()) -> "InputSpace":
-        """From a mapping of name to law (see `parse_input`), and the `[[groups]]` tables."""
+        """From a mapping of name to law (see `parse_input`) or a SALib problem, and the groups."""
         if isinstance(inputs, InputSpace):
             return inputs
         if not isinstance(inputs, Mapping):
             raise InputError("give a mapping of each input's name to its law.", "inputs")
+        if not isinstance(groups, Iterable) or isinstance(groups, Mapping | str):
+            raise InputError('give a list of tables, such as [{"inputs": ["a", "b"]}].', "groups")
+        if is_problem(inputs):
+            with located("inputs"):
+                inputs, own_groups = from_problem(inputs)
+            groups = [*own_groups, *groups]
         if len(inputs) > MAX_INPUTS:
             raise InputError(f"at most {MAX_INPUTS} inputs are supported.", "inputs")
         laws, constants = {}, {}

@@ -1,0 +1,102 @@
+"""Estimators of Sobol' indices from pairs of runs that share some inputs (Gilquin 2016, 2.2).
+
+Throughout, a = f(A) and b = f(B) are independent, and c = f(A with the inputs u of B). So c shares
+u with b, and all the other inputs with a. Outputs are taken about a centre near their mean.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from sobol_core.arrays import Floats
+
+
+def closed_terms(a: Floats, b: Floats, c: Floats) -> Floats:
+    """Terms whose mean is the closed partial variance of u (Saltelli 2002)."""
+    return b * (c - a)
+
+
+def total_terms(a: Floats, c: Floats) -> Floats:
+    """Terms whose mean is the total partial variance of u (Jansen 1999); with b, the variance."""
+    return (a - c) ** 2 / 2
+
+
+class Pair(NamedTuple):
+    """The means of two outputs, of their squares and of their product."""
+
+    x: Floats
+    y: Floats
+    xx: Floats
+    yy: Floats
+    xy: Floats
+
+    @property
+    def mean(self) -> Floats:
+        return (self.x + self.y) / 2
+
+    @property
+    def variance(self) -> Floats:
+        """Of the two outputs pooled."""
+        return (self.xx + self.yy) / 2 - self.mean**2
+
+    @property
+    def half_squared_difference(self) -> Floats:
+        return (self.xx + self.yy) / 2 - self.xy
+
+
+class Triple(NamedTuple):
+    ab: Pair
+    ac: Pair
+    bc: Pair
+
+
+def sobol(pair: Pair) -> Floats:
+    """Equation (2.7); one minus it is Homma and Saltelli's total index, (2.8)."""
+    return (pair.xy - pair.x**2) / (pair.xx - pair.x**2)
+
+
+def janon(pair: Pair) -> Floats:
+    """Equation (2.11): the slope of a regression."""
+    return (pair.xy - pair.x * pair.y) / (pair.xx - pair.x**2)
+
+
+def monod(pair: Pair) -> Floats:
+    """Equation (2.12), which no other regular estimator from one pair beats."""
+    return (pair.xy - pair.mean**2) / pair.variance
+
+
+# Each gives the index of the inputs that a pair shares.
+PAIR_ESTIMATORS: dict[str, Callable[[Pair], Floats]] = {
+    "sobol": sobol,
+    "janon": janon,
+    "monod": monod,
+}
+
+
+def first_and_total(estimator: str, means: Triple) -> tuple[Floats, Floats]:
+    """The closed and the total index of u."""
+    ab, ac, bc = means
+    if estimator in PAIR_ESTIMATORS:
+        return PAIR_ESTIMATORS[estimator](bc), 1 - PAIR_ESTIMATORS[estimator](ac)
+    if estimator == "glen-isaacs":
+        return _without_chance_correlation(monod(bc), monod(ac), monod(ab))
+    centre = ab.mean
+    partial = {
+        "correlation1": bc.xy - ab.xy,
+        "oracle1": bc.xy - ab.xy - centre * (bc.y - ab.x),
+        "oracle2": bc.xy - centre * (bc.x + bc.y) + centre**2,
+    }[estimator]
+    return partial / ab.variance, ac.half_squared_difference / ab.variance
+
+
+def _without_chance_correlation(
+    shared: Floats, others: Floats, chance: Floats
+) -> tuple[Floats, Floats]:
+    """Glen and Isaacs (2012): the coefficients of c regressed on both b and a.
+
+    The sample correlation of a and b is pure error, so removing it serves small indices as well as
+    large ones. Both indices are exact for a factor that does nothing, and for one that does all.
+    """
+    scale = np.maximum(1 - chance**2, 1e-12)
+    return (shared - chance * others) / scale, 1 - (others - chance * shared) / scale
