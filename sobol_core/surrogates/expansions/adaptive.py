@@ -1,7 +1,5 @@
 """A sparse expansion that finds its own degree and candidates, in rounds."""
 
-import numpy as np
-
 from sobol_core.arrays import Floats, Integers
 from sobol_core.surrogates.expansions.candidates import first_candidates, next_candidates
 from sobol_core.surrogates.expansions.sparse import (
@@ -21,16 +19,18 @@ _EXPLORING_GAIN = 0.7
 _POOR = 0.1
 
 
-def fit_adaptive(table: Table, y: Floats, sufficient: float = 0.0) -> SparseFit:
+def fit_adaptive(
+    table: Table, y: Floats, counts: Floats | None = None, sufficient: float = 0.0
+) -> SparseFit:
     """The sparse expansion of one output. Nothing is random, and only these runs are looked at.
 
-    The search ends early at a relative error of `sufficient`.
+    `counts` says how often each run is repeated. A relative error of `sufficient` ends the search.
     """
 
     def attempt(y: Floats, candidates: Integers, priorities: Floats, expected: int) -> SparseFit:
         functions = table.products(candidates)
-        selection = select(functions, y, priorities=priorities, expected=expected)
-        return SparseFit.of(table, candidates, pruned(functions, y, selection))
+        selection = select(functions, y, counts, priorities=priorities, expected=expected)
+        return SparseFit.of(table, candidates, pruned(functions, y, counts, selection))
 
     def search(y: Floats) -> SparseFit:
         best = fit = attempt(y, *first_candidates(table.basis, len(y)), 24)

@@ -32,6 +32,11 @@ class ChaosFit(Expansion):
         fits = [_fit(self.table.rows(rows), self.targets[rows], self.candidates) for rows in kept]
         return replace(self, **vars(side_by_side(fits)))
 
+    def resampled(self, counts: Integers) -> Expansion:
+        """The fit, selected anew, to each run repeated `counts` times."""
+        rows = counts > 0
+        return _fit(self.table.rows(rows), self.targets[rows], self.candidates, counts[rows] * 1.0)
+
 
 def fit_chaos(
     space: InputSpace, points: Floats, targets: Floats, candidates: Integers | None = None
@@ -46,14 +51,16 @@ def load_chaos(data: Mapping[str, Any], space: InputSpace) -> Expansion:
     return Expansion.from_data(data, TensorBasis.polynomial(space))
 
 
-def _fit(table: Table, targets: Floats, candidates: Integers | None) -> Expansion:
+def _fit(
+    table: Table, targets: Floats, candidates: Integers | None, counts: Floats | None = None
+) -> Expansion:
     if candidates is not None:
-        return side_by_side([fit_sparse(table, y, candidates).expansion for y in targets.T])
+        return side_by_side([fit_sparse(table, y, candidates, counts).expansion for y in targets.T])
     expansions, largest_error = [], 0.0
     for y in targets.T:
         # Later columns are smaller components: refining one far past the others gains nothing.
         variance = float(y.var()) or 1.0
-        fit = fit_adaptive(table, y, sufficient=0.1 * largest_error / variance)
+        fit = fit_adaptive(table, y, counts, sufficient=0.1 * largest_error / variance)
         largest_error = max(largest_error, fit.error * float(y.var()))
         expansions.append(fit.expansion)
     return side_by_side(expansions)

@@ -23,7 +23,7 @@ def shares(space: InputSpace, multi_indices: Integers, parts: Sequence[Part]) ->
     inside = members @ involved
     total = np.array([part.total for part in parts], dtype=bool)[:, None]
     counted = ((inside > 0) & (total | (inside == involved.sum(axis=0)))).astype(float)
-    if shapley := [row for row, part in enumerate(parts) if getattr(part, "shapley", False)]:
+    if shapley := [row for row, part in enumerate(parts) if part.shapley]:
         factors = sum(involved[list(factor.columns)].max(axis=0) for factor in space.factors)
         counted[shapley] = (inside[shapley] > 0) / np.maximum(factors, 1)
     return counted
@@ -55,6 +55,16 @@ class Expansion:
         counted = shares(self.basis.space, self.multi_indices, parts)
         functions = self._functions(points).T
         return np.stack([(functions * c) @ counted.T for c in self.coefficients.T], axis=2)
+
+    def interactions(self, loadings: Floats) -> dict[tuple[str, ...], float]:
+        """The variance of each ANOVA term, of any order, of the columns' sum with `loadings` (q,)."""
+        factors = self.basis.space.factors
+        involved = np.array([self.multi_indices[:, f.columns].any(axis=1) for f in factors]).T
+        variances: dict[tuple[str, ...], float] = {}
+        for members, coefficient in zip(involved, self.coefficients @ loadings, strict=True):
+            names = tuple(factors[i].name for i in np.flatnonzero(members))
+            variances[names] = variances.get(names, 0.0) + float(coefficient) ** 2
+        return variances
 
     def select(self, columns: slice) -> Self:
         """Only these columns, and only the terms that they use."""

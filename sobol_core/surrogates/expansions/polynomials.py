@@ -112,8 +112,8 @@ def polynomials_of(law: Law) -> Family:
     # Scaled by the largest node first, so that fourth powers neither overflow nor vanish.
     scaled = (nodes - weights @ nodes) / np.abs(nodes).max()
     if weights @ scaled**4 > _HEAVY_KURTOSIS * (weights @ scaled**2) ** 2:
-        return _by_quadrature(score, nodes, weights) if law.is_discrete else hermite(score)
-    return _classical(law) or _by_quadrature(lambda x: x, nodes, weights)
+        return by_quadrature(score, nodes, weights) if law.is_discrete else hermite(score)
+    return _classical(law) or by_quadrature(lambda x: x, nodes, weights)
 
 
 def _classical(law: Law) -> Polynomials | None:
@@ -151,8 +151,8 @@ def _normal_rule() -> tuple[Floats, Floats]:
     return np.r_[-np.inf, scores, np.inf], np.r_[tail, masses, tail]
 
 
-def _by_quadrature(
-    variable: Callable[[Floats], Floats], nodes: Floats, weights: Floats
+def by_quadrature(
+    variable: Callable[[Floats], Floats], nodes: Floats, weights: Floats, most: int = MAX_DEGREE
 ) -> Polynomials:
     """Lanczos's recurrence for a discrete measure, as far as it evaluates to orthonormal values."""
     raw = variable(nodes)
@@ -161,7 +161,7 @@ def _by_quadrature(
     t = (raw - centre) / spread
     vectors = [np.sqrt(weights)]
     a, b = [], []
-    for _ in range(min(MAX_DEGREE, len(np.unique(t)) - 1)):
+    for _ in range(min(most, len(np.unique(t)) - 1)):
         vector, earlier = t * vectors[-1], np.array(vectors)
         a.append(vector @ vectors[-1])
         for _ in range(2):

@@ -50,9 +50,13 @@ class SparseFit:
         return cls(expansion, selection.error, selection.residuals)
 
 
-def fit_sparse(table: Table, y: Floats, candidates: Integers) -> SparseFit:
+def fit_sparse(
+    table: Table, y: Floats, candidates: Integers, counts: Floats | None = None
+) -> SparseFit:
     functions = table.products(candidates)
-    return fit_standardised(lambda y: SparseFit.of(table, candidates, select(functions, y)), y)
+    return fit_standardised(
+        lambda y: SparseFit.of(table, candidates, select(functions, y, counts)), y
+    )
 
 
 def fit_standardised(fit: Callable[[Floats], SparseFit], y: Floats) -> SparseFit:
@@ -71,8 +75,8 @@ def fit_standardised(fit: Callable[[Floats], SparseFit], y: Floats) -> SparseFit
 def select(
     functions: Floats,
     y: Floats,
-    *,
     counts: Floats | None = None,
+    *,
     priorities: Floats | None = None,
     expected: int = 16,
 ) -> Selection:
@@ -83,7 +87,7 @@ def select(
     `expected` terms, and on until its error has clearly stopped falling.
     """
     runs = len(y)
-    root = np.ones(runs) if counts is None else np.sqrt(counts / counts.mean())
+    root = _roots(counts, runs)
     centred = functions - (functions @ root**2 / runs)[:, None]
     if counts is not None:
         centred *= root
@@ -103,11 +107,11 @@ def select(
         length = max(wanted, int(1.6 * length))
 
 
-def pruned(functions: Floats, y: Floats, selection: Selection) -> Selection:
+def pruned(functions: Floats, y: Floats, counts: Floats | None, selection: Selection) -> Selection:
     """`selection` without the terms that entered early but turned out to be needless."""
     strength = np.abs(selection.coefficients / selection.standard_errors)[1:]
     order = selection.chosen[np.argsort(-strength, kind="stable")]
-    return best_prefix(functions, y, order, np.ones(len(y)))
+    return best_prefix(functions, y, order, _roots(counts, len(y)))
 
 
 def best_prefix(functions: Floats, y: Floats, order: Integers, root: Floats) -> Selection:
@@ -136,3 +140,7 @@ def best_prefix(functions: Floats, y: Floats, order: Integers, root: Floats) -> 
         residuals[kept - 1] / root,
         np.sqrt(np.sum(inverse**2, axis=1)),
     )
+
+
+def _roots(counts: Floats | None, runs: int) -> Floats:
+    return np.ones(runs) if counts is None else np.sqrt(counts / counts.mean())

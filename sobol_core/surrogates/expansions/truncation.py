@@ -1,8 +1,10 @@
 """Finite sets of candidate multi-indices."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from sobol_core.arrays import Integers
+from sobol_core.arrays import Floats, Integers
 from sobol_core.errors import InputError
 from sobol_core.surrogates.expansions.tensor import TensorBasis
 
@@ -14,13 +16,37 @@ def hyperbolic_set(
 ) -> Integers | None:
     """The multi-indices whose degrees have a q-norm from 1 to `degree`; q = 1 is total degree.
 
-    None if they are more than `limit`, which is known before any of them is stored.
+    None if they are more than `limit`.
     """
-    budget = degree**q * (1 + 1e-12)
+    costs = [family.degrees**q for family in basis.families]
+    return _affordable(costs, degree**q * (1 + 1e-12), limit)
+
+
+def largest_products(eigenvalues: Sequence[Floats], count: int, limit: int) -> Integers:
+    """The `count` or more multi-indices with the largest products of eigenvalues, but for the first.
+
+    Each input's eigenvalues descend from 1. Equal products stay together (Pronzato's 4.5), so that
+    like inputs are treated alike: all are kept, or if that would pass `limit`, none.
+    """
+    costs = [-np.log(values) for values in eigenvalues]
+    cheapest = np.zeros(1)
+    for own in costs:
+        cheapest = np.sort(np.add.outer(cheapest, own), axis=None)[:count]
+    multi_indices = _affordable(costs, cheapest[-1] + 1e-7, limit)
+    if multi_indices is None:
+        multi_indices = _affordable(costs, cheapest[-1] - 1e-7, count)
+    assert multi_indices is not None
+    return multi_indices
+
+
+def _affordable(all_costs: Sequence[Floats], budget: float, limit: int) -> Integers | None:
+    """The non-constant multi-indices whose ascending costs sum to at most `budget`.
+
+    They are counted input by input, so a set over `limit` is refused before it takes any memory.
+    """
     spent = np.zeros(1)
     stages = []
-    for family in basis.families:
-        costs = family.degrees**q
+    for costs in all_costs:
         counts = np.searchsorted(costs, budget - spent, side="right")
         if counts.sum() > limit + 1:
             return None

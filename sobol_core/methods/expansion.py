@@ -1,0 +1,91 @@
+"""What `pce` and `kl` share: Shapley effects, fixed batches, and the figures of an expansion."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from pydantic import Field
+
+from sobol_core.indices import Estimate, Indices
+from sobol_core.loop import History
+from sobol_core.methods.surrogate import SurrogateMethod, SurrogateSettings
+from sobol_core.surrogates.diagnostics import shown_columns
+from sobol_core.surrogates.expansions.expansion import Expansion
+
+_LISTED_INTERACTIONS = 10
+_LEAST_LISTED_SHARE = 1e-4
+
+
+class ExpansionSettings(SurrogateSettings):
+    interval: str = Field("cross-validated", description="How the intervals are made.")
+    batch: int | None = Field(
+        None,
+        ge=2,
+        le=2000,
+        description="Runs in each block; by default the blocks grow with the forecast.",
+    )
+
+
+S = TypeVar("S", bound=ExpansionSettings)
+
+
+class ExpansionMethod(SurrogateMethod[S]):
+    kinds = (*SurrogateMethod.kinds, "shapley")
+
+    @abstractmethod
+    def own_intervals(self, history: History) -> Indices:
+        """The intervals of the method's paper, which trust the surrogate."""
+
+    @property
+    def trusts_surrogate(self) -> bool:
+        return self.settings.interval != "cross-validated"
+
+    @property
+    def most_runs(self) -> int:
+        return self.largest_fit if self.trusts_surrogate else super().most_runs
+
+    def next_size(self, history: History) -> int:
+        if self.settings.batch is None:
+            return super().next_size(history)
+        return min(history.runs + self.settings.batch, self.most_runs)
+
+    def intervals(self, history: History) -> Indices:
+        return self.own_intervals(history) if self.trusts_surrogate else super().intervals(history)
+
+    def compute(self, history: History) -> Estimate:
+        estimate = super().compute(history)
+        warnings = estimate.warnings
+        if self.trusts_surrogate:
+            warnings += (
+                f"The {self.settings.interval!r} intervals trust the surrogate, so they can miss "
+                f"an index far more often than {1 - self.settings.confidence:.0%} of the time. "
+                'For intervals that test the surrogate, use interval = "cross-validated".',
+            )
+        details = {**estimate.details, "expansion": self._describe(history)}
+        return replace(estimate, warnings=warnings, details=details)
+
+    def _describe(self, history: History) -> dict[str, dict[str, Any]]:
+        """The surrogate's own figures, for the few columns that a report shows."""
+        fits, described = self.fits(history), {}
+        shown = shown_columns([fit.basis for fit in fits], history.layout)
+        for fit in fits:
+            expansion, basis = cast(Expansion, fit.fit), fit.basis
+            observed = basis.standardise(self.runs(history).outputs[: len(fit.points)])
+            residuals = observed - expansion.predict(fit.points) @ basis.loadings
+            for place in np.flatnonzero(np.isin(basis.columns, shown)):
+                variances = expansion.interactions(basis.loadings[:, place])
+                whole = sum(variances.values())
+                largest = sorted(variances, key=lambda names: -variances[names])
+                described[history.layout.columns[basis.columns[place]]] = {
+                    "mean": float(basis.outputs(expansion.mean)[place]),
+                    "sd": float(basis.scale[place] * np.sqrt(whole)),
+                    "r2": float(1 - np.mean(residuals[:, place] ** 2)),
+                    "terms": 1 + len(expansion.multi_indices),
+                    "interactions": [
+                        {"inputs": list(names), "share": variances[names] / whole}
+                        for names in largest[:_LISTED_INTERACTIONS]
+                        if variances[names] > _LEAST_LISTED_SHARE * whole
+                    ],
+                }
+        return described
