@@ -7,6 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from sobol_core.presentation.display import Displayed
+from sobol_core.presentation.view import View
 from sobol_core.surrogates.predictor import Predictor
 
 
@@ -17,7 +19,7 @@ def index_frame(records: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SensitivityResult:
+class SensitivityResult(Displayed):
     """`summary` is the `sensitivity` part of `results.json`; the properties read from it."""
 
     summary: Mapping[str, Any]
@@ -61,6 +63,11 @@ class SensitivityResult:
     def surrogate(self) -> Predictor | None:
         """The fitted surrogate, to `predict` with; None for a model-free method."""
         return self._fit() if self._fit else None
+
+    @property
+    def view(self) -> View:
+        analysis = {"convergence": self.convergence, "diagnostics": self.diagnostics}
+        return {"results": {"sensitivity": self.summary}, "analyses": {"": analysis}}
 
     def __repr__(self) -> str:
         head = f"{self.method}: {self.status} after {self.runs} runs"

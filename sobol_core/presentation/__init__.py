@@ -1,0 +1,1 @@
+"""Results in words, tables and figures, for the report, the terminal and notebooks alike."""

@@ -1,0 +1,155 @@
+"""Figures of a calibration."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from sobol_core.presentation.figures import canvas
+from sobol_core.presentation.figures.canvas import floats, panels, short
+from sobol_core.presentation.phrases import number
+from sobol_core.presentation.view import Analysis
+
+_MOST_RANGES = 30
+_MOST_CASES = 12
+_MOST_SERIES = 4
+_LOGARITHMIC_SPAN = 30
+_OBSERVED: dict[str, Any] = {"fmt": "o", "color": canvas.INK, "markersize": 3.5, "elinewidth": 0.8}
+
+
+def ranges(analysis: Analysis) -> Figure:
+    summary = analysis.calibration
+    rows = [row for row in summary["near_optimal"]["ranges"] if "low" in row][:_MOST_RANGES]
+    names = [row["input"] for row in rows]
+    start = (summary.get("start") or {}).get("inputs", {})
+    left = canvas.margin_for(names)
+    figure, (axes,) = panels(1, 1, 0.42 * len(rows), left=left, top=0.05, bottom=0.1, legend=True)
+
+    def place(row: Mapping[str, Any], value: float) -> float:
+        width = row["search_high"] - row["search_low"]
+        return (value - row["search_low"]) / width if width else 0.5
+
+    y = np.arange(len(rows))
+    low, best, high = (floats(place(r, r[key]) for r in rows) for key in ("low", "best", "high"))
+    entries: dict[str, Any] = {
+        "Searched": axes.hlines(y, 0, 1, color=canvas.GREY, linewidth=1.5),
+        "Nearly as good": axes.hlines(y, low, high, color=canvas.ORANGE, linewidth=11),
+        "Best": axes.plot(best, y, "D", color=canvas.INK, markersize=5, zorder=4)[0],
+    }
+    if start:
+        first = [place(row, start[row["input"]]) for row in rows]
+        hollow = {"markerfacecolor": "white", "markersize": 6}
+        entries["Start"] = axes.plot(first, y, "o", color=canvas.MUTED, **hollow)[0]
+    for position, row in enumerate(rows):
+        for x, key, side in ((-0.02, "search_low", "right"), (1.02, "search_high", "left")):
+            end = number(row[key], row["search_high"] - row["search_low"])
+            axes.text(x, position, end, ha=side, va="center", color=canvas.MUTED, size=8.5)
+    canvas.name_rows(axes, names)
+    axes.set(xlim=(-0.16, 1.13), xticks=[])
+    axes.spines[:].set_visible(False)
+    canvas.add_legend(figure, entries)
+    return figure
+
+
+def progress(analyses: Sequence[Analysis]) -> Figure:
+    analyses = analyses[:_MOST_CASES]
+    alone = len(analyses) == 1
+    columns = min(len(analyses), 2 if len(analyses) == 4 else 3)
+    figure, all_axes = panels(len(analyses), columns, 2.5 if alone else 1.3, legend=True)
+    entries = {}
+    for position, (axes, analysis) in enumerate(zip(all_axes, analyses, strict=True)):
+        record = analysis.calibration_diagnostics["progress"]
+        values, best = floats(record["objective"]), floats(record["best"])
+        runs = np.arange(1.0, len(values) + 1)
+        if initial := record.get("initial"):
+            span = axes.axvspan(0.5, initial + 0.5, color=canvas.FAINT, alpha=0.6, linewidth=0)
+            entries["First design"] = span
+        entries["Run"] = canvas.dots(axes, runs, values, color=canvas.MUTED)
+        entries["Best so far"] = axes.step(runs, best, where="post", color=canvas.BLUE)[0]
+        for run in np.flatnonzero(np.diff(record.get("round", []))):
+            entries["New round"] = axes.axvline(run + 1.5, color=canvas.GREY, linestyle=":")
+        known = np.r_[values[np.isfinite(values)], best[np.isfinite(best)]]
+        if known.size and 0 < _LOGARITHMIC_SPAN * known.min() < known.max():
+            canvas.use_logarithm(axes, "y", known)
+        if np.isnan(values).any():
+            failed = runs[np.isnan(values)]
+            along_top = {"transform": axes.get_xaxis_transform(), "clip_on": False}
+            (entries["Failed"],) = axes.plot(failed, failed**0, "x", color=canvas.RED, **along_top)
+        axes.xaxis.set_major_locator(MaxNLocator(8 // columns + 2, integer=True, steps=[1, 2, 5]))
+        axes.set(xlabel="Run", title="" if alone else short(analysis.case, 24))
+        if position % columns == 0:
+            name = (analysis.calibration.get("objective") or {}).get("name", "objective")
+            axes.set_ylabel(short(name, 30 if alone else 18))
+    canvas.add_legend(figure, entries)
+    return figure
+
+
+def fit(outputs: Sequence[Mapping[str, Any]]) -> Figure:
+    series = [output for output in outputs if output["series"]][:_MOST_SERIES]
+    shown = series or outputs
+    columns = 1 if series else min(max(len(shown), 2), 4)
+    numbers = [output for output in outputs if not output["series"]]
+    count = len(series) + bool(numbers) if series else len(shown)
+    figure, all_axes = panels(count, columns, 2.3 if len(series) == 1 else 1.6, legend=True)
+    entries: dict[str, Any] = {}
+    for axes, output in zip(all_axes, shown, strict=False):
+        entries |= (_series_fit if series else _number_fit)(axes, output)
+        axes.set_title(short(output["output"], 70 // columns), loc="left" if series else "right")
+        axes.grid(axis="y")
+    if series and numbers:
+        _relative_misses(all_axes[-1], numbers)
+    canvas.add_legend(figure, entries)
+    return figure
+
+
+def _series_fit(axes: Axes, output: Mapping[str, Any]) -> dict[str, Any]:
+    steps, entries = floats(output["step"]), {}
+    if output.get("warmup"):
+        span = axes.axvspan(0, output["warmup"], color=canvas.FAINT, alpha=0.6, linewidth=0)
+        entries["Warm-up"] = span
+    error = floats(output["error"]) if output.get("error") and len(steps) <= 200 else None
+    size = {"markersize": 3.5 if len(steps) <= 100 else 2}
+    entries["Observed"] = axes.errorbar(
+        steps, floats(output["observed"]), error, **_OBSERVED | size
+    )
+    curve = floats(output.get("curve") or output["simulated"])
+    x = np.arange(len(curve)) if output.get("curve") else steps
+    entries["Best point"] = axes.plot(x, curve, color="#3d7fb8", linewidth=2)[0]
+    if output.get("start"):
+        # A first guess may be far enough off to flatten everything else.
+        low, high = axes.get_ylim()
+        (entries["Start"],) = axes.plot(floats(output["start"]), "--", color=canvas.GREY, zorder=1)
+        wide_low, wide_high = axes.get_ylim()
+        axes.set_ylim(max(wide_low, 1.5 * low - 0.5 * high), min(wide_high, 1.5 * high - 0.5 * low))
+    axes.set_xlabel("Step")
+    return entries
+
+
+def _number_fit(axes: Axes, output: Mapping[str, Any]) -> dict[str, Any]:
+    observed = floats(output["observed"])
+    error = floats(output["error"]) if output.get("error") else None
+    entries = {
+        "Observed": axes.errorbar(0 * observed, observed, error, **_OBSERVED | {"markersize": 6}),
+        "Best point": axes.plot(1, output["simulated"][0], "D", color="#3d7fb8", markersize=7)[0],
+    }
+    if output.get("start"):
+        hollow = {"markerfacecolor": "white", "markersize": 7}
+        entries["Start"] = axes.plot(2, output["start"][0], "o", color=canvas.MUTED, **hollow)[0]
+    axes.set(xlim=(-0.7, len(entries) - 0.3), xticks=[])
+    axes.margins(y=0.15)
+    return entries
+
+
+def _relative_misses(axes: Axes, outputs: Sequence[Mapping[str, Any]]) -> None:
+    observed = floats(np.mean(output["observed"]) for output in outputs)
+    misses = floats(output["simulated"][0] for output in outputs) - observed
+    shares = 100 * misses / np.where(observed == 0, np.nan, np.abs(observed))
+    axes.axhline(0, color=canvas.INK, linewidth=1)
+    axes.plot(shares, "D", color="#3d7fb8", markersize=7)
+    labels = [short(output["output"], 80 // len(outputs)) for output in outputs]
+    axes.set_xticks(range(len(outputs)), labels)
+    axes.set(xlim=(-0.5, len(outputs) - 0.5), title="Single values", ylabel="Miss, in %")
+    axes.margins(y=0.2)

@@ -1,0 +1,199 @@
+"""The figures' common look and layout.
+
+Nothing is told by hue alone: series also differ in lightness, dashes or markers. Margins are
+worked out here, since Matplotlib's layout engines would double the time that a report takes.
+"""
+
+import io
+import math
+import warnings
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+
+from sobol_core.arrays import Floats
+
+INK, MUTED, FAINT = "#1d2733", "#5b6673", "#e3e7ec"
+BLUE, ORANGE, RED, GREY = "#14568c", "#f2b255", "#b03a12", "#a9b2bd"
+# Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
+LINES: tuple[dict[str, Any], ...] = (
+    {"color": "#0072b2", "linestyle": "-", "marker": "o"},
+    {"color": "#d55e00", "linestyle": "--", "marker": "s"},
+    {"color": "#009e73", "linestyle": "-.", "marker": "^"},
+    {"color": "#cc79a7", "linestyle": ":", "marker": "D"},
+    {"color": INK, "linestyle": (0, (6, 1.5, 1, 1.5, 1, 1.5)), "marker": "v"},
+)
+WIDTH = 8.6
+_LONGEST_LABEL = 30
+_INCHES_A_LETTER = 0.078
+_LEGEND_HEIGHT = 0.32
+_MOST_POINTS = 400
+_STYLE: dict[Any, Any] = {
+    "text.parse_math": False,
+    "text.usetex": False,
+    "font.size": 9.5,
+    "font.family": "sans-serif",
+    "font.sans-serif": ["DejaVu Sans", "Segoe UI", "Helvetica", "Arial"],
+    "text.color": INK,
+    "figure.facecolor": "white",
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
+    "axes.facecolor": "white",
+    "axes.edgecolor": GREY,
+    "axes.labelcolor": MUTED,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 9.5,
+    "axes.titleweight": "bold",
+    "axes.titlelocation": "left",
+    # Left to find the title's place by itself, Matplotlib lays out every tick label again.
+    "axes.titley": 1.0,
+    "axes.axisbelow": True,
+    "axes.formatter.use_mathtext": False,
+    "axes.formatter.limits": (-4, 6),
+    "grid.color": FAINT,
+    "xtick.color": GREY,
+    "ytick.color": GREY,
+    "xtick.labelcolor": INK,
+    "ytick.labelcolor": INK,
+    "xtick.labelsize": 9,
+    "ytick.labelsize": 9,
+    "lines.markersize": 4,
+    "lines.linewidth": 1.6,
+    "legend.frameon": False,
+    "svg.fonttype": "none",
+}
+
+
+class Chart(Figure):
+    """A figure that a notebook shows although pyplot has never heard of it."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=110)
+        return buffer.getvalue()
+
+
+def styled() -> AbstractContextManager[Any]:
+    return matplotlib.rc_context(_STYLE)
+
+
+def as_svg(figure: Figure, salt: str) -> str:
+    """The `<svg>` element. Its text stays text, and `salt` keeps its ids apart from others'."""
+    buffer = io.StringIO()
+    with styled(), matplotlib.rc_context({"svg.hashsalt": salt}), warnings.catch_warnings():
+        # The browser draws the text, with fonts that do have these glyphs.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        unsigned = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        figure.savefig(buffer, format="svg", metadata=unsigned)
+    text = buffer.getvalue()
+    return text[text.index("<svg") :]
+
+
+def panels(
+    count: int,
+    columns: int,
+    height: float,
+    *,
+    left: float = 0.8,
+    gap: float = 0.8,
+    top: float = 0.3,
+    bottom: float = 0.5,
+    right: float = 0.25,
+    legend: bool = False,
+) -> tuple[Figure, list[Axes]]:
+    """`count` axes in a grid, with every length in inches. `legend` leaves a line above them."""
+    rows, row_height = math.ceil(count / columns), top + height + bottom
+    whole = rows * row_height + legend * _LEGEND_HEIGHT
+    width = (WIDTH - left - right - gap * (columns - 1)) / columns
+    figure = Chart(figsize=(WIDTH, whole))
+    all_axes = []
+    for position in range(count):
+        row, column = divmod(position, columns)
+        x, y = left + column * (width + gap), (rows - 1 - row) * row_height + bottom
+        axes = figure.add_axes((x / WIDTH, y / whole, width / WIDTH, height / whole))
+        axes.xaxis.set_major_locator(MaxNLocator(min(int(width * 1.5) + 1, 8), steps=[1, 2, 5, 10]))
+        axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axes.xaxis.set_label_coords(0.5, -0.3 / height)
+        axes.yaxis.set_label_coords(-0.6 / width, 0.5)
+        all_axes.append(axes)
+    return figure, all_axes
+
+
+def add_legend(figure: Figure, entries: dict[str, Any]) -> None:
+    longest = int(85 / max(len(entries), 1)) - 4
+    figure.legend(
+        list(entries.values()),
+        [short(label, max(longest, 12)) for label in entries],
+        loc="upper center",
+        ncols=len(entries),
+        borderaxespad=0.1,
+        handlelength=2.6,
+        columnspacing=1.4,
+    )
+
+
+def short(label: object, longest: int = _LONGEST_LABEL) -> str:
+    """A long name loses its middle, since names of one family differ at the start or the end."""
+    text = "".join(letter if letter.isprintable() else " " for letter in str(label))
+    half = (longest - 1) // 2
+    return text if len(text) <= longest else f"{text[:half]}…{text[-half:]}"
+
+
+def margin_for(labels: Iterable[str]) -> float:
+    def letters(label: str) -> float:
+        return sum(1.7 if ord(c) > 0x2E7F else 1.2 if c.isupper() else 1 for c in short(label))
+
+    return max(0.25 + _INCHES_A_LETTER * max(map(letters, labels), default=0), 0.6)
+
+
+def name_rows(axes: Axes, names: Sequence[str], labelled: bool = True) -> None:
+    """A row for each name, the first at the top."""
+    shown = names if labelled else []
+    axes.set_yticks(range(len(shown)), [short(name) for name in shown])
+    axes.set_ylim(len(names) - 0.5, -0.5)
+    axes.tick_params(axis="y", length=0)
+
+
+def positions(axis: Axis, values: Sequence[Any]) -> Floats:
+    """Where the values lie along `axis`; labels are spaced evenly, and named on it."""
+    if not any(isinstance(value, str | bool) for value in values):
+        return floats(values)
+    labels = sorted(set(map(str, values)))
+    step = math.ceil(len(labels) / 5)
+    shown = labels[::step]
+    axis.set_ticks(range(0, len(labels), step), [short(x, max(22 // len(shown), 5)) for x in shown])
+    return floats([labels.index(str(value)) for value in values])
+
+
+def use_logarithm(axes: Axes, direction: str, values: Iterable[float]) -> None:
+    """A logarithmic axis with plain labels."""
+    getattr(axes, f"set_{direction}scale")("log")
+    axis = getattr(axes, f"{direction}axis")
+    positive = [value for value in values if value > 0]
+    decades = math.log10(max(positive) / min(positive))
+    steps = (1,) if decades > 2.2 else (1, 2, 5) if decades > 0.7 else (1, 1.5, 2, 3, 4, 6, 8)
+    axis.set_major_locator(LogLocator(subs=steps, numticks=6 if decades > 2.2 else 12))
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
+
+
+def dots(axes: Axes, x: Floats, y: Floats, **style: Any) -> Any:
+    """A scatter, thinned evenly where more points would only swell the page."""
+    step = max(math.ceil(len(x) / _MOST_POINTS), 1)
+    # A stride that shares a factor with the period of a design would show only a slice of it.
+    kept = np.sort(np.random.default_rng(0).permutation(len(x))[::step])
+    look = {"marker": "o", "markersize": 3.2, "markeredgewidth": 0, "color": BLUE, "alpha": 0.6}
+    return axes.plot(x[kept], y[kept], linestyle="none", **look | style)[0]
+
+
+def floats(values: Iterable[Any]) -> Floats:
+    """None, as JSON holds a missing figure, becomes NaN."""
+    return np.array(list(values), dtype=float)

@@ -1,0 +1,223 @@
+"""Figures of the indices."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from sobol_core.arrays import Floats
+from sobol_core.presentation.figures import canvas
+from sobol_core.presentation.figures.canvas import floats, panels, short
+from sobol_core.presentation.view import (
+    KIND_NAMES,
+    PAIR_KINDS,
+    Analysis,
+    Index,
+    IndexSet,
+)
+
+_MOST_BARS = 20
+_MOST_PAIRS = 12
+_MOST_SERIES = 4
+_MOST_GRID_COLUMNS = 16
+_MOST_MORRIS_LABELS = 12
+_FILLS = {"total": canvas.ORANGE, "shapley": canvas.GREY}
+_NO_INDEX = Index(math.nan, math.nan, math.nan)
+
+
+def bars(analysis: Analysis) -> Figure:
+    indices = analysis.indices
+    kinds = indices.kinds(("first", "total", "shapley"))
+    return _bars(indices, kinds, indices.ranked(indices.leading_kind, indices.featured), _MOST_BARS)
+
+
+def pairs(analysis: Analysis) -> Figure:
+    indices = analysis.indices
+    kind = indices.kinds(PAIR_KINDS)[0]
+    return _bars(indices, [kind], indices.ranked(kind, indices.featured), _MOST_PAIRS)
+
+
+def _bars(indices: IndexSet, kinds: Sequence[str], ranked: Sequence[str], most: int) -> Figure:
+    names, outputs = ranked[:most], indices.featured
+    row_height = (0.12 + 0.1 * len(kinds)) * (1.4 if len(names) <= 6 else 1)
+    figure, all_axes = panels(
+        len(outputs),
+        len(outputs),
+        len(names) * row_height,
+        left=canvas.margin_for(names),
+        gap=0.35,
+        legend=True,
+    )
+    thickness, entries = 0.76 / len(kinds), {}
+    for axes, output in zip(all_axes, outputs, strict=True):
+        for position, kind in enumerate(kinds):
+            estimate, low, high = _figures(indices.of(kind, output), names)
+            y = np.arange(len(names)) + (position - (len(kinds) - 1) / 2) * thickness
+            corners = [
+                [(0, bottom), (end, bottom), (end, bottom + thickness), (0, bottom + thickness)]
+                for end, bottom in zip(estimate, y - thickness / 2, strict=True)
+            ]
+            fill = PolyCollection(corners, facecolor=_FILLS.get(kind, "#3d7fb8"), linewidth=0)
+            entries[KIND_NAMES[kind]] = axes.add_collection(fill)
+            # An interval far beyond 0 to 1 says no more than one that reaches the edge.
+            low, high = np.clip(low, -0.25, 1.25), np.clip(high, -0.25, 1.25)
+            axes.hlines(y, low, high, color=canvas.INK, linewidth=1.2)
+            canvas.dots(axes, np.r_[low, high], np.r_[y, y], **_CAPS)
+        axes.axvline(0, color=canvas.MUTED, linewidth=0.8)
+        axes.spines["left"].set_visible(False)
+        axes.grid(axis="x")
+        axes.set_title(short(indices.label(output), 70 // len(outputs)))
+        axes.set_xlabel("Share of the variance")
+        canvas.name_rows(axes, names, labelled=axes is all_axes[0])
+    limits = [limit for axes in all_axes for limit in axes.dataLim.intervalx]
+    for axes in all_axes:
+        axes.set_xlim(min(*limits, 0) * 1.04, max(*limits, 0.01) * 1.04)
+    if len(ranked) > most:
+        all_axes[0].set_xlabel(f"Share of the variance: top {most} of {len(ranked):,}")
+    canvas.add_legend(figure, entries)
+    return figure
+
+
+_CAPS = {"marker": "|", "markersize": 4.5, "markeredgewidth": 1, "color": canvas.INK, "alpha": 1}
+
+
+def _figures(terms: Mapping[str, Index], names: Sequence[str]) -> Floats:
+    """Estimates, lower bounds and upper bounds, each in the order of `names`."""
+    return floats(terms.get(name, _NO_INDEX) for name in names).T
+
+
+def morris(analysis: Analysis) -> Figure:
+    indices = analysis.indices
+    outputs = indices.featured
+    figure, all_axes = panels(len(outputs), len(outputs), 3.2, right=0.6)
+    for axes, output in zip(all_axes, outputs, strict=True):
+        names = indices.ranked("mu_star", [output])
+        size, low, high = _figures(indices.of("mu_star", output), names)
+        change = np.nan_to_num(_figures(indices.of("sigma", output), names)[0])
+        axes.hlines(change, low, high, color=canvas.GREY, linewidth=1)
+        axes.plot(size, change, "o", color=canvas.BLUE, markersize=5, clip_on=False)
+        right, top = max(np.nanmax([*size, *high]), 1e-9) * 1.08, max(change.max(), 0.1) * 1.15
+        axes.set(xlim=(0, right), ylim=(0, top), ylabel=f"{KIND_NAMES['sigma']}: its variation")
+        axes.set_xlabel("μ*: mean size of the effect")
+        axes.set_title(short(indices.label(output), 70 // len(outputs)))
+        placed: list[tuple[float, float, float]] = []
+        for name, x, y in list(zip(names, size, change, strict=True))[:_MOST_MORRIS_LABELS]:
+            label = short(name, 16)
+            reach = (len(label) + 1) * 0.011 * len(outputs) * right
+            if not any(abs(x - a) < max(reach, c) and abs(y - b) < top / 20 for a, b, c in placed):
+                axes.annotate(label, (x, y), (4, 4), textcoords="offset points", fontsize=9)
+                placed.append((x, y, reach))
+    return figure
+
+
+def by_output(analysis: Analysis) -> Figure:
+    indices = analysis.indices
+    kind = indices.leading_kind
+    return _grid({output: indices.of(kind, output) for output in indices.scalars}, kind, "outputs")
+
+
+def by_case(cases: Sequence[Analysis]) -> Figure:
+    kind = cases[0].indices.leading_kind
+    return _grid({case.case: case.indices.of(kind) for case in cases}, kind, "cases")
+
+
+def _grid(columns: Mapping[str, Mapping[str, Index]], kind: str, what: str) -> Figure:
+    labels = list(columns)[:_MOST_GRID_COLUMNS]
+    every = list(dict.fromkeys(name for label in labels for name in columns[label]))
+    values = np.column_stack([_figures(columns[label], every)[0] for label in labels])
+    order = np.argsort(-np.nanmax(values, axis=1), kind="stable")[:_MOST_BARS]
+    names, values = [every[row] for row in order], values[order]
+    left = canvas.margin_for(names)
+    cell = min((canvas.WIDTH - left - 0.25) / len(labels), 1.3)
+    slanted = max(map(canvas.margin_for, labels)) - 0.2 > cell
+    bottom = 0.2 + 0.62 * max(map(canvas.margin_for, labels)) if slanted else 0.35
+    left = max(left, bottom * 1.2 - cell / 2) if slanted else left
+    right = max(canvas.WIDTH - left - cell * len(labels), 0.25)
+    figure, (axes,) = panels(1, 1, 0.27 * len(names), left=left, bottom=bottom, right=right)
+    edges = [np.arange(size + 1) - 0.5 for size in (len(labels), len(names))]
+    axes.pcolormesh(*edges, values, cmap="Blues", vmin=0, vmax=1, edgecolor="white", linewidth=1)
+    for (row, column), value in np.ndenumerate(values):
+        if value >= 0.005:
+            ink = "white" if value > 0.6 else canvas.INK
+            axes.text(column, row, f"{value:.2f}", ha="center", va="center", color=ink, size=8.5)
+    canvas.name_rows(axes, names)
+    tilt = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
+    axes.set_xticks(range(len(labels)), [short(label) for label in labels], **tilt)
+    axes.tick_params(length=0)
+    axes.spines[:].set_visible(False)
+    title = f"{KIND_NAMES[kind]} index"
+    title += f", top {len(names)} of {len(every)} inputs" if len(every) > len(names) else ""
+    title += f", first {len(labels)} of {len(columns)} {what}" if len(columns) > len(labels) else ""
+    axes.set_title(title)
+    return figure
+
+
+def by_step(analysis: Analysis) -> Figure:
+    indices = analysis.indices
+    kind, series = indices.leading_kind, list(indices.series.items())[:_MOST_SERIES]
+    columns = [column for _, steps in series for column in steps.values()]
+    names = indices.ranked(kind, columns)[: len(canvas.LINES)]
+    figure, all_axes = panels(len(series), 1, 2.5 if len(series) == 1 else 1.8, legend=True)
+    entries = {}
+    for axes, (output, steps) in zip(all_axes, series, strict=True):
+        # A step at which the output is constant has no index, and shows as a gap.
+        x = np.arange(min(steps), max(steps) + 1)
+        for name, line in zip(names, canvas.LINES, strict=False):
+            found = [indices.of(kind, f"{output}[{step}]").get(name, _NO_INDEX) for step in x]
+            entries[name] = _band(axes, x, floats(found).T, line)
+        axes.set(xlabel="Step", ylabel=f"{KIND_NAMES[kind]} index", title=short(output, 70))
+        axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]))
+        axes.margins(x=0.01)
+    canvas.add_legend(figure, entries)
+    return figure
+
+
+def convergence(analysis: Analysis) -> Figure:
+    indices = analysis.indices
+    points = [point for point in analysis.convergence if "terms" in point]
+    kind = indices.leading_kind or points[-1]["terms"][0][0]
+    runs = floats(point["runs"] for point in points)
+    rows = [
+        {
+            " & ".join(inputs): figures
+            for (term_kind, inputs), *figures in zip(
+                *(point[key] for key in ("terms", *Index._fields)), strict=True
+            )
+            if term_kind == kind
+        }
+        for point in points
+    ]
+    figure, (values, widths) = panels(2, 2, 2.3, gap=1.0, legend=True)
+    entries = {}
+    for name, line in zip(indices.ranked(kind), canvas.LINES, strict=False):
+        found = floats(row.get(name, _NO_INDEX) for row in rows).T
+        entries[name] = _band(values, runs, found, line)
+    values.set(title=short(indices.label(indices.overall)), ylabel=f"{KIND_NAMES[kind]} index")
+    widest = floats(point["widest"] for point in points)
+    widths.plot(runs, widest, color=canvas.INK, marker="o", markevery=max(len(runs) // 12, 1))
+    widths.set(title="Widest interval", ylabel="Half-width")
+    widths.grid(axis="y")
+    if tolerance := analysis.sensitivity.get("tolerance", 0):
+        widths.axhline(tolerance, color=canvas.RED, linestyle="--", linewidth=1)
+        place = {"xycoords": widths.get_yaxis_transform(), "textcoords": "offset points"}
+        widths.annotate("tolerance", (0, tolerance), (4, 3), color=canvas.RED, size=9, **place)
+    if (widest > 0).any():
+        canvas.use_logarithm(widths, "y", [*widest, tolerance])
+    for axes in (values, widths):
+        axes.set_xlabel("Runs")
+        if runs[-1] >= 8 * runs[0] > 0:
+            canvas.use_logarithm(axes, "x", runs)
+    canvas.add_legend(figure, entries)
+    return figure
+
+
+def _band(axes: Axes, x: Floats, figures: Floats, line: Mapping[str, object]) -> object:
+    estimate, low, high = figures
+    band = np.clip([low, high], -0.1, max(1.1, 1.5 * np.fmax.reduce(estimate, initial=0)))
+    axes.fill_between(x, *band, color=line["color"], alpha=0.14, linewidth=0)
+    axes.grid(axis="y", visible=True)
+    return axes.plot(x, estimate, markevery=max(len(x) // 12, 1), **line)[0]

@@ -1,0 +1,46 @@
+"""Numbers and lists as a reader wants them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+ABSENT = "\N{EN DASH}"
+_DIGITS = 4
+
+
+def number(value: Any, spread: float | None = None) -> str:
+    """Four significant digits, or as many more as show differences the size of `spread`."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ABSENT
+    if not isinstance(value, float):
+        return str(value)
+    digits = _DIGITS
+    if spread and value and math.isfinite(ratio := abs(value / spread)):
+        digits = min(max(digits, math.ceil(math.log10(ratio)) + 2), 15)
+    if 1e4 <= abs(value) < 1e7 and digits <= len(f"{abs(value):.0f}"):
+        return f"{value:.0f}"
+    return f"{value:z.{digits}g}"
+
+
+def share(value: float) -> str:
+    """An index as a percentage. An estimate may stray outside 0 to 1, but a share cannot."""
+    value = min(max(value, 0.0), 1.0)
+    if value < 0.001:
+        return "under 0.1%"
+    return f"{value:.1%}" if value < 0.0995 or 0.995 < value < 1 else f"{value:.0%}"
+
+
+def count(amount: int, noun: str) -> str:
+    return f"{amount:,} {noun}{'' if amount == 1 else 's'}"
+
+
+def listed(items: Sequence[str], most: int = 6) -> str:
+    """`a, b and c`, or `a, b, ... and 12 more`."""
+    if len(items) > most + 1:
+        return f"{', '.join(items[:most])} and {len(items) - most} more"
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def agreeing(items: Sequence[str], singular: str, plural: str) -> str:
+    """The list as the subject of a verb."""
+    return f"{listed(items)} {singular if len(items) == 1 else plural}"

@@ -1,0 +1,149 @@
+"""Results as tables of text."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+from sobol_core.presentation.phrases import ABSENT, listed, number
+from sobol_core.presentation.view import KIND_NAMES, PAIR_KINDS, Analysis, Index, View
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first `text_columns` hold words, and the others numbers."""
+
+    caption: str
+    head: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    text_columns: int = 1
+
+    def html(self, most: int) -> str:
+        """The first `most` rows, all text escaped."""
+
+        def row(tag: str, cells: Sequence[str]) -> str:
+            sides = ["left" if i < self.text_columns else "right" for i in range(len(cells))]
+            return "".join(
+                f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>'
+                for side, cell in zip(sides, cells, strict=True)
+            )
+
+        body = "".join(f"<tr>{row('td', cells)}</tr>\n" for cells in self.rows[:most])
+        if (hidden := len(self.rows) - most) > 0:
+            body += f'<tr><td colspan="{len(self.head)}">and {hidden:,} more rows</td></tr>'
+        return f"<table><thead><tr>{row('th', self.head)}</tr></thead><tbody>{body}</tbody></table>"
+
+
+def index_table(analysis: Analysis, output: str, pairs: bool = False) -> Table:
+    indices = analysis.indices
+    kinds = indices.kinds(kind for kind in KIND_NAMES if (kind in PAIR_KINDS) == pairs)
+    leading = kinds[0] if pairs or not indices.leading_kind else indices.leading_kind
+    head = [label for kind in kinds for label in (KIND_NAMES[kind], analysis.interval_name)]
+    rows = [
+        [name, *(cell for kind in kinds for cell in _cells(indices.of(kind, output).get(name)))]
+        for name in indices.ranked(leading, [output])
+    ]
+    caption = f"{'Pairs' if pairs else 'Indices'} for {indices.label(output)}"
+    return Table(caption, ["Pair" if pairs else "Input", *head], rows)
+
+
+def _cells(index: Index | None) -> tuple[str, str]:
+    if index is None:
+        return ABSENT, ABSENT
+    interval = f"{index.low:z.3f} to {index.high:z.3f}" if index.has_interval else ABSENT
+    return f"{index.estimate:z.3f}", interval
+
+
+def best_point_table(summary: Mapping[str, Any]) -> Table:
+    ranges = {row["input"]: row for row in (summary.get("near_optimal") or {}).get("ranges", ())}
+    start = (summary.get("start") or {}).get("inputs", {})
+    rows = []
+    for name in summary["selected"]:
+        row = ranges.get(name, {})
+        spread = row["high"] - row["low"] if "low" in row else None
+        verdict, extent = ABSENT, ABSENT
+        if row:
+            verdict = "pinned down" if row["identified"] else "not pinned down"
+            verdict += f", on its {row['on_bound']} bound" if row["on_bound"] else ""
+            ends = [number(row[end], spread) for end in ("low", "high") if end in row]
+            extent = " to ".join(ends) or ", ".join(map(str, row["values"]))
+        best = summary["best"]["inputs"][name]
+        rows.append([name, verdict, number(start.get(name), spread), number(best, spread), extent])
+    for name, value in (summary.get("fixed") or {}).items():
+        rows.append([name, "fixed", number(start.get(name)), number(value), ABSENT])
+    return Table("The best point", ["Input", "State", "Start", "Best", "Nearly as good"], rows, 2)
+
+
+def screening_table(screening: Mapping[str, Any]) -> Table:
+    rows = [
+        [row["name"], row["decision"], *(number(row[key]) for key in Index._fields)]
+        for row in screening["inputs"]
+    ]
+    caption = f"Screening at a threshold of {screening['threshold']:g} ({screening['rule']})"
+    return Table(caption, ["Input", "Decision", "Index", "From", "To"], rows, 2)
+
+
+def rounds_table(rounds: Sequence[Mapping[str, Any]]) -> Table:
+    rows = [
+        [
+            str(position),
+            _assignments(row["constants"]),
+            f"{row['runs']:,}",
+            number(row["objective"]),
+        ]
+        for position, row in enumerate(rounds, 1)
+    ]
+    return Table("Rounds", ["Round", "Constants", "Runs", "Objective"], rows, 2)
+
+
+def case_table(cases: Sequence[Analysis]) -> Table:
+    calibrated = any(case.calibration for case in cases)
+    rows = []
+    for case in cases:
+        indices, calibration = case.indices, case.calibration
+        stages = [stage for stage in (case.sensitivity, calibration) if stage]
+        leading = indices.ranked(indices.leading_kind)[:3]
+        runs = f"{sum(stage['runs'] for stage in stages):,}"
+        row = [case.case, stages[-1]["status"], ", ".join(leading) or ABSENT, runs]
+        if calibrated:
+            row += [
+                number((calibration.get(key) or {}).get("objective")) for key in ("start", "best")
+            ]
+        rows.append(row)
+    objectives = ["Objective at start", "Best objective"] if calibrated else []
+    return Table("Cases", ["Case", "Status", "Leading inputs", "Runs", *objectives], rows, 3)
+
+
+def sweep_table(sweep: Mapping[str, Any]) -> Table:
+    labels = {"mean": "Mean", "sd": "SD", "min": "Least", "q05": "5%"}
+    labels |= {"median": "Median", "q95": "95%", "max": "Most"}
+    rows = [
+        [row["output"], f"{row['count']:,}", *(number(row[key], row["sd"]) for key in labels)]
+        for row in sweep["statistics"]
+    ]
+    return Table("Statistics of the outputs", ["Output", "Runs", *labels.values()], rows)
+
+
+def input_table(view: View) -> Table:
+    levels = ("5%", "50%", "95%")
+    rows = []
+    for given in view.get("inputs", ()):
+        spec, quantiles = dict(given["spec"]), given.get("quantiles") or {}
+        law = f"{spec.pop('dist', '')}: {_assignments(spec)}".strip(": ")
+        values = [given["nominal"], *(quantiles.get(level) for level in levels)]
+        is_real = isinstance(values[1], float) and isinstance(values[3], float)
+        spread = values[3] - values[1] if is_real else None
+        rows.append([given["name"], law, *(number(value, spread) for value in values)])
+    for name, value in view.get("constants", {}).items():
+        rows.append([name, "constant", _exact(value), *[ABSENT] * len(levels)])
+    return Table("Inputs", ["Input", "Law", "Nominal", *levels], rows, 2)
+
+
+def _assignments(values: Mapping[str, Any]) -> str:
+    return ", ".join(f"{key} = {_exact(value)}" for key, value in values.items())
+
+
+def _exact(value: Any) -> str:
+    if isinstance(value, list):
+        return listed([_exact(item) for item in value], 10)
+    return f"{value:.12g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,103 @@
+"""From a view of a campaign to its report."""
+
+import re
+from collections.abc import Iterator, Mapping
+from functools import cache
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
+
+from sobol_core.presentation.figures.canvas import as_svg
+from sobol_core.presentation.phrases import count
+from sobol_core.presentation.sections import Section, sections_of
+from sobol_core.presentation.tables import input_table
+from sobol_core.presentation.view import Analysis, View, analyses_of, warnings_of
+from sobol_core.presentation.words import findings, findings_of
+
+# Each figure takes a tenth of a second, so of many cases only the overview is drawn.
+_MOST_DRAWN_CASES = 3
+_STATES = {
+    "failed": "Failed",
+    "running": "Not finished",
+    "budget": "Stopped at the budget",
+    "converged": "Finished",
+}
+
+
+def render_report(view: View) -> str:
+    """A page with its style and figures inline, and no script. Users' text is escaped."""
+    results, analyses = view["results"], analyses_of(view)
+    sections = sections_of(view, analyses)
+    cases = [analysis for analysis in analyses if analysis.case]
+    status = _status(results, analyses)
+
+    def drawn(section: Section) -> str:
+        if not section.drawing or (section.case and len(cases) > _MOST_DRAWN_CASES):
+            return ""
+        # The groups' ids repeat from figure to figure, and nothing refers to them.
+        return re.sub(r'<g id="[^"]*"', "<g", as_svg(section.draw(), section.key))
+
+    def shown(case: str) -> list[tuple[Section, str]]:
+        own = [(section, drawn(section)) for section in sections if section.case == case]
+        return [(s, svg) for s, svg in own if svg or s.tables or s.name == "failures"]
+
+    return _template().render(
+        title=view.get("title") or "Results",
+        status=status,
+        state=_STATES[status],
+        facts=list(_facts(view, analyses)),
+        findings=findings(view, analyses),
+        warnings=warnings_of(view),
+        sections=shown(""),
+        cases=[(case.case, findings_of(case), shown(case.case)) for case in cases],
+        cases_open=len(cases) <= _MOST_DRAWN_CASES,
+        errors=view.get("failures", {}).get("errors", []),
+        inputs=input_table(view),
+        provenance=list(_flattened(results.get("provenance") or {})),
+    )
+
+
+@cache
+def _template() -> Template:
+    environment = Environment(
+        loader=PackageLoader("sobol_tasks.report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template("page.html")
+
+
+def _status(results: Mapping[str, Any], analyses: list[Analysis]) -> str:
+    stages = [results.get("sweep")]
+    stages += [stage for one in analyses for stage in (one.sensitivity, one.calibration)]
+    found = {stage["status"] for stage in stages if stage} | {results.get("status")}
+    return next((status for status in _STATES if status in found), "running")
+
+
+def _facts(view: View, analyses: list[Analysis]) -> Iterator[str]:
+    if runs := view["results"].get("runs"):
+        failed = f", {runs['failed']:,} failed" if runs["failed"] else ""
+        yield count(runs["total"], "run") + failed
+    if view.get("inputs"):
+        yield count(len(view["inputs"]), "input")
+    if methods := sorted({one.sensitivity["method"] for one in analyses if one.sensitivity}):
+        yield f"method {', '.join(methods)}"
+
+
+def _flattened(provenance: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    for key, value in provenance.items():
+        if value not in (None, "", {}, []):
+            yield key.replace("_", " ").capitalize(), _as_text(value)
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, Mapping):
+        nested = any(isinstance(item, Mapping) for item in value.values())
+        return ("\n" if nested else ", ").join(
+            f"{key}: {_as_text(item)}" for key, item in value.items()
+        )
+    if isinstance(value, list):
+        return f"[{', '.join(map(_as_text, value))}]"
+    return str(value)
