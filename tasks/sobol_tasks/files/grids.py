@@ -174,6 +174,10 @@ def sheet_grid(data: bytes, expected: Collection[str]) -> Grid:
     return max(grids, key=promise, default=Grid([]))
 
 
+def split_line(line: str, separator: str) -> list[str]:
+    return next((_trimmed(row.cells) for row in _split(line, separator)), [])
+
+
 def _split(text: str, separator: str) -> Iterator[Row]:
     lines = io.StringIO(text)
     if separator in (WHITESPACE, "\n"):

@@ -1,0 +1,61 @@
+"""SALib's parameter files."""
+
+import re
+from os import PathLike
+from typing import Any
+
+from sobol_core.errors import InputError, located
+from sobol_core.inputs.salib import from_problem
+from sobol_tasks.files.grids import split_line
+from sobol_tasks.files.numbers import is_number, parse_number
+from sobol_tasks.files.text import read_text
+
+_FORM = "write `name low high`, then optionally a group (NA for none) and a law"
+
+
+def read_parameters(path: str | PathLike[str]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """The `[inputs]` and `[[groups]]` tables that the file describes."""
+    numbered = enumerate(read_text(path).split("\n"), 1)
+    rows = [(line, fields) for line, text in numbered if (fields := _fields(text))]
+    # SALib takes no header, but a file kept in a spreadsheet often has one.
+    if rows and len(rows[0][1]) > 2 and not re.search(r"\d", "".join(rows[0][1][1:])):
+        del rows[0]
+    with located(file=path):
+        if not rows:
+            raise InputError(f"the file names no input; for each one, {_FORM}.")
+        parsed = []
+        for line, fields in rows:
+            with located(f"line {line}"):
+                parsed.append(_parameter(fields))
+        keys = ("names", "bounds", "groups", "dists")
+        return from_problem(dict(zip(keys, zip(*parsed, strict=True), strict=True)))
+
+
+def _fields(text: str) -> list[str]:
+    text = re.sub(r'(?:^\s*"?|\s)#.*', "", text).strip()
+    if text.lower().startswith("sep="):
+        return []
+    splits = [split_line(text, separator) for separator in ("\t", ";", ",", " ")]
+    # A comma or a space may also stand within a name, so the bounds decide.
+    fields = max(splits, key=lambda cells: (_has_bounds(cells), len(cells) > 2))
+    return fields if any(fields) else []
+
+
+def _has_bounds(fields: list[str]) -> bool:
+    return len(fields) > 2 and all(is_number(field.replace(",", ".")) for field in fields[1:3])
+
+
+def _parameter(fields: list[str]) -> tuple[str, list[float], str | None, str | None]:
+    name, *others = fields
+    if not name or not _has_bounds(fields):
+        raise InputError(f"{' '.join(fields)!r:.60} is no name with two numbers; {_FORM}.")
+    if any(others[4:]):
+        raise InputError(f"there are {len(fields)} fields; {_FORM}. Numbers take a decimal point.")
+    for text in others[:2]:
+        if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):
+            raise InputError(f"the comma in {text!r} can be read in two ways; use a decimal point.")
+    group, law = [*others[2:], "", ""][:2]
+    if not law and group in ("unif", "logunif", "norm", "lognorm", "triang", "weibull"):
+        raise InputError(f"{group!r} stands where the group belongs; write NA before it.")
+    bounds = [parse_number(text.replace(",", ".")) for text in others[:2]]
+    return name, bounds, group or None, law.lower() or None
