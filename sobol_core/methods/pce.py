@@ -1,4 +1,4 @@
-"""Sparse polynomial chaos, with the bootstrap and the rules of Dubreuil et al. (2014) on request."""
+"""Sparse polynomial chaos, with the bootstrap and rules of Dubreuil et al. (2014) on request."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace

@@ -74,7 +74,7 @@ def greedy_design(
 def exchange_design(
     covariance: Floats, gradients: Floats, candidates: Rows, count: int, criterion: Criterion
 ) -> Integers:
-    """The greedy design, improved by adding the best point and dropping the least missed (6.2.1)."""
+    """The greedy design; then the best point is added and the least missed dropped (6.2.1)."""
     plan = Plan(covariance, gradients, candidates)
     chosen = _greedy(plan, [], count, criterion)
     for _ in range(_EXCHANGES_PER_POINT * count):

@@ -1,14 +1,8 @@
 """A sparse expansion that finds its own degree and candidates, in rounds."""
 
-from sobol_core.arrays import Floats, Integers
+from sobol_core.arrays import Floats
 from sobol_core.surrogates.expansions.candidates import first_candidates, next_candidates
-from sobol_core.surrogates.expansions.sparse import (
-    EXACT,
-    SparseFit,
-    fit_standardised,
-    pruned,
-    select,
-)
+from sobol_core.surrogates.expansions.sparse import EXACT, SparseFit, fit_once, fit_standardised
 from sobol_core.surrogates.expansions.tensor import Table
 
 _ROUNDS = 10
@@ -27,20 +21,18 @@ def fit_adaptive(
     `counts` says how often each run is repeated. A relative error of `sufficient` ends the search.
     """
 
-    def attempt(y: Floats, candidates: Integers, priorities: Floats, expected: int) -> SparseFit:
-        functions = table.products(candidates)
-        selection = select(functions, y, counts, priorities=priorities, expected=expected)
-        return SparseFit.of(table, candidates, pruned(functions, y, counts, selection))
-
     def search(y: Floats) -> SparseFit:
-        best = fit = attempt(y, *first_candidates(table.basis, len(y)), 24)
+        candidates, priorities = first_candidates(table.basis, len(y))
+        best = fit = fit_once(table, y, candidates, counts, priorities, expected=24)
         stalled = False
         for _ in range(_ROUNDS):
             if best.error <= max(sufficient, 1e3 * EXACT):
                 break
             start = best if stalled else fit
-            proposed = next_candidates(table, start, explore=stalled or start.error > _POOR)
-            fit = attempt(y, *proposed, int(1.4 * len(start.expansion.coefficients)) + 12)
+            explore = stalled or start.error > _POOR
+            candidates, priorities = next_candidates(table, start, explore=explore)
+            expected = int(1.4 * len(start.expansion.coefficients)) + 12
+            fit = fit_once(table, y, candidates, counts, priorities, expected)
             # Exploring tries so many products that a small gain would be chance.
             if stalled and fit.error > _EXPLORING_GAIN * best.error:
                 break

@@ -57,7 +57,7 @@ class Expansion:
         return np.stack([(functions * c) @ counted.T for c in self.coefficients.T], axis=2)
 
     def interactions(self, loadings: Floats) -> dict[tuple[str, ...], float]:
-        """The variance of each ANOVA term, of any order, of the columns' sum with `loadings` (q,)."""
+        """The variance of each ANOVA term, of any order, of the columns times `loadings` (q,)."""
         factors = self.basis.space.factors
         involved = np.array([self.multi_indices[:, f.columns].any(axis=1) for f in factors]).T
         variances: dict[tuple[str, ...], float] = {}

@@ -1,7 +1,7 @@
 """Length scales of the Karhunen-Loeve model by restricted likelihood (Pronzato's remark 4.6).
 
-The search keeps to a grid. Each length costs an eigendecomposition, which a grid lets all inputs and
-steps share, and the answer does not then move with the rounding of the outputs.
+The search keeps to a grid. Each length costs an eigendecomposition, which a grid lets all inputs
+and steps share, and the answer does not then move with the rounding of the outputs.
 """
 
 from collections.abc import Callable

@@ -43,20 +43,30 @@ class SparseFit:
     error: float
     residuals: Floats
 
-    @classmethod
-    def of(cls, table: Table, candidates: Integers, selection: Selection) -> "SparseFit":
-        coefficients, terms = selection.coefficients[:, None], candidates[selection.chosen]
-        expansion = Expansion(table.basis, terms, coefficients[1:], coefficients[0])
-        return cls(expansion, selection.error, selection.residuals)
-
 
 def fit_sparse(
     table: Table, y: Floats, candidates: Integers, counts: Floats | None = None
 ) -> SparseFit:
+    return fit_standardised(lambda y: fit_once(table, y, candidates, counts), y)
+
+
+def fit_once(
+    table: Table,
+    y: Floats,
+    candidates: Integers,
+    counts: Floats | None,
+    priorities: Floats | None = None,
+    expected: int = 16,
+) -> SparseFit:
+    """`select` for a standardised y, less the terms that entered early but proved needless."""
     functions = table.products(candidates)
-    return fit_standardised(
-        lambda y: SparseFit.of(table, candidates, select(functions, y, counts)), y
-    )
+    found = select(functions, y, counts, priorities, expected)
+    strength = np.abs(found.coefficients / found.standard_errors)[1:]
+    order = found.chosen[np.argsort(-strength, kind="stable")]
+    found = best_prefix(functions, y, order, _roots(counts, len(y)))
+    coefficients = found.coefficients[:, None]
+    expansion = Expansion(table.basis, candidates[found.chosen], coefficients[1:], coefficients[0])
+    return SparseFit(expansion, found.error, found.residuals)
 
 
 def fit_standardised(fit: Callable[[Floats], SparseFit], y: Floats) -> SparseFit:
@@ -76,7 +86,6 @@ def select(
     functions: Floats,
     y: Floats,
     counts: Floats | None = None,
-    *,
     priorities: Floats | None = None,
     expected: int = 16,
 ) -> Selection:
@@ -105,13 +114,6 @@ def select(
         if len(order) < length or wanted <= length or best.error <= EXACT:
             return best
         length = max(wanted, int(1.6 * length))
-
-
-def pruned(functions: Floats, y: Floats, counts: Floats | None, selection: Selection) -> Selection:
-    """`selection` without the terms that entered early but turned out to be needless."""
-    strength = np.abs(selection.coefficients / selection.standard_errors)[1:]
-    order = selection.chosen[np.argsort(-strength, kind="stable")]
-    return best_prefix(functions, y, order, _roots(counts, len(y)))
 
 
 def best_prefix(functions: Floats, y: Floats, order: Integers, root: Floats) -> Selection:

@@ -23,7 +23,7 @@ def hyperbolic_set(
 
 
 def largest_products(eigenvalues: Sequence[Floats], count: int, limit: int) -> Integers:
-    """The `count` or more multi-indices with the largest products of eigenvalues, but for the first.
+    """The `count` or more multi-indices of largest eigenvalue, less the constant that leads.
 
     Each input's eigenvalues descend from 1. Equal products stay together (Pronzato's 4.5), so that
     like inputs are treated alike: all are kept, or if that would pass `limit`, none.
