@@ -29,6 +29,14 @@ def split_folds(rows: Integers) -> list[Integers]:
     return np.array_split(rows, min(FOLDS, len(rows)))
 
 
+def optimism(tuned: int, runs: int) -> float:
+    """How far held-out squared errors fall short when the same runs chose `tuned` parameters.
+
+    This is Akaike's final prediction error, with a limit for when the parameters are too many.
+    """
+    return (runs + tuned) / max(runs - tuned, runs / 4)
+
+
 @dataclass(frozen=True, eq=False)
 class Evidence:
     """What each run says, as unbiased samples.
@@ -62,6 +70,7 @@ class HeldOut:
     effects: Floats
     covariances: Floats
     fit: Integers
+    optimism: float
 
     @property
     def residuals(self) -> Floats:
@@ -75,14 +84,17 @@ class HeldOut:
     def evidence(self) -> Iterator[tuple[slice, Evidence]]:
         """A few columns at a time, so that a long series needs little memory."""
         residuals = self.residuals
-        residuals = residuals - residuals.mean(axis=0)
+        residuals = (residuals - residuals.mean(axis=0)) * np.sqrt(self.optimism)
         width = max(1, _CHUNK // self.effects[:, :, 0].size)
         for start in range(0, residuals.shape[1], width):
             chosen = slice(start, start + width)
-            own = self.effects @ self.basis.loadings[:, chosen]
-            known = 2 * own * residuals[:, None, chosen]
-            known += self.basis.variances(self.covariances, chosen)[self.fit]
-            yield chosen, Evidence(known, residuals[:, chosen] ** 2)
+            yield chosen, Evidence(self.known(residuals, chosen), residuals[:, chosen] ** 2)
+
+    def known(self, residuals: Floats, chosen: slice = slice(None)) -> Floats:
+        """Each run's sample (n, 1 + terms, m) of N(g) + 2 E[h r]."""
+        known = 2 * (self.effects @ self.basis.loadings[:, chosen]) * residuals[:, None, chosen]
+        known += self.basis.variances(self.covariances, chosen)[self.fit]
+        return known
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,13 +122,13 @@ def cross_validated_bounds(evidence: Evidence, confidence: float) -> Bounds:
     ends = []
     for side, samples in ((-1, known), (1, known + unknown)):
         ratio = samples.mean(axis=0) / mean_variance
-        margin = _margin(side * (samples - ratio * variance) / mean_variance, confidence)
-        ends.append(np.where(usable, ratio + side * (margin + _NUMERICAL_ERROR), side).T)
+        reach = margin(side * (samples - ratio * variance) / mean_variance, confidence)
+        ends.append(np.where(usable, ratio + side * (reach + _NUMERICAL_ERROR), side).T)
     unexplained = np.where(usable, evidence.unknown.mean(axis=0) / mean_variance[0], 1.0)
     return Bounds(np.clip(ends[0], 0, 1), np.clip(ends[1], 0, 1), np.minimum(unexplained, 1))
 
 
-def _margin(deviations: Floats, confidence: float) -> Floats:
+def margin(deviations: Floats, confidence: float) -> Floats:
     """How far above their mean of 0 the expectation of these samples may lie."""
     runs = len(deviations)
     squares = deviations**2

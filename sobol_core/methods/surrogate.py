@@ -70,6 +70,10 @@ class SurrogateMethod(SensitivityMethod[S]):
     def fit(self, points: Floats, targets: Floats, warm_start: Any) -> Fitted:
         """Fit `targets` (n, q) at `points` of `independent`. `warm_start` may be None."""
 
+    def tuned(self, fit: Any) -> int:
+        """How many parameters `fit.without` keeps as all the runs chose them."""
+        return 0
+
     def next_points(self, history: History, count: int) -> Floats | None:
         """Physical points of the method's own choice, or None to go on with the Sobol' design."""
         return None
@@ -104,7 +108,7 @@ class SurrogateMethod(SensitivityMethod[S]):
     def next_block(self, history: History) -> Block | Stop:
         if self.remaining(history) < 1:
             return Stop("budget")
-        if history.runs >= self.most_runs or self._is_exhausted(history):
+        if history.runs >= self.most_runs or self.is_exhausted(history):
             return Stop(
                 "budget",
                 f"The surrogate learns from at most {self.largest_fit:,} runs, and more tests of "
@@ -122,8 +126,17 @@ class SurrogateMethod(SensitivityMethod[S]):
             if (points := self.next_points(history, count)) is not None:
                 return Block(points, state | {"adaptive": True})
         start = sum(len(block) for block in history.blocks if not block.state.get("adaptive"))
-        unit = sobol_points(self.rng("design"), self.space.dimension, start, start + count)
-        return Block(self.space.from_unit(unit), state)
+        return Block(self.space.from_unit(self.unit_points(start, start + count)), state)
+
+    def unit_points(self, start: int, stop: int, sample: int = 0) -> Floats:
+        """Rows of the design; or with `sample` 1, of a second design that pairs with it.
+
+        Certain columns of a Sobol' sequence mimic the product of two others, whatever the
+        scrambling. Dealing the columns at random keeps that from always misleading on one input.
+        """
+        dimension = self.space.dimension
+        unit = sobol_points(self.rng("design"), (sample + 1) * dimension, start, stop)
+        return unit[:, sample * dimension + self.rng("columns").permutation(dimension)]
 
     def runs(self, history: History) -> Runs:
         def gather() -> Runs:
@@ -151,7 +164,9 @@ class SurrogateMethod(SensitivityMethod[S]):
             for basis in reduce_outputs(outputs, history.layout, varying):
                 targets = basis.scores(outputs)
                 fit = self.fit(points, targets, last.state.get("warm", {}).get(_key(basis)))
-                fits.append(OutputFit(basis, fit, points, targets, folds, self.wanted))
+                fits.append(
+                    OutputFit(basis, fit, points, targets, folds, self.wanted, self.tuned(fit))
+                )
             return fits
 
         # Only the final fit is kept with its block: kept at every step, fits would fill the memory.
@@ -267,6 +282,14 @@ class SurrogateMethod(SensitivityMethod[S]):
         known = [(runs, width) for runs, width in steps if width]
         return PowerLaw.through([*known, (history.runs, max(widest, 1e-12))])
 
+    def width_at(self, history: History, runs: float) -> float:
+        """The forecast half-width, allowing for the runs that will only test the last fit."""
+        widest = self.estimate(history).indices.widest
+        trained = max(history.runs, min(runs, self.largest_fit))
+        width = self.trend(history, widest).width_at(trained)
+        floor = min(self.cross_validated(history).unexplained.max() / 2, widest) * width / widest
+        return floor + (width - floor) * math.sqrt(trained / min(runs, self.most_runs))
+
     def fit_surrogate(self, history: History) -> ReducedSurrogate:
         fits = [(fit.basis, fit.fit) for fit in self.fits(history)]
         constant = self.runs(history).outputs[0]
@@ -291,7 +314,7 @@ class SurrogateMethod(SensitivityMethod[S]):
         size = 8 * math.ceil(history.runs * max(growth, _LEAST_GROWTH) / 8)
         return min(size, self.largest_fit if history.runs < self.largest_fit else self.most_runs)
 
-    def _is_exhausted(self, history: History) -> bool:
+    def is_exhausted(self, history: History) -> bool:
         """Whether the fit is final, and what it leaves unexplained is most of the width."""
         if history.runs < self.largest_fit or not self.estimate(history).indices.outputs:
             return False

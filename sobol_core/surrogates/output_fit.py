@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from sobol_core.arrays import Floats, Integers
-from sobol_core.estimators.cross_validated import HeldOut
+from sobol_core.estimators.cross_validated import HeldOut, optimism
 from sobol_core.estimators.parts import TermParts
 from sobol_core.surrogates.fitted import Fitted
 from sobol_core.surrogates.reduced import Basis
@@ -19,7 +19,8 @@ _CHUNK = 20_000_000
 class OutputFit:
     """`fit` maps `points`, in independent coordinates, to `targets`, the scores in `basis`.
 
-    Its versions are numbered: one without each of `folds`, and last `fit` itself.
+    Its versions are numbered: one without each of `folds`, and last `fit` itself. `tuned`
+    counts the parameters that the versions share, although all the runs helped to choose them.
     """
 
     basis: Basis
@@ -28,6 +29,7 @@ class OutputFit:
     targets: Floats
     folds: Sequence[Integers]
     wanted: TermParts
+    tuned: int
 
     @cached_property
     def covariances(self) -> Floats:
@@ -68,6 +70,7 @@ class OutputFit:
             self.wanted.combine(effects),
             self.version_covariances,
             versions,
+            optimism(self.tuned, len(points)),
         )
 
     @cached_property

@@ -55,7 +55,7 @@ class Basis:
         return cls(columns, mean, scale, loadings, float(losses[count - 1]))
 
     def standardise(self, outputs: Floats) -> Floats:
-        return (outputs[:, self.columns] - self.mean) / self.scale
+        return (outputs[..., self.columns] - self.mean) / self.scale
 
     def scores(self, outputs: Floats) -> Floats:
         return self.standardise(outputs) @ self.loadings.T / len(self.columns)

@@ -1,0 +1,89 @@
+"""Polynomial chaos plus kriging of what it leaves, with the exact parts of their sum."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sobol_core.arrays import Floats, Integers
+from sobol_core.inputs.space import InputSpace
+from sobol_core.surrogates.expansions.chaos import load_chaos
+from sobol_core.surrogates.expansions.expansion import Expansion, shares
+from sobol_core.surrogates.fitted import Part
+from sobol_core.surrogates.kriging.coordinates import _rule as quadrature_rule
+from sobol_core.surrogates.kriging.fitted import FittedKriging, KernelSum, load_kernel_sum
+
+
+@dataclass(frozen=True, eq=False)
+class StoredBlend:
+    chaos: Expansion
+    kriging: KernelSum
+
+    def predict(self, points: Floats) -> Floats:
+        return self.chaos.predict(points) + self.kriging.predict(points)
+
+    def to_data(self) -> dict[str, Any]:
+        return {"chaos": self.chaos.to_data(), "kriging": self.kriging.to_data()}
+
+
+def load_blend(data: Mapping[str, Any], space: InputSpace) -> StoredBlend:
+    return StoredBlend(load_chaos(data["chaos"], space), load_kernel_sum(data["kriging"], space))
+
+
+@dataclass(frozen=True, eq=False)
+class Blend(StoredBlend):
+    """With `weight` 1 this is kriging of the expansion's residual, and with 0 kriging alone."""
+
+    kriging: FittedKriging
+
+    @classmethod
+    def of(cls, chaos: Expansion, weight: float, kriging: FittedKriging, points: Floats) -> "Blend":
+        """Both were fitted to the same runs, at `points`."""
+        scaled = _scaled(chaos, weight)
+        weights = kriging.weights - kriging.model.weights_for(scaled.predict(points))
+        return cls(scaled, replace(kriging, weights=weights))
+
+    @classmethod
+    def of_folds(
+        cls,
+        chaos: Expansion,
+        weight: float,
+        kriging: FittedKriging,
+        points: Floats,
+        folds: Sequence[Integers],
+    ) -> "Blend":
+        """Side by side, without each fold, as `chaos` already is; `kriging` has all the runs."""
+        scaled = _scaled(chaos, weight)
+        explained = np.array(np.split(scaled.predict(points), len(folds), axis=1))
+        return cls(scaled, kriging.without(folds, kriging.model.values - explained))
+
+    def covariances(self, parts: Sequence[Part]) -> Floats:
+        counted = shares(self.chaos.basis.space, self.chaos.multi_indices, parts)
+        columns = self.chaos.coefficients.T
+        cross = np.stack([(counted * column) @ self._projection for column in columns], axis=1)
+        own = self.chaos.covariances(parts) + self.kriging.covariances(parts)
+        return own + cross + cross.transpose(0, 2, 1)
+
+    def effects(self, points: Floats, parts: Sequence[Part]) -> Floats:
+        return self.chaos.effects(points, parts) + self.kriging.effects(points, parts)
+
+    def select(self, columns: slice) -> "Blend":
+        return Blend(self.chaos.select(columns), self.kriging.select(columns))
+
+    @cached_property
+    def _projection(self) -> Floats:
+        """The kriging's coefficients on the expansion's terms. Both are products over inputs."""
+        basis, terms = self.chaos.basis, self.chaos.multi_indices
+        products = np.ones((len(terms), len(self.kriging.weights)))
+        for column, (law, family) in enumerate(zip(basis.space.laws, basis.families, strict=True)):
+            nodes, weights = quadrature_rule(law)
+            functions = family(nodes)[: terms[:, column].max(initial=0) + 1]
+            integrals = functions * (weights / weights.sum()) @ self.kriging.factor(column, nodes)
+            products *= integrals[terms[:, column]]
+        return products @ self.kriging.weights
+
+
+def _scaled(chaos: Expansion, weight: float) -> Expansion:
+    return replace(chaos, coefficients=weight * chaos.coefficients, mean=weight * chaos.mean)
