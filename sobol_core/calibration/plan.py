@@ -1,0 +1,102 @@
+"""A calibration from end to end: what it asks of the sensitivity stage, then its optimiser."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from sobol_core.arrays import plain
+from sobol_core.calibration.domain import Domain, starting_point
+from sobol_core.calibration.objectives import Fit, build_objective
+from sobol_core.calibration.optimiser import Ego
+from sobol_core.calibration.results import Answer
+from sobol_core.calibration.screening import Screen, Screening, Selection
+from sobol_core.calibration.settings import CalibrationSettings
+from sobol_core.errors import InputError
+from sobol_core.indices import Estimate
+from sobol_core.inputs.space import InputSpace
+from sobol_core.loop import Block, History, Stop
+from sobol_core.methods.base import SensitivityMethod
+from sobol_core.outputs import Layout
+
+
+class Optimiser:
+    """The calibration stage as drivers see it. A new `identity` means a new analysis."""
+
+    def __init__(self, ego: Ego, selection: Selection, identity: Mapping[str, Any]) -> None:
+        self._ego, self._selection, self.identity = ego, selection, identity
+
+    def propose(self, history: History) -> Block | Stop:
+        return self._ego.propose(history)
+
+    def estimate(self, history: History) -> Answer:
+        return history.memo(self, lambda: Answer(self._ego, self._selection, history))
+
+    def summary(self, history: History, stop: Stop | None) -> dict[str, Any]:
+        """The `calibration` part of the results; `stop` is None while it is running."""
+        return self.estimate(history).summary(stop)
+
+    def diagnostics(self, history: History) -> dict[str, Any]:
+        return self.estimate(history).diagnostics()
+
+
+class Plan:
+    """`settings` hold the observations and functions themselves, not names of files.
+
+    `digests` stand for the `metric` and `update` functions in identities.
+    """
+
+    def __init__(
+        self,
+        settings: CalibrationSettings,
+        space: InputSpace,
+        seed: int,
+        digests: Mapping[str, str] | None = None,
+    ) -> None:
+        self.settings, self.space, self.seed, self._digests = settings, space, seed, digests or {}
+        self._objective = build_objective(settings)
+        self._screen = Screen(settings, space, self._objective)
+        self._start = starting_point(space, settings.start)
+        if settings.alternation is not None:
+            if not callable(settings.alternation.update):
+                raise InputError("in Python, give the function itself.", "alternation.update")
+            if not space.constants:
+                raise InputError(
+                    "there is no constant to update; give its starting value as an input, "
+                    "as in k = 1.0.",
+                    "alternation",
+                )
+
+    def check(self, layout: Layout) -> None:
+        """Raise `InputError` unless the objective can be computed from such outputs."""
+        self._objective.weighted_columns(layout)
+
+    def screening(self, method: SensitivityMethod[Any]) -> Screening:
+        return Screening(method, self._screen)
+
+    def screening_identity(self) -> dict[str, Any] | None:
+        """What the sensitivity stage analyses, unless that is the model's own outputs."""
+        return self._objective_identity() if self.settings.screen_on == "objective" else None
+
+    def optimiser(
+        self, screening: tuple[Estimate, History] | None = None, earlier: History | None = None
+    ) -> Optimiser:
+        """`screening` is the finished sensitivity stage; `earlier`, other calibrations' runs."""
+        settings, selection = self.settings, self._screen.select(screening)
+        domain = Domain(self.space, selection.columns, self._start)
+        stored = [history for history in (screening and screening[1], earlier) if history]
+        identity = {
+            "objective": self._objective_identity(),
+            "selected": domain.names,
+            "start": self._start,
+            "noisy": settings.noisy,
+            "alternation": settings.alternation and {"update": self._digests.get("update")},
+        }
+        ego = Ego(settings, domain, self._objective, self.seed, stored)
+        return Optimiser(ego, selection, plain(identity))
+
+    def _objective_identity(self) -> dict[str, Any]:
+        objective = self._objective
+        identity: dict[str, Any] = {"name": objective.name, "sign": objective.sign}
+        if isinstance(objective, Fit):
+            identity |= objective.table.settings.model_dump(exclude={"file", "values", "metric"})
+            identity |= {"table": objective.table.digest(), "metric": self._digests.get("metric")}
+        return identity
