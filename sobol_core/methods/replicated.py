@@ -1,0 +1,230 @@
+"""Indices from two replicated designs, at a cost that does not grow with the number of inputs."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from sobol_core.arrays import Floats, Integers
+from sobol_core.designs import stacked
+from sobol_core.designs.galois import next_prime_power, prime_power
+from sobol_core.designs.replicated import (
+    LatinDesign,
+    Levels,
+    ReplicatedDesign,
+    SobolDesign,
+    unit_points,
+)
+from sobol_core.designs.schedule import Doubling
+from sobol_core.errors import InputError
+from sobol_core.estimators import walsh
+from sobol_core.estimators.moments import REPLICA_MOMENTS, Reading, read_replicas, replica_moments
+from sobol_core.indices import Indices
+from sobol_core.inputs.space import InputSpace
+from sobol_core.loop import Block, History, Stop
+from sobol_core.methods.model_free import (
+    FEWEST_RANDOMISATIONS,
+    RANDOMISATIONS,
+    ModelFreeMethod,
+    PickFreezeSettings,
+    increments_of,
+)
+
+_ARRAYS = {"algebraic": stacked.algebraic_blocks, "accept-reject": stacked.accept_reject_blocks}
+_MOST_ARRAY_LEVELS = 128
+_FIRST_ROWS = 16
+_ADDITIVE_LEVELS = 64
+_BLOCKS_A_GRID = 8
+
+
+class ReplicatedSettings(PickFreezeSettings):
+    design: (
+        Literal["sobol", "sobol-additive", "latin", "collision-free", "algebraic", "accept-reject"]
+        | None
+    ) = Field(
+        None,
+        description="By default `sobol`; for `second` or `closed` indices `algebraic`, which like "
+        "`accept-reject` stacks orthogonal arrays.",
+    )
+    strata: int | None = Field(
+        None,
+        ge=2,
+        le=65_536,
+        description="Strata of an input in each block: a prime power for orthogonal arrays (by "
+        "default it grows with the design), a power of 2 for `sobol-additive` (64).",
+    )
+    estimator: Literal["monod", "janon", "sobol"] = Field(
+        "monod", description="The formula for the index that two runs share."
+    )
+
+
+class Replicated(ModelFreeMethod[ReplicatedSettings]):
+    """A block holds, for each of its increments, the left design's rows and then the right's."""
+
+    settings_class = ReplicatedSettings
+    kinds = ("first", "second", "closed")
+
+    def __init__(
+        self,
+        settings: ReplicatedSettings,
+        space: InputSpace,
+        seed: int,
+        costs: Sequence[float] = (1.0,),
+    ) -> None:
+        super().__init__(settings, space, seed, costs)
+        self.interval, self.stable_steps = settings.interval, settings.stable_steps
+        self.design_name = settings.design or ("algebraic" if self.wants_pairs else "sobol")
+        self._check_choices()
+        self.design = self._build_design()
+        self.schedule = self.design.schedule
+        self.count = len(space.factors)
+        self.pairs = np.triu_indices(self.count * self.wants_pairs, 1)
+        self.width = REPLICA_MOMENTS * (self.count + len(self.pairs[0]))
+        self.check_size(1)
+
+    def next_block(self, history: History) -> Block | Stop:
+        single = isinstance(self.schedule, Doubling) and self.schedule.units == 1
+        if history.blocks:
+            start = increments_of(history.blocks[-1]).stop
+            stop = self.extent(history, start, (self.growth(history) - 1) * history.runs / 2, 2)
+        else:
+            start, fewest = 0, 1 if single else FEWEST_RANDOMISATIONS
+            stop = self.extent(history, 0, (1 if single else 8) * self.schedule.size(0), 2, fewest)
+        if isinstance(stop, Stop):
+            return stop
+        if stop == start:
+            return Stop(
+                "budget",
+                f"The {self.design_name} design has run out after {start:,} blocks: no further "
+                "block avoids the cells that are already visited. A larger `strata` gives more.",
+            )
+        unit = [unit_points(self.design, self.space.factors, n) for n in range(start, stop)]
+        return Block(self.space.from_unit(np.concatenate(unit)), {"increments": [start, stop]})
+
+    def moments(self, history: History, increment: int) -> Iterator[Floats]:
+        left, right = self._outputs(history, increment)
+        levels = self.design.levels(increment)
+        partners = _partners(levels)
+        chance = _mean(left) * _mean(right)
+        if self.wants_pairs:
+            order, (i, j) = levels.left.max() + 1, self.pairs
+            twins = _partners(Levels(*(side[:, i] * order + side[:, j] for side in levels)))
+        for batch in self.batches(history, len(left), weight=partners.shape[2]):
+            moments = [replica_moments(left[batch, None], right[partners[batch]], chance)]
+            if self.wants_pairs:
+                moments.append(replica_moments(left[batch, None], right[twins[batch]], chance))
+            yield np.concatenate(moments, axis=1)
+
+    def read(self, history: History, sums: Floats) -> Reading:
+        singles, doubles = np.split(sums, [REPLICA_MOMENTS * self.count], axis=-2)
+        first = read_replicas(singles, self.settings.estimator)
+        if self.design_name == "collision-free":
+            # With no level ever shared, the other inputs' effects are slightly opposed in a pair.
+            opposed = increments_of(history.blocks[-1]).stop / (history.runs / 2)
+            first = first._replace(above=opposed * (1 - np.clip(first.value, 0, 1)))
+        readings = {"first": first}
+        if self.wants_pairs:
+            closed = readings["closed"] = read_replicas(doubles, self.settings.estimator)
+            alone = sum(first.of_terms(members).value for members in self.pairs)
+            # The bias is added once and taken away twice.
+            readings["second"] = closed._replace(
+                value=closed.value - alone, below=closed.above, above=closed.below
+            )
+        return self.unseen(Reading.joined([readings[kind] for kind in self.requested]))
+
+    def integrands(self, history: History) -> Iterator[tuple[list[int], Floats, Floats, Floats]]:
+        increments = range(increments_of(history.blocks[-1]).stop)
+        left, right = np.concatenate([self._outputs(history, n) for n in increments], axis=1)
+        offsets = np.cumsum([0, *map(self.schedule.size, increments)])
+        rows = np.concatenate([_partners(self.design.levels(n)) + offsets[n] for n in increments])
+        for factor in range(self.count):
+            b, c = left, right[rows[:, factor, 0]]
+            centre = _mean((b + c) / 2)
+            b, c = b - centre, c - centre
+            yield [factor], (b * c)[:, None], (b * b + c * c) / 2, (b + c) / 2
+
+    def forecast(self, history: History, indices: Indices) -> int:
+        return int(self.further_rows(np.array(indices.widest), history.runs))
+
+    def _outputs(self, history: History, increment: int) -> Floats:
+        """(2, rows, columns): of the left and the right design."""
+        block = next(block for block in history.blocks if increment in increments_of(block))
+        increments = increments_of(block)
+        ends = block.memo(
+            (self, "ends"), lambda: 2 * np.cumsum([0, *map(self.schedule.size, increments)])
+        )
+        place = increments.index(increment)
+        outputs = self.centred(history, block.outputs[ends[place] : ends[place + 1]])
+        return outputs.reshape(2, -1, outputs.shape[1])
+
+    def _check_choices(self) -> None:
+        name, settings = self.design_name, self.settings
+        if self.wants_pairs and name not in _ARRAYS:
+            raise InputError(
+                f"the {name} design gives first-order indices only; use algebraic or "
+                "accept-reject, or leave this key out.",
+                "design",
+            )
+        if self.interval == "walsh" and (name, settings.estimator) != ("sobol", "monod"):
+            raise InputError(
+                "the Walsh bound needs first-order indices, the sobol design and the monod "
+                "estimator; choose those, or another interval.",
+                "interval",
+            )
+        if settings.strata is not None and name not in (*_ARRAYS, "sobol-additive"):
+            raise InputError(f"the {name} design refines its own strata; remove it.", "strata")
+
+    def _build_design(self) -> ReplicatedDesign:
+        name, factors = self.design_name, self.space.factors
+        if name in _ARRAYS:
+            blocks = partial(_ARRAYS[name], self.rng, factors=len(factors))
+            source = stacked.refined(blocks, self._array_orders(), _BLOCKS_A_GRID)
+            return stacked.StackedDesign(factors, self.rng, source)
+        if name == "sobol-additive":
+            order = self.settings.strata or _ADDITIVE_LEVELS
+            if order.bit_count() != 1:
+                raise InputError(f"give a power of 2, such as {1 << order.bit_length()}.", "strata")
+            source = stacked.additive_blocks(self.rng, order, len(factors))
+            return stacked.StackedDesign(factors, self.rng, source)
+        units = RANDOMISATIONS if self.interval == "jackknife" else 1
+        first = walsh.FIRST_ROWS if self.interval == "walsh" else _FIRST_ROWS
+        if name == "sobol":
+            return SobolDesign(factors, self.rng, Doubling(units, first))
+        if name == "collision-free":
+            first = max(2 * first, 1 << (len(factors) - 1).bit_length())
+        return LatinDesign(factors, self.rng, Doubling(units, first), name == "collision-free")
+
+    def _array_orders(self) -> list[int]:
+        count, strata = len(self.space.factors), self.settings.strata
+        if not 3 <= count <= _MOST_ARRAY_LEVELS + 1:
+            raise InputError(
+                f"orthogonal arrays need 3 to {_MOST_ARRAY_LEVELS + 1} inputs or groups, not "
+                f'{count}; use method = "saltelli".',
+                "method",
+            )
+        if strata is None:
+            coarsest = next_prime_power(max(8, count - 1))
+            return [coarsest, *(q for q in (16, 32, 64, 128) if q >= 1.5 * coarsest)]
+        if not (count - 1 <= strata <= _MOST_ARRAY_LEVELS and prime_power(strata)):
+            nearest = next_prime_power(min(max(strata, count - 1), _MOST_ARRAY_LEVELS))
+            raise InputError(
+                f"give a prime or a power of one, from {count - 1} to {_MOST_ARRAY_LEVELS}, "
+                f"such as {nearest}.",
+                "strata",
+            )
+        return [strata]
+
+
+def _partners(levels: Levels) -> Integers:
+    """(rows, factors, k): for each left row, the k right rows that have its level of a factor."""
+    factors = levels.right.shape[1]
+    by_level = np.argsort(levels.right, axis=0, kind="stable").T
+    by_level = by_level.reshape(factors, levels.right.max() + 1, -1)
+    return by_level[np.arange(factors), levels.left]
+
+
+def _mean(outputs: Floats) -> Floats:
+    """Over the runs that succeeded; zero if none did."""
+    return np.nansum(outputs, axis=0) / np.maximum(np.count_nonzero(~np.isnan(outputs), axis=0), 1)
