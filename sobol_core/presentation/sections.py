@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _MOST_OUTPUT_TABLES = 12
 _MEANINGS = {
     "first": "A first-order index is the share of the variance that an input explains alone.",
-    "total": "A total index is the share in which it has any part, interactions included.",
+    "total": "A total index is the share in which an input has any part, interactions included.",
     "shapley": "Shapley effects split each interaction evenly, and so add up to 1.",
     "second": "A second-order index is the share that a pair explains beyond its members' own.",
     "closed": "A closed index is all that a pair explains, its members' own shares included.",
@@ -49,7 +49,7 @@ class Section:
 def sections_of(view: View, analyses: Sequence[Analysis]) -> list[Section]:
     sections = list(_cases([analysis for analysis in analyses if analysis.case]))
     for analysis in analyses:
-        found = [*_indices(analysis), *_calibration(analysis), *_evidence(analysis)]
+        found = [*_calibration(analysis), *_indices(analysis), *_evidence(analysis)]
         sections += [replace(section, case=analysis.case) for section in found]
     return [*sections, *_runs(view)]
 
@@ -60,8 +60,6 @@ def _indices(analysis: Analysis) -> Iterator[Section]:
     if indices.leading_kind:
         kinds = indices.kinds(("first", "total", "shapley"))
         guide = [_MEANINGS[kind] for kind in kinds]
-        if "total" in kinds and "first" not in kinds:
-            guide[0] = guide[0].replace(" it ", " an input ")
         yield Section(
             "indices",
             "Which inputs matter",
@@ -171,6 +169,7 @@ def _calibration(analysis: Analysis) -> Iterator[Section]:
             "What the model gives at the best point, against what was observed.",
             "calibration:fit",
             diagnostics["fit"],
+            [tables.fit_table(diagnostics["fit"])],
         )
     if diagnostics.get("progress", {}).get("best"):
         yield Section(

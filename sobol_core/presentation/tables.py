@@ -1,5 +1,6 @@
 """Results as tables of text."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
@@ -43,6 +44,9 @@ def index_table(analysis: Analysis, output: str, pairs: bool = False) -> Table:
         [name, *(cell for kind in kinds for cell in _cells(indices.of(kind, output).get(name)))]
         for name in indices.ranked(leading, [output])
     ]
+    if not pairs and (fixable := set(indices.fixable.names)):
+        head.append("Can be fixed")
+        rows = [[*row, "yes" if row[0] in fixable else ""] for row in rows]
     caption = f"{'Pairs' if pairs else 'Indices'} for {indices.label(output)}"
     return Table(caption, ["Pair" if pairs else "Input", *head], rows)
 
@@ -72,6 +76,19 @@ def best_point_table(summary: Mapping[str, Any]) -> Table:
     for name, value in (summary.get("fixed") or {}).items():
         rows.append([name, "fixed", number(start.get(name)), number(value), ABSENT])
     return Table("The best point", ["Input", "State", "Start", "Best", "Nearly as good"], rows, 2)
+
+
+def fit_table(outputs: Sequence[Mapping[str, Any]]) -> Table:
+    rows = []
+    for output in outputs:
+        misses = [a - b for a, b in zip(output["simulated"], output["observed"], strict=True)]
+        typical = math.hypot(*misses) / math.sqrt(len(misses))
+        single = len(misses) == 1
+        values = [output[key][0] if single else None for key in ("observed", "simulated")]
+        figures = [*(number(value, typical) for value in values), number(typical)]
+        rows.append([output["output"], f"{len(misses):,}", *figures])
+    head = ["Output", "Observations", "Observed", "At the best point", "Root mean square miss"]
+    return Table("Misses", head, rows)
 
 
 def screening_table(screening: Mapping[str, Any]) -> Table:

@@ -28,6 +28,10 @@ KIND_NAMES = {
 }
 SHARE_KINDS = ("total", "first", "shapley")
 PAIR_KINDS = ("second", "closed")
+# Inputs can be fixed when each one's total index is surely small, and so is their sum, which
+# bounds the total index of all of them together.
+NEGLIGIBLE = 0.02
+_NEGLIGIBLE_TOGETHER = 0.05
 _STEP = re.compile(r"(.+)\[(\d+)\]", re.DOTALL)
 # A lower bound that shows as 0.000 does not set an index apart from zero.
 _ZERO = 0.0005
@@ -48,6 +52,16 @@ class Index(NamedTuple):
     @property
     def may_be_zero(self) -> bool:
         return self.low < _ZERO
+
+
+NO_INDEX = Index(math.nan, math.nan, math.nan)
+
+
+class Fixable(NamedTuple):
+    """`together` is the largest share of any output's variance in which they have a part."""
+
+    names: list[str]
+    together: float
 
 
 class IndexSet:
@@ -110,6 +124,22 @@ class IndexSet:
     def leading_kind(self) -> str:
         """The kind that the inputs are ranked by; empty if there are only indices of pairs."""
         return next(iter(self.kinds((*SHARE_KINDS, "mu_star"))), "")
+
+    @cached_property
+    def fixable(self) -> Fixable:
+        """The inputs that matter to no output at any step."""
+        sums = dict.fromkeys(self.columns, 0.0)
+        chosen = set()
+        for name in reversed(self.ranked("total", self.columns)):
+            totals = {column: self.of("total", column).get(name, NO_INDEX) for column in sums}
+            if all(index.high <= NEGLIGIBLE for index in totals.values()):
+                grown = {key: sums[key] + max(index.estimate, 0) for key, index in totals.items()}
+                if max(grown.values()) > _NEGLIGIBLE_TOGETHER:
+                    break
+                sums = grown
+                chosen.add(name)
+        names = [name for name in self.of("total") if name in chosen]
+        return Fixable(names, max(sums.values(), default=0.0))
 
     def label(self, output: str) -> str:
         if output != AGGREGATE:

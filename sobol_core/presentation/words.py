@@ -3,15 +3,12 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import groupby
 from typing import Any, NamedTuple
 
 from sobol_core.presentation.phrases import agreeing, count, listed, number, share
-from sobol_core.presentation.view import Analysis, Index, IndexSet, View, analyses_of
+from sobol_core.presentation.view import NEGLIGIBLE, Analysis, Index, IndexSet, View, analyses_of
 
-# Inputs can be fixed when each one's total index is surely small, and so is their sum, which
-# bounds the total index of all of them together.
-_NEGLIGIBLE_EACH = 0.02
-_NEGLIGIBLE_TOGETHER = 0.05
 _NOTABLE_INTERACTION = 0.05
 _MOST_NAMED = 5
 
@@ -26,45 +23,32 @@ def answer(view: View) -> list[str]:
 
 
 def findings(view: View, analyses: Sequence[Analysis]) -> list[Finding]:
-    found = list(_sweep(view["results"].get("sweep") or {}))
+    results = view["results"]
+    found = [Finding("What went wrong", results["error"])] if results.get("error") else []
+    found += _sweep(results.get("sweep") or {})
     for analysis in analyses:
         if not analysis.case:
             found += findings_of(analysis)
     if cases := [analysis for analysis in analyses if analysis.case]:
         found += _cases(cases)
+    if results.get("sweep") and not analyses:
+        found.append(Finding("What next", "Add [sensitivity] to learn which inputs matter."))
     return found or [Finding("No answer yet", "No stage of this campaign has a result so far.")]
 
 
 def findings_of(analysis: Analysis) -> list[Finding]:
-    found = []
+    found = list(_calibration(analysis.calibration)) if analysis.calibration else []
     if analysis.sensitivity:
         indices = analysis.indices
         found += [Finding("What matters", _what_matters(indices, out)) for out in indices.featured]
+        found += [Finding("What matters", text) for text in _changes_of_lead(indices)]
         found.append(Finding("Interactions", _interactions(indices)))
         if not analysis.calibration:
             found.append(Finding("What can be fixed", _what_can_be_fixed(indices)))
         found.append(Finding("How sure", _how_sure(analysis)))
-    if analysis.calibration:
-        found += _calibration(analysis.calibration)
     steps = _after_calibration if analysis.calibration else _after_sensitivity
     found.append(Finding("What next", " ".join(steps(analysis))))
     return [finding for finding in found if finding.text]
-
-
-def fixable(indices: IndexSet) -> tuple[list[str], float]:
-    """The inputs that matter to no output at any step, and the most that they explain together."""
-    sums = dict.fromkeys(indices.columns, 0.0)
-    chosen = []
-    for name in reversed(indices.ranked("total", indices.columns)):
-        totals = {column: indices.of("total", column).get(name) for column in sums}
-        if all(index and index.high <= _NEGLIGIBLE_EACH for index in totals.values()):
-            grown = {c: sums[c] + max(index.estimate, 0) for c, index in totals.items() if index}
-            if max(grown.values()) > _NEGLIGIBLE_TOGETHER:
-                break
-            sums = grown
-            chosen.append(name)
-    order = [name for name in indices.of("total") if name in chosen]
-    return order, max(sums.values(), default=0.0)
 
 
 def _what_matters(indices: IndexSet, output: str) -> str:
@@ -79,16 +63,32 @@ def _what_matters(indices: IndexSet, output: str) -> str:
     if not clear:
         return f"{subject}, no input's index can be told from zero yet."
     first, *others = clear
-    notable = [name for name in others if values[name].estimate >= _NEGLIGIBLE_EACH]
+    notable = [name for name in others if values[name].estimate >= NEGLIGIBLE]
     role = {"total": "has a part in", "first": "alone explains", "shapley": "accounts for"}[kind]
-    text = f"{subject}, {first} {role} {_with_interval(values[first])} of the variance"
-    if notable:
-        named = [f"{name} ({share(values[name].estimate)})" for name in notable]
-        text += f", followed by {listed(named, _MOST_NAMED - 1)}"
     rivals = [name for name in ranked if name != first and values[name].high > values[first].low]
+    verb = role if rivals else f"matters most: it {role}"
+    text = f"{subject}, {first} {verb} {_with_interval(values[first])} of the variance."
+    if named := [f"{name} ({share(values[name].estimate)})" for name in notable]:
+        text += f" Next come{'s' * (len(named) == 1)} {listed(named, _MOST_NAMED - 1)}."
     if rivals:
-        text += f". The runs do not settle whether {first} or {rivals[0]} comes first"
-    return f"{text}."
+        text += f" The runs do not settle whether {first} or {rivals[0]} comes first."
+    return text
+
+
+def _changes_of_lead(indices: IndexSet) -> Iterator[str]:
+    for output, columns in list(indices.series.items())[:2]:
+        leaders = []
+        for step, column in columns.items():
+            values = indices.of(indices.leading_kind, column)
+            ranked = indices.ranked(indices.leading_kind, [column])
+            if len(ranked) > 1 and values[ranked[0]].low > values[ranked[1]].high:
+                leaders.append((ranked[0], step))
+        spells = []
+        for name, spell in groupby(leaders, key=lambda leader: leader[0]):
+            first, *later = (step for _, step in spell)
+            spells.append(f"{name} at step{f's {first} to {later[-1]}' if later else f' {first}'}")
+        if len(spells) > 1:
+            yield f"Along {output} the lead changes: {listed(spells, 4)}."
 
 
 def _with_interval(index: Index) -> str:
@@ -142,15 +142,16 @@ def _what_can_be_fixed(indices: IndexSet) -> str:
         unclear = [name for name, index in indices.of("first").items() if index.may_be_zero]
         zero = f"The index of {listed(unclear)} cannot be told from zero. " if unclear else ""
         return f"{zero}Only total indices show that an input can be fixed, and there are none here."
-    names, together = fixable(indices)
+    names, together = indices.fixable
     others = {name: index for name, index in total.items() if name not in names}
     sentences = []
     if names:
         whose = "the variance" if len(indices.columns) == 1 else "any output's variance"
         who = "it has" if len(names) == 1 else "together they have"
-        many = f"{len(names)} of the {len(total)} inputs: " if len(names) > 7 else ""
-        sentences.append(f"{many}{listed(names)}; {who} a part in {share(together)} of {whose}.")
-    if small := [name for name, index in others.items() if index.high <= _NEGLIGIBLE_EACH]:
+        many = f"{len(names)} of the {len(total)} inputs, marked in the table of indices"
+        which = many if len(names) > 12 else listed(names, 12)
+        sentences.append(f"{which}; {who} a part in {share(together)} of {whose}.")
+    if small := [name for name, index in others.items() if index.high <= NEGLIGIBLE]:
         but = "the small parts add up" if len(indices.columns) == 1 else "not everywhere"
         how = "one by one" if len(indices.columns) == 1 else "overall"
         sentences.append(f"{agreeing(small, 'matters', 'matter')} little {how}, but {but}.")
@@ -162,7 +163,10 @@ def _what_can_be_fixed(indices: IndexSet) -> str:
     if names:
         return " ".join(sentences)
     return " ".join(
-        ["No input.", *(sentences or [f"None is surely under {_NEGLIGIBLE_EACH:.0%}."])]
+        [
+            "Nothing.",
+            *(sentences or [f"Each may have a part in over {NEGLIGIBLE:.0%} of the variance."]),
+        ]
     )
 
 
@@ -202,16 +206,12 @@ def _after_sensitivity(analysis: Analysis) -> Iterator[str]:
                 f"To narrow {indices.label(output)}, pin down {name} first: knowing it exactly "
                 f"would remove {share(index.estimate)} of the variance, on average."
             )
-    elif status in ("converged", "budget") and fixable(indices)[0]:
+    elif status in ("converged", "budget") and indices.fixable.names:
         yield "Fix the inputs that do not matter, and study the rest more closely."
 
 
 def _calibration(summary: Mapping[str, Any]) -> Iterator[Finding]:
     best, selected = summary.get("best"), summary.get("selected", [])
-    if fixed := list(summary.get("fixed") or ()):
-        explained = (summary.get("screening") or {}).get("explained")
-        kept = f"; those calibrated explain {share(explained)} of the variance" if explained else ""
-        yield Finding("What was fixed", f"{listed(fixed)}{kept}.")
     if not best:
         yield Finding("Best point", "There is none yet.")
         return
@@ -236,6 +236,10 @@ def _calibration(summary: Mapping[str, Any]) -> Iterator[Finding]:
             "as well."
         )
     yield Finding("How well determined", " ".join(sentences))
+    if fixed := list(summary.get("fixed") or ()):
+        explained = (summary.get("screening") or {}).get("explained")
+        kept = f"; those calibrated explain {share(explained)} of the variance" if explained else ""
+        yield Finding("What was fixed", f"{listed(fixed, 10)}{kept}.")
 
 
 def _extent(row: Mapping[str, Any]) -> str:
@@ -278,7 +282,7 @@ def _cases(cases: Sequence[Analysis]) -> Iterator[Finding]:
     if leaders := Counter(indices.ranked(indices.leading_kind)[0] for indices in ranked):
         counted = [f"{name} in {count(times, 'case')}" for name, times in leaders.most_common()]
         yield Finding("What matters", f"The leading input is {listed(counted)}.")
-        everywhere = set.intersection(*(set(fixable(indices)[0]) for indices in ranked))
+        everywhere = set.intersection(*(set(indices.fixable.names) for indices in ranked))
         if names := [name for name in ranked[0].of("total") if name in everywhere]:
             yield Finding("What can be fixed", f"In every case, {listed(names)}.")
         widths = [case.sensitivity["widest"] for case in cases if case.indices]
@@ -292,6 +296,8 @@ def _cases(cases: Sequence[Analysis]) -> Iterator[Finding]:
     sentences = []
     for status, state in states.items():
         names = [c.case for c in cases if (c.calibration or c.sensitivity)["status"] == status]
-        if names:
+        if len(names) == len(cases):
+            sentences.append(f"Every case has {state}.")
+        elif names:
             sentences.append(f"{agreeing(names, 'has', 'have')} {state}.")
     yield Finding("Cases", " ".join(sentences) or "Every case has converged.")

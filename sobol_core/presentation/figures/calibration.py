@@ -26,7 +26,7 @@ def ranges(analysis: Analysis) -> Figure:
     names = [row["input"] for row in rows]
     start = (summary.get("start") or {}).get("inputs", {})
     left = canvas.margin_for(names)
-    figure, (axes,) = panels(1, 1, 0.42 * len(rows), left=left, top=0.05, bottom=0.1, legend=True)
+    figure, (axes,) = panels(1, 1, 0.42 * len(rows), left=left, top=0.05, bottom=0.1)
 
     def place(row: Mapping[str, Any], value: float) -> float:
         width = row["search_high"] - row["search_low"]
@@ -58,7 +58,7 @@ def progress(analyses: Sequence[Analysis]) -> Figure:
     analyses = analyses[:_MOST_CASES]
     alone = len(analyses) == 1
     columns = min(len(analyses), 2 if len(analyses) == 4 else 3)
-    figure, all_axes = panels(len(analyses), columns, 2.5 if alone else 1.3, legend=True)
+    figure, all_axes = panels(len(analyses), columns, 2.5 if alone else 1.3)
     entries = {}
     for position, (axes, analysis) in enumerate(zip(all_axes, analyses, strict=True)):
         record = analysis.calibration_diagnostics["progress"]
@@ -91,16 +91,12 @@ def fit(outputs: Sequence[Mapping[str, Any]]) -> Figure:
     series = [output for output in outputs if output["series"]][:_MOST_SERIES]
     shown = series or outputs
     columns = 1 if series else min(max(len(shown), 2), 4)
-    numbers = [output for output in outputs if not output["series"]]
-    count = len(series) + bool(numbers) if series else len(shown)
-    figure, all_axes = panels(count, columns, 2.3 if len(series) == 1 else 1.6, legend=True)
+    figure, all_axes = panels(len(shown), columns, 2.3 if len(series) == 1 else 1.6)
     entries: dict[str, Any] = {}
-    for axes, output in zip(all_axes, shown, strict=False):
+    for axes, output in zip(all_axes, shown, strict=True):
         entries |= (_series_fit if series else _number_fit)(axes, output)
         axes.set_title(short(output["output"], 70 // columns), loc="left" if series else "right")
         axes.grid(axis="y")
-    if series and numbers:
-        _relative_misses(all_axes[-1], numbers)
     canvas.add_legend(figure, entries)
     return figure
 
@@ -117,7 +113,7 @@ def _series_fit(axes: Axes, output: Mapping[str, Any]) -> dict[str, Any]:
     )
     curve = floats(output.get("curve") or output["simulated"])
     x = np.arange(len(curve)) if output.get("curve") else steps
-    entries["Best point"] = axes.plot(x, curve, color="#3d7fb8", linewidth=2)[0]
+    entries["Best point"] = axes.plot(x, curve, color=canvas.LIGHT_BLUE, linewidth=2)[0]
     if output.get("start"):
         # A first guess may be far enough off to flatten everything else.
         low, high = axes.get_ylim()
@@ -133,7 +129,9 @@ def _number_fit(axes: Axes, output: Mapping[str, Any]) -> dict[str, Any]:
     error = floats(output["error"]) if output.get("error") else None
     entries = {
         "Observed": axes.errorbar(0 * observed, observed, error, **_OBSERVED | {"markersize": 6}),
-        "Best point": axes.plot(1, output["simulated"][0], "D", color="#3d7fb8", markersize=7)[0],
+        "Best point": axes.plot(
+            1, output["simulated"][0], "D", color=canvas.LIGHT_BLUE, markersize=7
+        )[0],
     }
     if output.get("start"):
         hollow = {"markerfacecolor": "white", "markersize": 7}
@@ -141,15 +139,3 @@ def _number_fit(axes: Axes, output: Mapping[str, Any]) -> dict[str, Any]:
     axes.set(xlim=(-0.7, len(entries) - 0.3), xticks=[])
     axes.margins(y=0.15)
     return entries
-
-
-def _relative_misses(axes: Axes, outputs: Sequence[Mapping[str, Any]]) -> None:
-    observed = floats(np.mean(output["observed"]) for output in outputs)
-    misses = floats(output["simulated"][0] for output in outputs) - observed
-    shares = 100 * misses / np.where(observed == 0, np.nan, np.abs(observed))
-    axes.axhline(0, color=canvas.INK, linewidth=1)
-    axes.plot(shares, "D", color="#3d7fb8", markersize=7)
-    labels = [short(output["output"], 80 // len(outputs)) for output in outputs]
-    axes.set_xticks(range(len(outputs)), labels)
-    axes.set(xlim=(-0.5, len(outputs) - 0.5), title="Single values", ylabel="Miss, in %")
-    axes.margins(y=0.2)

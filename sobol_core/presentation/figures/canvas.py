@@ -21,7 +21,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 from sobol_core.arrays import Floats
 
 INK, MUTED, FAINT = "#1d2733", "#5b6673", "#e3e7ec"
-BLUE, ORANGE, RED, GREY = "#14568c", "#f2b255", "#b03a12", "#a9b2bd"
+BLUE, LIGHT_BLUE, ORANGE, RED, GREY = "#14568c", "#3d7fb8", "#f2b255", "#b03a12", "#a9b2bd"
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 LINES: tuple[dict[str, Any], ...] = (
     {"color": "#0072b2", "linestyle": "-", "marker": "o"},
@@ -33,7 +33,8 @@ LINES: tuple[dict[str, Any], ...] = (
 WIDTH = 8.6
 _LONGEST_LABEL = 30
 _INCHES_A_LETTER = 0.078
-_LEGEND_HEIGHT = 0.32
+_LEGEND_LINE = 0.22
+_LEGEND_LETTERS = 100
 _MOST_POINTS = 400
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,
@@ -107,11 +108,10 @@ def panels(
     top: float = 0.3,
     bottom: float = 0.5,
     right: float = 0.25,
-    legend: bool = False,
 ) -> tuple[Figure, list[Axes]]:
-    """`count` axes in a grid, with every length in inches. `legend` leaves a line above them."""
+    """`count` axes in a grid, with every length in inches."""
     rows, row_height = math.ceil(count / columns), top + height + bottom
-    whole = rows * row_height + legend * _LEGEND_HEIGHT
+    whole = rows * row_height
     width = (WIDTH - left - right - gap * (columns - 1)) / columns
     figure = Chart(figsize=(WIDTH, whole))
     all_axes = []
@@ -119,8 +119,8 @@ def panels(
         row, column = divmod(position, columns)
         x, y = left + column * (width + gap), (rows - 1 - row) * row_height + bottom
         axes = figure.add_axes((x / WIDTH, y / whole, width / WIDTH, height / whole))
-        axes.xaxis.set_major_locator(MaxNLocator(min(int(width * 1.5) + 1, 8), steps=[1, 2, 5, 10]))
-        axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axes.xaxis.set_major_locator(MaxNLocator(min(int(width * 1.6) + 1, 8), steps=[1, 2, 5, 10]))
+        axes.yaxis.set_major_locator(MaxNLocator(6 if height > 2 else 5, steps=[1, 2, 5, 10]))
         axes.xaxis.set_label_coords(0.5, -0.3 / height)
         axes.yaxis.set_label_coords(-0.6 / width, 0.5)
         all_axes.append(axes)
@@ -128,16 +128,17 @@ def panels(
 
 
 def add_legend(figure: Figure, entries: dict[str, Any]) -> None:
-    longest = int(85 / max(len(entries), 1)) - 4
-    figure.legend(
-        list(entries.values()),
-        [short(label, max(longest, 12)) for label in entries],
-        loc="upper center",
-        ncols=len(entries),
-        borderaxespad=0.1,
-        handlelength=2.6,
-        columnspacing=1.4,
-    )
+    """Make the figure taller by a legend at its top."""
+    labels = [short(label, 40) for label in entries]
+    columns = min(len(labels), _LEGEND_LETTERS // (max(map(len, labels)) + 7))
+    before = figure.get_figheight()
+    after = before + 0.1 + _LEGEND_LINE * math.ceil(len(labels) / columns)
+    figure.set_figheight(after)
+    for axes in figure.axes:
+        x, y, width, height = axes.get_position().bounds
+        axes.set_position((x, y * before / after, width, height * before / after))
+    spacing = {"borderaxespad": 0.1, "handlelength": 2.6, "columnspacing": 1.4}
+    figure.legend(list(entries.values()), labels, loc="upper center", ncols=columns, **spacing)
 
 
 def short(label: object, longest: int = _LONGEST_LABEL) -> str:
@@ -147,17 +148,25 @@ def short(label: object, longest: int = _LONGEST_LABEL) -> str:
     return text if len(text) <= longest else f"{text[:half]}…{text[-half:]}"
 
 
+def row_label(name: str) -> str:
+    """A long pair takes two lines."""
+    if len(name) <= _LONGEST_LABEL:
+        return short(name)
+    return " &\n".join(short(part) for part in name.split(" & ", 1))
+
+
 def margin_for(labels: Iterable[str]) -> float:
     def letters(label: str) -> float:
-        return sum(1.7 if ord(c) > 0x2E7F else 1.2 if c.isupper() else 1 for c in short(label))
+        return sum(1.7 if ord(c) > 0x2E7F else 1.2 if c.isupper() else 1 for c in label)
 
-    return max(0.25 + _INCHES_A_LETTER * max(map(letters, labels), default=0), 0.6)
+    lines = (line for label in labels for line in row_label(label).split("\n"))
+    return max(0.25 + _INCHES_A_LETTER * max(map(letters, lines), default=0), 0.6)
 
 
 def name_rows(axes: Axes, names: Sequence[str], labelled: bool = True) -> None:
     """A row for each name, the first at the top."""
     shown = names if labelled else []
-    axes.set_yticks(range(len(shown)), [short(name) for name in shown])
+    axes.set_yticks(range(len(shown)), [row_label(name) for name in shown])
     axes.set_ylim(len(names) - 0.5, -0.5)
     axes.tick_params(axis="y", length=0)
 

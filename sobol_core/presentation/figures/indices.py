@@ -1,6 +1,5 @@
 """Figures of the indices."""
 
-import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -14,43 +13,43 @@ from sobol_core.presentation.figures import canvas
 from sobol_core.presentation.figures.canvas import floats, panels, short
 from sobol_core.presentation.view import (
     KIND_NAMES,
+    NO_INDEX,
     PAIR_KINDS,
     Analysis,
     Index,
     IndexSet,
 )
 
-_MOST_BARS = 20
-_MOST_PAIRS = 12
+_USUAL_BARS = 12
+_MOST_BARS = 24
 _MOST_SERIES = 4
 _MOST_GRID_COLUMNS = 16
 _MOST_MORRIS_LABELS = 12
 _FILLS = {"total": canvas.ORANGE, "shapley": canvas.GREY}
-_NO_INDEX = Index(math.nan, math.nan, math.nan)
+_CAPS = {"marker": "|", "markersize": 4.5, "markeredgewidth": 1, "color": canvas.INK, "alpha": 1}
 
 
 def bars(analysis: Analysis) -> Figure:
     indices = analysis.indices
     kinds = indices.kinds(("first", "total", "shapley"))
-    return _bars(indices, kinds, indices.ranked(indices.leading_kind, indices.featured), _MOST_BARS)
+    ranked = indices.ranked(indices.leading_kind, indices.featured)
+    telling = len(ranked) - len(indices.fixable.names)
+    return _bars(indices, kinds, ranked, min(max(telling + 2, _USUAL_BARS), _MOST_BARS))
 
 
 def pairs(analysis: Analysis) -> Figure:
     indices = analysis.indices
     kind = indices.kinds(PAIR_KINDS)[0]
-    return _bars(indices, [kind], indices.ranked(kind, indices.featured), _MOST_PAIRS)
+    return _bars(indices, [kind], indices.ranked(kind, indices.featured), _USUAL_BARS)
 
 
 def _bars(indices: IndexSet, kinds: Sequence[str], ranked: Sequence[str], most: int) -> Figure:
     names, outputs = ranked[:most], indices.featured
     row_height = (0.12 + 0.1 * len(kinds)) * (1.4 if len(names) <= 6 else 1)
+    if any("\n" in canvas.row_label(name) for name in names):
+        row_height = max(row_height, 0.38)
     figure, all_axes = panels(
-        len(outputs),
-        len(outputs),
-        len(names) * row_height,
-        left=canvas.margin_for(names),
-        gap=0.35,
-        legend=True,
+        len(outputs), len(outputs), len(names) * row_height, left=canvas.margin_for(names), gap=0.35
     )
     thickness, entries = 0.76 / len(kinds), {}
     for axes, output in zip(all_axes, outputs, strict=True):
@@ -61,7 +60,9 @@ def _bars(indices: IndexSet, kinds: Sequence[str], ranked: Sequence[str], most: 
                 [(0, bottom), (end, bottom), (end, bottom + thickness), (0, bottom + thickness)]
                 for end, bottom in zip(estimate, y - thickness / 2, strict=True)
             ]
-            fill = PolyCollection(corners, facecolor=_FILLS.get(kind, "#3d7fb8"), linewidth=0)
+            fill = PolyCollection(
+                corners, facecolor=_FILLS.get(kind, canvas.LIGHT_BLUE), linewidth=0
+            )
             entries[KIND_NAMES[kind]] = axes.add_collection(fill)
             # An interval far beyond 0 to 1 says no more than one that reaches the edge.
             low, high = np.clip(low, -0.25, 1.25), np.clip(high, -0.25, 1.25)
@@ -77,17 +78,14 @@ def _bars(indices: IndexSet, kinds: Sequence[str], ranked: Sequence[str], most: 
     for axes in all_axes:
         axes.set_xlim(min(*limits, 0) * 1.04, max(*limits, 0.01) * 1.04)
     if len(ranked) > most:
-        all_axes[0].set_xlabel(f"Share of the variance: top {most} of {len(ranked):,}")
+        all_axes[0].set_xlabel(f"Share of the variance (top {most} of {len(ranked):,})")
     canvas.add_legend(figure, entries)
     return figure
 
 
-_CAPS = {"marker": "|", "markersize": 4.5, "markeredgewidth": 1, "color": canvas.INK, "alpha": 1}
-
-
 def _figures(terms: Mapping[str, Index], names: Sequence[str]) -> Floats:
     """Estimates, lower bounds and upper bounds, each in the order of `names`."""
-    return floats(terms.get(name, _NO_INDEX) for name in names).T
+    return floats(terms.get(name, NO_INDEX) for name in names).T
 
 
 def morris(analysis: Analysis) -> Figure:
@@ -161,13 +159,13 @@ def by_step(analysis: Analysis) -> Figure:
     kind, series = indices.leading_kind, list(indices.series.items())[:_MOST_SERIES]
     columns = [column for _, steps in series for column in steps.values()]
     names = indices.ranked(kind, columns)[: len(canvas.LINES)]
-    figure, all_axes = panels(len(series), 1, 2.5 if len(series) == 1 else 1.8, legend=True)
+    figure, all_axes = panels(len(series), 1, 2.5 if len(series) == 1 else 1.8)
     entries = {}
     for axes, (output, steps) in zip(all_axes, series, strict=True):
         # A step at which the output is constant has no index, and shows as a gap.
         x = np.arange(min(steps), max(steps) + 1)
         for name, line in zip(names, canvas.LINES, strict=False):
-            found = [indices.of(kind, f"{output}[{step}]").get(name, _NO_INDEX) for step in x]
+            found = [indices.of(kind, f"{output}[{step}]").get(name, NO_INDEX) for step in x]
             entries[name] = _band(axes, x, floats(found).T, line)
         axes.set(xlabel="Step", ylabel=f"{KIND_NAMES[kind]} index", title=short(output, 70))
         axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]))
@@ -191,10 +189,10 @@ def convergence(analysis: Analysis) -> Figure:
         }
         for point in points
     ]
-    figure, (values, widths) = panels(2, 2, 2.3, gap=1.0, legend=True)
+    figure, (values, widths) = panels(2, 2, 2.3, gap=1.0)
     entries = {}
     for name, line in zip(indices.ranked(kind), canvas.LINES, strict=False):
-        found = floats(row.get(name, _NO_INDEX) for row in rows).T
+        found = floats(row.get(name, NO_INDEX) for row in rows).T
         entries[name] = _band(values, runs, found, line)
     values.set(title=short(indices.label(indices.overall)), ylabel=f"{KIND_NAMES[kind]} index")
     widest = floats(point["widest"] for point in points)

@@ -42,7 +42,7 @@ def sweep(runs: Mapping[str, Any]) -> Figure:
 def failures(runs: Mapping[str, Any]) -> Figure:
     failed = np.array(runs["failed"], dtype=bool)
     names = _most_telling(runs["inputs"], failed.astype(float), np.ones_like(failed))[:2]
-    figure, all_axes = panels(2, 2, 2.5, gap=1.0, top=0.15, legend=True)
+    figure, all_axes = panels(2, 2, 2.5, gap=1.0, top=0.15)
     scatter, rates = all_axes
     x = canvas.positions(scatter.xaxis, runs["inputs"][names[0]])
     y = np.arange(1.0, len(failed) + 1)

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections import Counter
@@ -24,6 +25,11 @@ _COMMENT = re.compile(r"(?:#|%|!|//)+\s*")
 _RULE = re.compile(r"[-=_+:| \t]*[-=_]{3}[-=_+:| \t]*")
 _WORD = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
 _UNIT = re.compile(r"\s*(?:\([^()]*\)|\[[^\[\]\d][^\[\]]*\])$")
+_UNIT_CELL = re.compile(
+    r"\(.*\)|\[.*\]|[-%]|\S+/\S+|°[CF]?|deg|rad|min|h|d|days?|years?|bar|psi|ppm|ft|in|lb"
+    r"|[nµμumckMG]?(?:m|g|s|Pa|N|J|W|V|A|K|Hz|[lL]|mol|Wh)(?:\^?[23²³])?"
+)
+_FULL_WIDTH = {ord(sign) + 0xFEE0: sign for sign in "0123456789.+-"}
 _SUMMARIES = {"total", "totals", "sum", "grandtotal", "mean", "average"}
 
 
@@ -83,7 +89,7 @@ class Grid:
         names = _names(header, self.separator)
         rows = [row for row in self.rows[position + 1 :] if row.cells != header.cells]
         rows = [row for row in rows if not row.is_comment or _is_record(row, len(names))]
-        if len(rows) > 1 and _are_units(rows[0].cells) and any(map(is_value, rows[1].cells)):
+        if len(rows) > 1 and _is_units_row(rows[0], rows[1]):
             del rows[0]
         while len(rows) > 1 and self._is_footnote(rows[-1], rows[0], len(names)):
             del rows[-1]
@@ -101,7 +107,8 @@ class Grid:
             return False
         if self.separator == WHITESPACE:
             return is_value(first.cells[0]) and len(row.cells) != width
-        return row.filled == 1 and not is_value(row.cells[0]) and bool(row.cells[0])
+        is_text = not is_value(row.cells[0]) and not is_missing(row.cells[0])
+        return row.filled == 1 and is_text and (is_value(first.cells[0]) or len(row.cells) == 1)
 
     def _fitted(self, row: Row, width: int) -> Row:
         if len(row.cells) == width:
@@ -135,6 +142,7 @@ def match_names(found: Sequence[str], expected: Collection[str]) -> dict[int, st
 def text_grid(text: str, expected: Collection[str] = ()) -> Grid:
     if "\0" in text:
         raise InputError("this is no table of text; save it as CSV, .xlsx or Parquet.")
+    text = _normalised(text)
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
         separator, text = declared[1], text[declared.end() - 1 :]
     else:
@@ -157,7 +165,7 @@ def sheet_grid(data: bytes, expected: Collection[str]) -> Grid:
             for sheet in (sheet for sheet in book.worksheets if sheet.sheet_state == "visible"):
                 sheet.reset_dimensions()
                 rows = (
-                    Row(line, ["" if cell is None else str(cell).strip(_PADDING) for cell in cells])
+                    Row(line, [_cell_text(cell) for cell in cells])
                     for line, cells in enumerate(sheet.iter_rows(values_only=True), 1)
                 )
                 grids.append(Grid([row for row in rows if row.filled]))
@@ -172,6 +180,15 @@ def sheet_grid(data: bytes, expected: Collection[str]) -> Grid:
         return len(match_names(grid.rows[position].cells, expected)), has_values
 
     return max(grids, key=promise, default=Grid([]))
+
+
+def _cell_text(cell: object) -> str:
+    return "" if cell is None else _normalised(str(cell)).strip(_PADDING)
+
+
+def _normalised(text: str) -> str:
+    """Accents as one character, as they are typed, and digits in ASCII."""
+    return text if text.isascii() else unicodedata.normalize("NFC", text).translate(_FULL_WIDTH)
 
 
 def split_line(line: str, separator: str) -> list[str]:
@@ -250,7 +267,20 @@ def _is_record(row: Row, width: int) -> bool:
 
 def _are_units(cells: Sequence[str]) -> bool:
     filled = list(filter(None, cells))
-    return bool(filled) and all(re.fullmatch(r"\(.*\)|\[.*\]", cell) for cell in filled)
+    return 2 * sum(bool(_UNIT_CELL.fullmatch(cell)) for cell in filled) > len(filled)
+
+
+def _is_units_row(row: Row, following: Row) -> bool:
+    pairs = zip(row.cells, following.cells, strict=False)
+    above_values = [cell for cell, below in pairs if is_value(below)]
+    if not above_values or any(map(is_value, row.cells)):
+        return False
+    if set(row.cells) == {"-"}:
+        raise InputError(
+            f"line {row.line} may hold units or missing values; delete it, or write NA for each."
+        )
+    words = [cell for cell in above_values if not is_missing(cell)]
+    return len(words) > 1 or (_are_units(above_values) and bool(words or row.filled > 1))
 
 
 def _refuse_summary(rows: Sequence[Row]) -> None:

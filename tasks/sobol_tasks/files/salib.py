@@ -1,5 +1,6 @@
 """SALib's parameter files."""
 
+import math
 import re
 from os import PathLike
 from typing import Any
@@ -18,7 +19,7 @@ def read_parameters(path: str | PathLike[str]) -> tuple[dict[str, Any], list[dic
     numbered = enumerate(read_text(path).split("\n"), 1)
     rows = [(line, fields) for line, text in numbered if (fields := _fields(text))]
     # SALib takes no header, but a file kept in a spreadsheet often has one.
-    if rows and len(rows[0][1]) > 2 and not re.search(r"\d", "".join(rows[0][1][1:])):
+    if rows and re.search(r"(?i)(low|min)\D*(up|high|max)\D*$", " ".join(rows[0][1][1:])):
         del rows[0]
     with located(file=path):
         if not rows:
@@ -33,12 +34,11 @@ def read_parameters(path: str | PathLike[str]) -> tuple[dict[str, Any], list[dic
 
 def _fields(text: str) -> list[str]:
     text = re.sub(r'(?:^\s*"?|\s)#.*', "", text).strip()
-    if text.lower().startswith("sep="):
+    if re.fullmatch(r"sep=.|[,;\s]*", text):
         return []
     splits = [split_line(text, separator) for separator in ("\t", ";", ",", " ")]
     # A comma or a space may also stand within a name, so the bounds decide.
-    fields = max(splits, key=lambda cells: (_has_bounds(cells), len(cells) > 2))
-    return fields if any(fields) else []
+    return max(splits, key=lambda cells: (_has_bounds(cells), len(cells) > 2))
 
 
 def _has_bounds(fields: list[str]) -> bool:
@@ -58,4 +58,6 @@ def _parameter(fields: list[str]) -> tuple[str, list[float], str | None, str | N
     if not law and group in ("unif", "logunif", "norm", "lognorm", "triang", "weibull"):
         raise InputError(f"{group!r} stands where the group belongs; write NA before it.")
     bounds = [parse_number(text.replace(",", ".")) for text in others[:2]]
+    if not all(map(math.isfinite, bounds)):
+        raise InputError(f"give finite numbers for {name}.")
     return name, bounds, group or None, law.lower() or None

@@ -62,11 +62,10 @@ def _unicode_encoding(data: bytes) -> str | None:
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 > 2 * min(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be"
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        return None
-    return "utf-8"
+    # A stray byte does not make a code page of a file whose other accents are sound UTF-8.
+    text = data.decode("utf-8", errors="replace")
+    broken = text.count("\ufffd")
+    return "utf-8" if not broken or len(re.findall(r"[^\0-\x7f]", text)) >= 3 * broken else None
 
 
 def _code_page(data: bytes, expected: Iterable[str]) -> str:

@@ -14,8 +14,10 @@ from sobol_core.presentation.tables import input_table
 from sobol_core.presentation.view import Analysis, View, analyses_of, warnings_of
 from sobol_core.presentation.words import findings, findings_of
 
-# Each figure takes a tenth of a second, so of many cases only the overview is drawn.
-_MOST_DRAWN_CASES = 3
+# Each figure takes some 50 ms, so of many cases only those that the overview lacks are drawn.
+_MOST_FULL_CASES = 3
+_MOST_DRAWN_CASES = 12
+_CASE_FIGURES = ("ranges", "fit")
 _STATES = {
     "failed": "Failed",
     "running": "Not finished",
@@ -29,10 +31,11 @@ def render_report(view: View) -> str:
     results, analyses = view["results"], analyses_of(view)
     sections = sections_of(view, analyses)
     cases = [analysis for analysis in analyses if analysis.case]
-    status = _status(results, analyses)
+    status = results["status"]
 
     def drawn(section: Section) -> str:
-        if not section.drawing or (section.case and len(cases) > _MOST_DRAWN_CASES):
+        most = _MOST_DRAWN_CASES if section.name in _CASE_FIGURES else _MOST_FULL_CASES
+        if not section.drawing or (section.case and len(cases) > most):
             return ""
         # The groups' ids repeat from figure to figure, and nothing refers to them.
         return re.sub(r'<g id="[^"]*"', "<g", as_svg(section.draw(), section.key))
@@ -50,7 +53,7 @@ def render_report(view: View) -> str:
         warnings=warnings_of(view),
         sections=shown(""),
         cases=[(case.case, findings_of(case), shown(case.case)) for case in cases],
-        cases_open=len(cases) <= _MOST_DRAWN_CASES,
+        cases_open=len(cases) <= _MOST_FULL_CASES,
         errors=view.get("failures", {}).get("errors", []),
         inputs=input_table(view),
         provenance=list(_flattened(results.get("provenance") or {})),
@@ -67,13 +70,6 @@ def _template() -> Template:
         lstrip_blocks=True,
     )
     return environment.get_template("page.html")
-
-
-def _status(results: Mapping[str, Any], analyses: list[Analysis]) -> str:
-    stages = [results.get("sweep")]
-    stages += [stage for one in analyses for stage in (one.sensitivity, one.calibration)]
-    found = {stage["status"] for stage in stages if stage} | {results.get("status")}
-    return next((status for status in _STATES if status in found), "running")
 
 
 def _facts(view: View, analyses: list[Analysis]) -> Iterator[str]:
