@@ -113,6 +113,9 @@ class KarhunenLoeve(ExpansionMethod[FieldSettings]):
             lengths, nugget = [self.settings.length_scale] * self.space.dimension, 0.0
         return FieldFit.of(self._model(lengths, len(points), nugget), points, targets)
 
+    def tuned(self, fit: FieldFit) -> int:
+        return self.space.dimension + 1 if self.settings.length_scale is None else 0
+
     def runs(self, history: History) -> Runs:
         """Chosen points are held out too: here that only gives Q2, and bounds no index."""
         runs = super().runs(history)

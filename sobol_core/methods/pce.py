@@ -14,7 +14,7 @@ from sobol_core.inputs.space import InputSpace
 from sobol_core.loop import Block, History, Stop
 from sobol_core.methods.expansion import ExpansionMethod, ExpansionSettings
 from sobol_core.surrogates.expansions.bootstrap import bca_interval, percentile_interval
-from sobol_core.surrogates.expansions.chaos import ChaosFit, fit_chaos, load_chaos
+from sobol_core.surrogates.expansions.chaos import ChaosFit, bounded_columns, fit_chaos, load_chaos
 from sobol_core.surrogates.expansions.polynomials import MAX_DEGREE
 from sobol_core.surrogates.expansions.tensor import TensorBasis
 from sobol_core.surrogates.expansions.truncation import candidate_set, hyperbolic_set
@@ -80,7 +80,10 @@ class PolynomialChaos(ExpansionMethod[ChaosSettings]):
     def fit(self, points: Floats, targets: Floats, warm_start: int | None) -> ChaosFit:
         """The only warm start is the degree, once it has been raised."""
         candidates = self._candidates(warm_start or self.settings.degree)
-        return fit_chaos(self.independent, points, targets, candidates)
+        if candidates is not None:
+            return fit_chaos(self.independent, points, targets, candidates)
+        bounded = bounded_columns(self.independent, points, targets[:, 0])
+        return fit_chaos(self.independent, points, targets, bounded=bounded)
 
     def next_block(self, history: History) -> Block | Stop:
         if self._is_relatively_precise(history):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,14 @@ from sobol_core.arrays import Floats, Integers
 from sobol_core.inputs.space import InputSpace
 from sobol_core.surrogates.expansions.adaptive import fit_adaptive
 from sobol_core.surrogates.expansions.expansion import Expansion, side_by_side
-from sobol_core.surrogates.expansions.sparse import fit_sparse
+from sobol_core.surrogates.expansions.polynomials import bounded_polynomials_of
+from sobol_core.surrogates.expansions.sparse import SparseFit, fit_sparse
 from sobol_core.surrogates.expansions.tensor import Table, TensorBasis
+
+_GOOD_ENOUGH = 1e-6
+_SINGLE_TRIALS = 4
+# The folds inherit the choice of polynomials, so it must not follow chance.
+_CLEAR_GAIN = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,13 +28,14 @@ class ChaosFit(Expansion):
     table: Table
     targets: Floats
     candidates: Integers | None
+    bounded: frozenset[int]
 
     @property
     def warm_start(self) -> None:
         """None: terms chosen on earlier runs would leak those runs into the folds."""
 
     def without(self, folds: Sequence[Integers]) -> "ChaosFit":
-        """Side by side, the fit made without each fold's rows; all selection is done anew."""
+        """Side by side, the fit made without each fold's rows; its terms are selected anew."""
         kept = (np.delete(np.arange(len(self.table)), fold) for fold in folds)
         fits = [_fit(self.table.rows(rows), self.targets[rows], self.candidates) for rows in kept]
         return replace(self, **vars(side_by_side(fits)))
@@ -37,18 +45,49 @@ class ChaosFit(Expansion):
         rows = counts > 0
         return _fit(self.table.rows(rows), self.targets[rows], self.candidates, counts[rows] * 1.0)
 
+    def to_data(self) -> dict[str, Any]:
+        return super().to_data() | {"bounded": sorted(self.bounded)}
+
 
 def fit_chaos(
-    space: InputSpace, points: Floats, targets: Floats, candidates: Integers | None = None
+    space: InputSpace,
+    points: Floats,
+    targets: Floats,
+    candidates: Integers | None = None,
+    bounded: frozenset[int] = frozenset(),
 ) -> ChaosFit:
-    """Fit `targets` (n, q) at physical `points` (n, d) of independent inputs."""
-    table = TensorBasis.polynomial(space).tabulate(points)
-    expansion = _fit(table, targets, candidates)
-    return ChaosFit(**vars(expansion), table=table, targets=targets, candidates=candidates)
+    """Fit `targets` (n, q) at physical `points` (n, d); `bounded` comes from `bounded_columns`."""
+    table = TensorBasis.polynomial(space, bounded).tabulate(points)
+    expansion = vars(_fit(table, targets, candidates))
+    return ChaosFit(
+        **expansion, table=table, targets=targets, candidates=candidates, bounded=bounded
+    )
 
 
 def load_chaos(data: Mapping[str, Any], space: InputSpace) -> Expansion:
-    return Expansion.from_data(data, TensorBasis.polynomial(space))
+    return Expansion.from_data(data, TensorBasis.polynomial(space, frozenset(data["bounded"])))
+
+
+def bounded_columns(space: InputSpace, points: Floats, y: Floats) -> frozenset[int]:
+    """The inputs that bounded polynomials suit: all or none, then the main ones one by one."""
+    tailed = [column for column, law in enumerate(space.laws) if bounded_polynomials_of(law)]
+    if not tailed:
+        return frozenset()
+
+    @cache
+    def fit(bounded: frozenset[int]) -> SparseFit:
+        return fit_adaptive(TensorBasis.polynomial(space, bounded).tabulate(points), y)
+
+    if fit(frozenset()).error < _GOOD_ENOUGH:
+        return frozenset()
+    best = min(frozenset(), frozenset(tailed), key=lambda bounded: fit(bounded).error)
+    # An input's choice matters only as far as it acts beyond degree 1.
+    expansion = fit(best).expansion
+    curved = expansion.coefficients[:, 0] ** 2 @ (expansion.multi_indices > 1)
+    for column in sorted(tailed, key=lambda column: -curved[column])[:_SINGLE_TRIALS]:
+        if curved[column] and fit(best ^ {column}).error < _CLEAR_GAIN * fit(best).error:
+            best ^= {column}
+    return best
 
 
 def _fit(

@@ -104,6 +104,7 @@ def side_by_side(expansions: Sequence[Expansion]) -> Expansion:
     basis, blocks = expansions[0].basis, []
     multi_indices = np.zeros((len(row_of), len(basis.families)), dtype=np.int64)
     for own, expansion in zip(rows, expansions, strict=True):
+        assert expansion.basis.families == basis.families
         multi_indices[own] = expansion.multi_indices
         blocks.append(np.zeros((len(row_of), len(expansion.mean))))
         blocks[-1][own] = expansion.coefficients

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache, partial
 from typing import Protocol
 
 import numpy as np
@@ -10,11 +10,18 @@ from scipy import special
 
 from sobol_core.arrays import Floats, Integers
 from sobol_core.inputs.laws import MAX_ATOMS, Law
+from sobol_core.inputs.space import MAX_INPUTS
 
 MAX_DEGREE = 30
 # Just above the exponential law's 9. Polynomials of a heavier law keep their variance in tails
 # that no design visits, and may not even span its square-integrable functions.
 _HEAVY_KURTOSIS = 9.5
+# Between the triangular law's 2.4 and the normal law's 3.
+_TAILED_KURTOSIS = 2.6
+_FEW_ATOMS = 4
+# 1 would give the distribution function itself, in which even a linear effect is singular.
+_SQUEEZE = 1.4
+_LEGENDRE_FAMILIES = ("uniform", "loguniform", "reciprocal")
 # The normal score of the place where `Law.ppf` cuts an unbounded law.
 _LAST_SCORE = 7.03
 _ORTHONORMAL = 1e-7
@@ -90,30 +97,47 @@ def laguerre(variable: Callable[[Floats], Floats], shape: float) -> Polynomials:
     return Polynomials(variable, 2 * k + shape, np.sqrt((k + 1) * (k + shape)))
 
 
-def normal_scores(unit: Floats) -> Floats:
-    return np.clip(special.ndtri(unit), -_LAST_SCORE, _LAST_SCORE)
-
-
+@lru_cache(maxsize=2 * MAX_INPUTS)
 def polynomials_of(law: Law) -> Family:
     """The law's own polynomials; for a heavy-tailed law, those of its normal score."""
     if law.family == "categorical":
         return Contrasts(*law.atoms())
-    if law.family in ("uniform", "loguniform", "reciprocal"):
+    if law.family in _LEGENDRE_FAMILIES:
         return jacobi(law.cdf)
-
-    def score(values: Floats) -> Floats:
-        return normal_scores(law.cdf(values))
-
+    score = partial(_normal_score, law)
     if law.family == "lognorm":
         return hermite(score)
     nodes, weights = _quadrature(law)
     if len(nodes) == 1:
         return Contrasts(nodes, weights)
+    if _kurtosis(nodes, weights) > _HEAVY_KURTOSIS:
+        return by_quadrature(score, nodes, weights) if law.is_discrete else hermite(score)
+    return _classical(law) or by_quadrature(np.asarray, nodes, weights)
+
+
+@lru_cache(maxsize=2 * MAX_INPUTS)
+def bounded_polynomials_of(law: Law) -> Polynomials | None:
+    """Polynomials in a variable that squeezes the law's tails; None if it has none to speak of.
+
+    A law's own polynomials swing wildly in its tails, where no run holds them. They suit an effect
+    that keeps growing there, and these suit one that levels off or oscillates.
+    """
+    if law.family in ("categorical", *_LEGENDRE_FAMILIES):
+        return None
+    nodes, weights = _quadrature(law)
+    if len(nodes) <= _FEW_ATOMS or _kurtosis(nodes, weights) < _TAILED_KURTOSIS:
+        return None
+    return by_quadrature(lambda x: special.ndtr(_normal_score(law, x) / _SQUEEZE), nodes, weights)
+
+
+def _normal_score(law: Law, values: Floats) -> Floats:
+    return np.clip(special.ndtri(law.cdf(values)), -_LAST_SCORE, _LAST_SCORE)
+
+
+def _kurtosis(nodes: Floats, weights: Floats) -> float:
     # Scaled by the largest node first, so that fourth powers neither overflow nor vanish.
     scaled = (nodes - weights @ nodes) / np.abs(nodes).max()
-    if weights @ scaled**4 > _HEAVY_KURTOSIS * (weights @ scaled**2) ** 2:
-        return by_quadrature(score, nodes, weights) if law.is_discrete else hermite(score)
-    return _classical(law) or by_quadrature(lambda x: x, nodes, weights)
+    return float(weights @ scaled**4 / (weights @ scaled**2) ** 2)
 
 
 def _classical(law: Law) -> Polynomials | None:

@@ -7,7 +7,11 @@ import numpy as np
 
 from sobol_core.arrays import Booleans, Floats, Integers
 from sobol_core.inputs.space import InputSpace
-from sobol_core.surrogates.expansions.polynomials import Family, polynomials_of
+from sobol_core.surrogates.expansions.polynomials import (
+    Family,
+    bounded_polynomials_of,
+    polynomials_of,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,9 +22,14 @@ class TensorBasis:
     families: tuple[Family, ...]
 
     @staticmethod
-    @lru_cache(maxsize=8)
-    def polynomial(space: InputSpace) -> "TensorBasis":
-        return TensorBasis(space, tuple(polynomials_of(law) for law in space.laws))
+    @lru_cache(maxsize=32)
+    def polynomial(space: InputSpace, bounded: frozenset[int] = frozenset()) -> "TensorBasis":
+        """Each law's own polynomials, or for the columns in `bounded` its bounded ones."""
+        families = (
+            (column in bounded and bounded_polynomials_of(law)) or polynomials_of(law)
+            for column, law in enumerate(space.laws)
+        )
+        return TensorBasis(space, tuple(families))
 
     @cached_property
     def sizes(self) -> Integers:

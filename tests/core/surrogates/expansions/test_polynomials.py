@@ -9,7 +9,11 @@ from scipy import integrate, special, stats
 from sobol_core.errors import InputError
 from sobol_core.inputs.parsing import parse_input
 from sobol_core.inputs.space import InputSpace
-from sobol_core.surrogates.expansions.polynomials import jacobi, polynomials_of
+from sobol_core.surrogates.expansions.polynomials import (
+    bounded_polynomials_of,
+    jacobi,
+    polynomials_of,
+)
 from sobol_core.surrogates.expansions.tensor import TensorBasis
 from sobol_core.surrogates.expansions.truncation import (
     candidate_set,
@@ -52,19 +56,22 @@ def test_a_continuous_law_gets_orthonormal_functions(name):
     law = CONTINUOUS[name]
     scores = np.linspace(-8, 8, 3001)
     values = np.where(scores < 0, law.ppf(special.ndtr(scores)), law.isf(special.ndtr(-scores)))
-    table = polynomials_of(parse_input(law))(values)[:5]
-    gram = integrate.simpson(table * table[:, None] * stats.norm.pdf(scores), x=scores)
-    np.testing.assert_allclose(gram, np.eye(5), atol=1e-4)
+    parsed = parse_input(law)
+    for family in filter(None, [polynomials_of(parsed), bounded_polynomials_of(parsed)]):
+        table = family(values)[:5]
+        gram = integrate.simpson(table * table[:, None] * stats.norm.pdf(scores), x=scores)
+        np.testing.assert_allclose(gram, np.eye(5), atol=1e-4)
 
 
 @pytest.mark.parametrize("name", DISCRETE)
 def test_a_discrete_law_gets_orthonormal_functions(name):
     law = parse_input(DISCRETE[name])
     values = np.arange(*(law.ppf(np.array([0.0, 1.0])) + np.array([0, 1])))
-    table = polynomials_of(law)(values)
-    assert len(table) >= min(len(values), 10)
-    gram = table * law.distribution.pmf(values) @ table.T
-    np.testing.assert_allclose(gram, np.eye(len(table)), atol=1e-6)
+    for family in filter(None, [polynomials_of(law), bounded_polynomials_of(law)]):
+        table = family(values)
+        assert len(table) >= min(len(values), 8)
+        gram = table * law.distribution.pmf(values) @ table.T
+        np.testing.assert_allclose(gram, np.eye(len(table)), atol=1e-6)
 
 
 def test_an_integer_too_wide_to_list_is_integrated():

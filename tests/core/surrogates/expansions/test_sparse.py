@@ -8,7 +8,7 @@ from sklearn.linear_model import lars_path
 from sobol_core.designs.sobol import sobol_points
 from sobol_core.inputs.space import InputSpace
 from sobol_core.surrogates.expansions.bootstrap import bca_interval, percentile_interval
-from sobol_core.surrogates.expansions.chaos import fit_chaos
+from sobol_core.surrogates.expansions.chaos import bounded_columns, fit_chaos, load_chaos
 from sobol_core.surrogates.expansions.expansion import Expansion
 from sobol_core.surrogates.expansions.lar import least_angle_path
 from sobol_core.surrogates.expansions.sparse import best_prefix, select
@@ -103,6 +103,17 @@ def test_the_search_finds_its_own_candidates(dimension, runs, model):
     y = model(points.T)[:, None]
     fit = fit_chaos(space, points[:runs], y[:runs])
     assert np.mean((fit.predict(points[runs:]) - y[runs:]) ** 2) < 1e-6 * y.var()
+
+
+def test_an_effect_that_levels_off_gets_bounded_polynomials():
+    space, points = sample(2, 1100, stats.norm())
+    y = np.tanh(2 * points[:, :1]) + points[:, 1:] ** 3 / 4
+    fit = fit_chaos(
+        space, points[:100], y[:100], bounded=bounded_columns(space, points[:100], y[:100, 0])
+    )
+    loaded = load_chaos(fit.to_data(), space)
+    assert fit.bounded == {0}
+    assert np.mean((loaded.predict(points[100:]) - y[100:]) ** 2) < 1e-3 * y.var()
 
 
 def test_a_fold_knows_nothing_of_its_held_out_runs():
