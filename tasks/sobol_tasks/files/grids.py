@@ -57,12 +57,12 @@ class Grid:
         """The position of the row that names the columns, below any title and notes."""
         rows = self.rows[:_SNIFFED_ROWS]
         width = self._usual_width()
-        names = [_names(row, self.separator) for row in rows]
+        names = [_names(row, self.separator, expected) for row in rows]
         # The first column may have no name, as where pandas or R saved its index.
         wide = [i for i, row in enumerate(names) if len(row) >= width - (width > 2)]
         matches = {i: len(match_names(names[i], expected)) for i in wide} if expected else {}
         if any(matches.values()):
-            return max(matches, key=lambda i: (matches[i], len(names[i]) == width, i))
+            return max(matches, key=lambda i: (matches[i], len(names[i]) == width, -i))
         full = [i for i in wide if len(names[i]) - names[i].count("") >= max(width - 1, 2)]
         full = full if width > 1 else wide
         textual = [i for i in full if not any(map(is_value, filter(None, names[i])))]
@@ -72,6 +72,7 @@ class Grid:
         # Notes above the header may hold a date or a number too, but seldom two rows running.
         start = next((i for i in numeric if i + 1 in numeric), numeric[0])
         above = [i for i in textual if i < start and not all(map(is_missing, names[i]))]
+        above = [i for i in above if not rows[i].is_comment] or above
         if len(above) > 1 and above[-2] == above[-1] - 1 and _are_units(names[above[-1]]):
             above.pop()
         return above[-1] if above else None
@@ -81,12 +82,13 @@ class Grid:
         position = self.header(expected)
         if position is None:
             raise InputError(
-                "no row names the columns; add a header above the data, with a name for each."
+                "no row has a name for each column; add a header above the data. With decimal "
+                "commas, separate the columns by semicolons."
                 if self.rows
                 else "the file is empty."
             )
         header = self.rows[position]
-        names = _names(header, self.separator)
+        names = _names(header, self.separator, expected)
         rows = [row for row in self.rows[position + 1 :] if row.cells != header.cells]
         rows = [row for row in rows if not row.is_comment or _is_record(row, len(names))]
         if len(rows) > 1 and _is_units_row(rows[0], rows[1]):
@@ -148,9 +150,14 @@ def text_grid(text: str, expected: Collection[str] = ()) -> Grid:
     else:
         separator = max((*_SEPARATORS, "\n"), key=lambda mark: _fit(text, mark, expected))
     try:
-        return Grid(list(_split(text, separator)), separator)
-    except csv.Error as error:
-        raise InputError(f"a quotation mark is not closed ({error}).") from None
+        rows = list(_split(text, separator))
+    except csv.Error:
+        raise InputError("a quotation mark is not closed; close or delete it.") from None
+    # The csv module lets an open quotation swallow the rest of the file.
+    if rows and "\n" in rows[-1].cells[-1] and not text.rstrip().endswith('"'):
+        line = rows[-1].line - rows[-1].cells[-1].count("\n")
+        raise InputError(f"a quotation mark near line {line} is not closed; close or delete it.")
+    return Grid(rows, separator)
 
 
 def sheet_grid(data: bytes, expected: Collection[str]) -> Grid:
@@ -224,7 +231,7 @@ def _fit(text: str, separator: str, expected: Collection[str]) -> tuple[float, .
     if separator != "\n" and all(len(row.cells) == 1 for row in grid.rows):
         return (-1,)
     position = grid.header(expected)
-    names = [] if position is None else _names(grid.rows[position], separator)
+    names = [] if position is None else _names(grid.rows[position], separator, expected)
     rows = [row for row in grid.rows[(position or 0) + bool(names) :] if not row.is_comment]
     cells = [cell for row in rows for cell in row.cells]
     has_values = any(map(is_value, cells[:1000]))
@@ -241,10 +248,10 @@ def _fit(text: str, separator: str, expected: Collection[str]) -> tuple[float, .
     )
 
 
-def _names(row: Row, separator: str) -> list[str]:
+def _names(row: Row, separator: str, expected: Collection[str]) -> list[str]:
     """The row as a header, which NumPy starts with `#` and Dakota with `%`."""
     first, *others = _trimmed(row.cells) or [""]
-    marker = _COMMENT.match(first)
+    marker = None if first in expected else _COMMENT.match(first)
     if marker and (separator == WHITESPACE or marker[0].endswith(" ") or marker[0] == "#"):
         first = first[marker.end() :] or ("" if separator == WHITESPACE else first)
         if not first:
