@@ -1,6 +1,7 @@
 """The base of every study section: validation that ends in one readable message."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
@@ -27,10 +28,17 @@ class Settings(BaseModel):
     @classmethod
     def parse(cls, values: Any) -> Self:
         """Validate `values`, raising `InputError` for the first thing wrong with them."""
-        try:
+        with one_problem():
             return cls.model_validate(values)
-        except ValidationError as failure:
-            raise _first_problem(failure) from None
+
+
+@contextmanager
+def one_problem() -> Iterator[None]:
+    """Turn pydantic's list of errors into an `InputError` about the first."""
+    try:
+        yield
+    except ValidationError as failure:
+        raise _first_problem(failure) from None
 
 
 def _first_problem(failure: ValidationError) -> InputError:

@@ -1,1 +1,42 @@
-"""The study file, the Prefect flows and the command line."""
+"""Campaigns on real simulators: the study file, the Prefect flows and the `sobol` command."""
+
+import os
+from typing import TYPE_CHECKING
+
+from sobol_core.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from sobol_flows.blocks import ClusterSettings
+    from sobol_flows.campaign import Campaign, open_campaign
+    from sobol_flows.flows import run_calibration, run_campaign, run_sensitivity, run_sweep
+    from sobol_flows.study import Study
+    from sobol_tasks.errors import PlatformError
+
+# Prefect reports usage by default, and decides when it is imported.
+os.environ.setdefault("DO_NOT_TRACK", "1")
+os.environ.setdefault("PREFECT_SERVER_ANALYTICS_ENABLED", "false")
+
+__all__ = [
+    "Campaign",
+    "ClusterSettings",
+    "PlatformError",
+    "Study",
+    "open_campaign",
+    "run_calibration",
+    "run_campaign",
+    "run_sensitivity",
+    "run_sweep",
+]
+
+__getattr__ = lazy_exports(
+    __name__,
+    Campaign="sobol_flows.campaign",
+    ClusterSettings="sobol_flows.blocks",
+    PlatformError="sobol_tasks.errors",
+    Study="sobol_flows.study",
+    open_campaign="sobol_flows.campaign",
+    run_calibration="sobol_flows.flows",
+    run_campaign="sobol_flows.flows",
+    run_sensitivity="sobol_flows.flows",
+    run_sweep="sobol_flows.flows",
+)

@@ -1,0 +1,1 @@
+"""What each `sobol` command does, given its parsed options."""

@@ -1,0 +1,74 @@
+"""`sobol check`."""
+
+import shutil
+import tempfile
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from sobol_core.errors import ModelError, located
+from sobol_core.inputs.space import InputSpace
+from sobol_core.outputs import Layout
+from sobol_core.presentation.tables import input_table
+from sobol_flows.commands.terminal import print_table
+from sobol_flows.session import model_warnings, stage_plans, study_models
+from sobol_flows.study import Study
+from sobol_tasks.evaluation import model_columns
+from sobol_tasks.ledger.keys import DOUBLE
+from sobol_tasks.models.host_handle import Host
+from sobol_tasks.models.messages import Batch
+from sobol_tasks.models.receipts import attempt_folder
+from sobol_tasks.models.recipe import Model
+from sobol_tasks.view import describe_inputs
+
+_NAME = "r" + "0" * 16
+_SHOWN_STEPS = 5
+
+
+def check(options: Namespace) -> None:
+    study = Study.load(options.study)
+    with located(file=study.path):
+        models, plans = study_models(study), list(stage_plans(study).values())
+        space = plans[0].study.space
+        inputs = {"inputs": describe_inputs(space), "constants": space.constants}
+        print_table(input_table(inputs), most=len(study.input_names))
+        for warning in model_warnings(models):
+            print(f"Warning: {warning}")
+        if not models[0].can_run:
+            print("The study is valid. It has no model: make its runs with `sobol ask` and `tell`.")
+            return
+        layouts = [
+            _nominal_run(model, space, study.compute.cores_per_run)
+            for model in models
+            if model.can_run
+        ]
+        for plan in plans:
+            plan.check(layouts[0])
+    print("The study is valid.")
+
+
+def _nominal_run(model: Model, space: InputSpace, cores: int) -> Layout:
+    runs = Path(tempfile.mkdtemp(prefix="sobol-check-"))
+    batch = Batch(model_columns(model, space.columns(space.nominal[None, :])), [_NAME], [1])
+    print(f"Running {model.recipe.key} at the nominal values...", flush=True)
+    outcome = None
+    try:
+        with Host(replace(model.recipe, runs_folder=str(runs), cores=cores)) as host:
+            outcome = host.run(batch)[0]
+    finally:
+        if not (outcome and outcome.error and outcome.attempt):
+            shutil.rmtree(runs)
+    if outcome.error:
+        log = f"\nThe end of its log:\n{outcome.log}" if outcome.log else ""
+        folder = attempt_folder(runs, _NAME, outcome.attempt)
+        kept = f"\nIts folder: {folder}" if outcome.attempt else ""
+        raise ModelError(f"The nominal run failed: {outcome.error}{log}{kept}")
+    layout = Layout(outcome.lengths)
+    for name, value in layout.split(np.frombuffer(outcome.values, DOUBLE)).items():
+        shown = ", ".join(f"{number:.10g}" for number in np.atleast_1d(value)[:_SHOWN_STEPS])
+        more = ", ..." if value.size > _SHOWN_STEPS else ""
+        print(f"  {name} = " + (f"[{shown}{more}] ({value.size} steps)" if value.ndim else shown))
+    print(f"  It took {outcome.duration:.3g} s.\n")
+    return layout

@@ -1,0 +1,61 @@
+"""`sobol reread` and `sobol verify`."""
+
+import shutil
+from argparse import Namespace
+from contextlib import closing
+
+from sobol_core.errors import InputError, ModelError, located
+from sobol_flows.session import (
+    campaign_folder,
+    compute_settings,
+    open_session,
+    study_models,
+)
+from sobol_flows.study import Study
+from sobol_tasks import rereading
+from sobol_tasks.drift import compare_runs
+from sobol_tasks.evaluation import Evaluator
+from sobol_tasks.ledger.database import Ledger
+
+_VERIFY_FOLDER = "verify"
+
+
+def reread(options: Namespace) -> None:
+    study = Study.load(options.study)
+    folder = campaign_folder(study, options.dir)
+    with located(file=study.path), Ledger(folder), Ledger(folder, writer=True) as ledger:
+        models = study_models(study)
+        if not any(model.settings.command for model in models):
+            raise InputError("only a command leaves folders to read; this has none.", "model")
+        for level, model in enumerate(models):
+            if counts := rereading.reread(ledger, level, model):
+                print(
+                    f"{model.recipe.key}: {counts['read']:,} runs read again, "
+                    f"{counts['failed']:,} failed, {counts['gone']:,} had no folder left."
+                )
+    with open_session(study, folder) as session:
+        if session.advance():
+            print("The results now ask for more runs; `sobol run` makes them.")
+        session.publish()
+
+
+def verify(options: Namespace) -> None:
+    if options.runs < 1:
+        raise InputError("give a number from 1 up.", "--runs")
+    study = Study.load(options.study)
+    folder = campaign_folder(study, options.dir)
+    with located(file=study.path), Ledger(folder) as ledger:
+        compute = compute_settings(study, options.workers)
+        evaluator = Evaluator(study_models(study), compute, study.folder, folder / _VERIFY_FOLDER)
+        with closing(evaluator):
+            comparisons = compare_runs(ledger, evaluator, options.runs)
+    drifted = [run for run in comparisons if not run.difference <= options.tolerance]
+    for run in drifted:
+        print(f"{run.run}: {run.remark}")
+    if drifted:
+        raise ModelError(
+            f"The model has drifted: {len(drifted)} of {len(comparisons)} repeated runs differ. "
+            'To make all runs anew, change [model] version and set on_change = "restart".'
+        )
+    shutil.rmtree(evaluator.runs_folder, ignore_errors=True)
+    print(f"All {len(comparisons)} repeated runs agree with the stored ones.")

@@ -1,0 +1,121 @@
+"""A Prefect server in a thread of this process, for when the user has none.
+
+Prefect's own temporary server takes twice as long to start, and outlives a killed driver. This
+one keeps its database in memory: the ledger is the record.
+"""
+
+import asyncio
+import secrets
+import socket
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import httpx
+from prefect.settings import get_current_settings, temporary_settings
+
+from sobol_tasks.errors import PlatformError
+
+_STARTUP_SECONDS = 300
+
+
+@contextmanager
+def prefect_api(*, scheduling: bool = False) -> Iterator[None]:
+    """The configured API, or else the embedded one. `scheduling` adds the background services."""
+    if get_current_settings().api.url:
+        yield
+        return
+    with temporary_settings(_start_server(scheduling)):
+        try:
+            yield
+        finally:
+            _flush_clients()
+
+
+@contextmanager
+def explained_api_failure() -> Iterator[None]:
+    try:
+        yield
+    except (httpx.HTTPError, RuntimeError) as error:
+        if not isinstance(error, httpx.HTTPError) and "reach API" not in str(error):
+            raise
+        raise PlatformError(
+            f"The Prefect server at {get_current_settings().api.url} does not answer ({error}). "
+            "Finished runs are kept. Start it, or unset PREFECT_API_URL, and run again."
+        ) from None
+
+
+@cache
+def _start_server(scheduling: bool) -> dict[Any, Any]:
+    """Returns the settings that point a client at it. It lasts as long as the process."""
+    listener = socket.create_server(("127.0.0.1", 0))
+    # Other users of this machine can reach the port too.
+    password = f"sobol:{secrets.token_hex(16)}"
+    client = _settings(
+        API_URL=f"http://127.0.0.1:{listener.getsockname()[1]}/api", API_AUTH_STRING=password
+    )
+    server = _settings(
+        SERVER_API_AUTH_STRING=password,
+        SERVER_DATABASE_CONNECTION_URL="sqlite+aiosqlite:///:memory:",
+        SERVER_DATABASE_MIGRATE_ON_START=False,
+        SERVER_REGISTER_BLOCKS_ON_START=False,
+        SERVER_UI_ENABLED=False,
+    )
+    started, failures = threading.Event(), []
+
+    def serve() -> None:
+        try:
+            with temporary_settings(server):
+                asyncio.run(_serve(listener, scheduling, started))
+        except BaseException as error:
+            failures.append(error)
+        started.set()
+
+    threading.Thread(target=serve, name="prefect-server", daemon=True).start()
+    if not started.wait(_STARTUP_SECONDS) or failures:
+        raise PlatformError(
+            f"The embedded Prefect server did not start: {failures!r}. Start one with "
+            "`prefect server start`, and set PREFECT_API_URL."
+        )
+    return client
+
+
+async def _serve(listener: socket.socket, scheduling: bool, started: threading.Event) -> None:
+    import uvicorn
+    from prefect.server.api.server import create_app
+    from prefect.server.database import provide_database_interface
+    from sqlalchemy.schema import CreateIndex, CreateTable
+
+    database = provide_database_interface()
+    async with (await database.engine()).begin() as connection:
+        # Straight to today's tables: replaying years of migrations takes seconds.
+        for table in database.Base.metadata.tables.values():
+            await connection.execute(CreateTable(table))
+            for index in table.indexes:
+                if index.unique:
+                    await connection.execute(CreateIndex(index, if_not_exists=True))
+    app = create_app(ephemeral=not scheduling, webserver_only=not scheduling)
+    server = uvicorn.Server(uvicorn.Config(app, log_config=None, access_log=False, lifespan="on"))
+    serving = asyncio.ensure_future(server.serve([listener]))
+    while not server.started and not serving.done():
+        await asyncio.sleep(0.01)
+    if server.started:
+        started.set()
+    await serving
+
+
+def _settings(**values: Any) -> dict[Any, Any]:
+    import prefect.settings
+
+    return {getattr(prefect.settings, f"PREFECT_{name}"): value for name, value in values.items()}
+
+
+def _flush_clients() -> None:
+    """Prefect sends what is queued at exit, when this server's threads can no longer answer."""
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+
+    for worker in (EventsWorker, APILogWorker):
+        worker.drain_all(timeout=10)

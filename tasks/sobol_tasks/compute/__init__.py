@@ -1,0 +1,1 @@
+"""Fanning runs out over Dask: on this machine, an existing scheduler, or a job queue."""

@@ -1,0 +1,225 @@
+"""Keeping a pool's workers busy with the missing runs of a block, and storing each as it ends."""
+
+import math
+import queue
+import time
+import uuid
+from collections import Counter, deque
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from distributed import KilledWorker
+from distributed.client import FutureCancelledError
+
+from sobol_core.errors import InputError
+from sobol_tasks.compute.pace import Pace
+from sobol_tasks.compute.pool import Pool
+from sobol_tasks.compute.worker import run_batch
+from sobol_tasks.errors import PlatformError
+from sobol_tasks.models.messages import Batch, Outcome, Recipe, SourcesMissing
+from sobol_tasks.models.recipe import bundled
+
+# How often a run may be cut off, with nothing else to blame, before it is stored as failed.
+MOST_INTERRUPTIONS = 3
+_TEND_SECONDS = 0.5
+
+
+class Work(Protocol):
+    rows: Sequence[int]
+
+    def batch(self, rows: Sequence[int]) -> Batch: ...
+
+    def store(self, rows: Sequence[int], outcomes: Sequence[Outcome]) -> None: ...
+
+    def may_start(self, started: int, slots: int, typical_run: float) -> bool:
+        """Whether another run may begin. With none in flight, False ends the dispatch."""
+
+    def tick(self, slots: int, typical_run: float) -> None: ...
+
+
+@dataclass(eq=False)
+class _Flight:
+    rows: list[int]
+    worker: str
+    seats: int
+    is_alone: bool
+    future: Any
+
+
+class Dispatcher:
+    """Runs one model on one pool, and remembers its pace from block to block."""
+
+    def __init__(self, pool: Pool, recipe: Recipe, owner: str) -> None:
+        self.pool, self.recipe, self.owner, self.pace = pool, recipe, owner, Pace(recipe)
+        self._bundled: Recipe | None = None
+        self._blind_workers: set[str] = set()
+
+    def run(self, work: Work) -> None:
+        try:
+            _Dispatch(self, work).run()
+        finally:
+            self.pool.rest()
+
+    def recipe_for(self, worker: str) -> Recipe:
+        if self.pool.settings.shared_files and worker not in self._blind_workers:
+            return self.recipe
+        self._bundled = self._bundled or bundled(self.recipe)
+        return self._bundled
+
+    def send_files_to(self, worker: str) -> None:
+        self._blind_workers.add(worker)
+
+
+class _Dispatch:
+    """Each task is pinned to a worker with a free slot. Dask then never moves or repeats one on
+    its own, and a worker's death is laid only on runs that it was really making."""
+
+    def __init__(self, dispatcher: Dispatcher, work: Work) -> None:
+        self.dispatcher, self.work = dispatcher, work
+        self.pool, self.pace = dispatcher.pool, dispatcher.pace
+        self.fresh = deque(work.rows)
+        self.again: deque[list[int]] = deque()
+        # Runs that shared a worker when it died. Each is tried again with a worker to itself.
+        self.suspects: deque[int] = deque()
+        self.interruptions: Counter[int] = Counter()
+        self.flights: set[_Flight] = set()
+        self.taken: Counter[str] = Counter()
+        self.arrivals: queue.SimpleQueue[tuple[_Flight, Any]] = queue.SimpleQueue()
+        self.slots: dict[str, int] = {}
+        self.draining: set[str] = set()
+        self.unfinished = len(work.rows)
+        self.fatal: Exception | None = None
+
+    def run(self) -> None:
+        tended = -math.inf
+        try:
+            while self.flights or (self.unfinished and self._may_start()):
+                if time.monotonic() - tended > _TEND_SECONDS:
+                    self._tend()
+                    tended = time.monotonic()
+                self._fill()
+                self._collect(_TEND_SECONDS)
+        except BaseException:
+            with suppress(Exception):
+                self._collect(0)
+            raise
+        if self.fatal:
+            raise self.fatal
+
+    @property
+    def _capacity(self) -> int:
+        return min(sum(self.slots.values()), self.pool.settings.workers or 2**31)
+
+    def _may_start(self) -> bool:
+        started = len(self.work.rows) - len(self.fresh) - len(self.again) - len(self.suspects)
+        return not self.fatal and self.work.may_start(
+            started, self._capacity, self.pace.typical_run
+        )
+
+    def _tend(self) -> None:
+        self.slots = self.pool.slots()
+        self._collect(0)
+        for flight in [flight for flight in self.flights if flight.worker not in self.slots]:
+            self._land(flight, ConnectionError())
+        self.draining = self.pool.tend(self.unfinished, +self.taken, self.pace.longest_run)
+        self.work.tick(self._capacity, self.pace.typical_run)
+
+    def _fill(self) -> None:
+        for worker, slots in self.slots.items():
+            while worker not in self.draining and self.taken[worker] < slots:
+                if len(self.flights) >= self._capacity or not self._may_start():
+                    return
+                if self.suspects and not self.taken[worker]:
+                    self._launch([self.suspects.popleft()], worker, slots)
+                elif self.again:
+                    self._launch(self.again.popleft(), worker, 1)
+                elif self.fresh:
+                    size = min(self.pace.size, math.ceil(len(self.fresh) / self._capacity))
+                    self._launch([self.fresh.popleft() for _ in range(size)], worker, 1)
+                else:
+                    break
+
+    def _launch(self, rows: list[int], worker: str, seats: int) -> None:
+        client, recipe = self.pool.client, self.dispatcher.recipe_for(worker)
+        future = client.submit(
+            *(run_batch, self.dispatcher.owner, recipe, self.work.batch(rows)),
+            key=f"sobol_runs-{uuid.uuid4().hex}",
+            workers=[worker],
+        )
+        flight = _Flight(rows, worker, seats, seats == self.slots[worker], future)
+        self.flights.add(flight)
+        self.taken[worker] += seats
+        client.loop.add_callback(self._await, flight)
+
+    async def _await(self, flight: _Flight) -> None:
+        try:
+            result = await flight.future
+        except BaseException as error:
+            result = error
+        self.arrivals.put((flight, result))
+
+    def _collect(self, patience: float) -> None:
+        with suppress(queue.Empty):
+            self._land(*self.arrivals.get(patience > 0, patience))
+            while True:
+                self._land(*self.arrivals.get_nowait())
+
+    def _land(self, flight: _Flight, result: Any) -> None:
+        if flight not in self.flights:
+            return
+        self.flights.remove(flight)
+        self.taken[flight.worker] -= flight.seats
+        flight.future.release()
+        if isinstance(result, list):
+            self._take(flight.rows, result)
+        elif isinstance(result, KilledWorker | OSError | FutureCancelledError):
+            self._lose(flight)
+        else:
+            self.again.appendleft(flight.rows)
+            if isinstance(result, SourcesMissing):
+                self.dispatcher.send_files_to(flight.worker)
+            elif isinstance(result, InputError | PlatformError):
+                self.fatal = self.fatal or result  # Runs in flight are paid for: let them end.
+            else:
+                self.fatal = self.fatal or PlatformError(
+                    f"The worker at {flight.worker} could not start a run: {result!r}. "
+                    "It needs the same sobol-flows as the driver."
+                )
+
+    def _take(self, rows: list[int], outcomes: list[Outcome]) -> None:
+        if not outcomes:
+            self.again.extendleft([rows[len(rows) // 2 :], rows[: len(rows) // 2]])
+            return
+        self.fresh.extendleft(reversed(rows[len(outcomes) :]))
+        rows = rows[: len(outcomes)]
+        if outcomes[-1].interrupted and self._is_last_try(rows[-1]):
+            outcomes[-1] = _given_up(outcomes[-1])
+        elif outcomes[-1].interrupted:
+            self.again.appendleft([rows.pop()])
+            outcomes.pop()
+        if outcomes:
+            self._store(rows, outcomes)
+
+    def _lose(self, flight: _Flight) -> None:
+        self.draining.add(flight.worker)
+        if len(flight.rows) > 1:
+            self.again.extend([row] for row in flight.rows)
+        elif flight.is_alone and self._is_last_try(flight.rows[0]):
+            self._store(flight.rows, [_given_up(Outcome(error="its worker died"))])
+        else:
+            self.suspects.extend(flight.rows)
+
+    def _is_last_try(self, row: int) -> bool:
+        self.interruptions[row] += 1
+        return self.interruptions[row] >= MOST_INTERRUPTIONS
+
+    def _store(self, rows: list[int], outcomes: list[Outcome]) -> None:
+        self.pace.observe(outcomes)
+        self.unfinished -= len(rows)
+        self.work.store(rows, outcomes)
+
+
+def _given_up(outcome: Outcome) -> Outcome:
+    return outcome._replace(error=f"{outcome.error}, in each of {MOST_INTERRUPTIONS} tries")

@@ -1,0 +1,44 @@
+"""How many runs go in one Dask task, from how long they have taken."""
+
+from collections.abc import Sequence
+
+from sobol_tasks.models.messages import Outcome, Recipe
+
+# A run at least this slow goes alone, and is stored the moment that it ends.
+_EXPENSIVE = 0.02
+# So a crash costs each worker at most about this much of the cheap runs.
+_BATCH_SECONDS = 0.2
+_LARGEST_BATCH = 5000
+
+
+class Pace:
+    def __init__(self, recipe: Recipe) -> None:
+        self.size = 1
+        self.typical_run = self.longest_run = 0.0
+        self._vectorized = recipe.settings["vectorized"]
+        self._ceiling = 1 if recipe.settings["command"] else _LARGEST_BATCH
+        self._quickest_call = float("inf")
+
+    def observe(self, outcomes: Sequence[Outcome]) -> None:
+        elapsed = sum(outcome.duration for outcome in outcomes)
+        each = elapsed / len(outcomes)
+        self.typical_run = 0.8 * self.typical_run + 0.2 * each if self.typical_run else each
+        self.longest_run = max(self.longest_run, elapsed)
+        if all(outcome.error for outcome in outcomes):
+            return  # A quick failure says nothing of the time that a good run takes.
+        if self._vectorized:
+            size = self._vectorized_size(len(outcomes), elapsed)
+        else:
+            each = max(each, self.typical_run, 1e-9)
+            size = 1 if each >= _EXPENSIVE else int(_BATCH_SECONDS / each)
+        self.size = max(1, min(size, 4 * self.size, self._ceiling))
+
+    def _vectorized_size(self, runs: int, elapsed: float) -> int:
+        """A call's fixed cost may dwarf that of its rows: grow while the rows come nearly free."""
+        self._quickest_call = min(self._quickest_call, elapsed)
+        if elapsed < 1.5 * self._quickest_call and elapsed >= _BATCH_SECONDS:
+            return max(self.size, 2 * runs)
+        if elapsed >= 1.5 * self._quickest_call >= _BATCH_SECONDS:
+            self._ceiling = min(self._ceiling, max(1, runs // 2))
+            return self._ceiling
+        return int(runs * _BATCH_SECONDS / max(elapsed, 1e-9))

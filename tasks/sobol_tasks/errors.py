@@ -1,0 +1,15 @@
+"""Failures that are neither the study's fault nor the model's."""
+
+import errno
+
+
+class PlatformError(RuntimeError):
+    """The disk, the cluster or a server let the campaign down. The same command resumes it."""
+
+
+def is_disk_full(error: BaseException) -> bool:
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
+
+
+def disk_full(place: object) -> PlatformError:
+    return PlatformError(f"There is no room left to write in {place}. Free some, and run again.")

@@ -1,0 +1,1 @@
+"""The SQLite file that holds a campaign: calls, models, analyses, blocks and runs."""

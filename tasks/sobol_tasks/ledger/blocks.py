@@ -1,0 +1,82 @@
+"""One analysis in the ledger: its blocks, and what was concluded from them."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+from zlib import crc32
+
+import numpy as np
+
+from sobol_core.loop import Block
+from sobol_tasks.ledger.database import Ledger
+from sobol_tasks.ledger.keys import DOUBLE
+
+
+class StoredBlock(NamedTuple):
+    block: Block
+    stopping: Any
+    is_estimated: bool
+
+
+class BlockStore:
+    def __init__(self, ledger: Ledger, case: str, stage: str, identity: Any, space: str) -> None:
+        """Finds the analysis with this identity, or begins it, and makes it the case's current."""
+        self.ledger = ledger
+        digest = hashlib.sha256(json.dumps([case, stage, identity], sort_keys=True).encode())
+        with ledger.transaction():
+            ledger.write(
+                "INSERT OR IGNORE INTO analyses (identity, stage, space, runs_before) "
+                "VALUES (?, ?, ?, (SELECT coalesce(max(id), 0) FROM runs))",
+                *(digest.hexdigest(), stage, space),
+            )
+            self.id, self.runs_before = ledger.rows(
+                "SELECT id, runs_before FROM analyses WHERE identity = ?", digest.hexdigest()
+            )[0]
+            ledger.write("REPLACE INTO current VALUES (?, ?, ?)", case, stage, self.id)
+
+    def stored(self) -> Iterator[StoredBlock]:
+        steps = self.ledger.value("SELECT count(*) FROM blocks WHERE analysis = ?", self.id)
+        for step in range(steps):
+            rows = self.ledger.rows(
+                "SELECT size, stopping, convergence IS NOT NULL, checksum, facts, points "
+                "FROM blocks WHERE analysis = ? AND step = ?",
+                *(self.id, step),
+            )
+            if not rows or rows[0][3] != _checksum(*rows[0][4:]):
+                raise self.ledger.damaged("a block does not match its checksum")
+            size, stopping, is_estimated, _, facts, data = rows[0]
+            points = np.frombuffer(data, DOUBLE).reshape(size, -1).copy()
+            block = Block(points, **json.loads(facts))
+            yield StoredBlock(block, self.ledger.parse(stopping), bool(is_estimated))
+
+    def add(self, step: int, block: Block, stopping: Any) -> None:
+        facts = json.dumps({key: getattr(block, key) for key in ("state", "level", "constants")})
+        data = block.points.astype(DOUBLE).tobytes()
+        self.ledger.write(
+            "INSERT INTO blocks VALUES (?, ?, ?, ?, NULL, ?, ?, ?)",
+            *(self.id, step, len(block), json.dumps(stopping), _checksum(facts, data), facts, data),
+        )
+
+    def withdraw(self, step: int) -> None:
+        """Forget an unfinished block. The runs that it has are kept, to be found by key."""
+        self.ledger.write("DELETE FROM blocks WHERE analysis = ? AND step = ?", self.id, step)
+
+    def record_step(self, step: int, convergence: Any, summary: Any) -> None:
+        with self.ledger.transaction():
+            self.ledger.write(
+                "UPDATE blocks SET convergence = ? WHERE analysis = ? AND step = ?",
+                *(json.dumps(convergence), self.id, step),
+            )
+            self.record(summary)
+
+    def record(self, summary: Any, diagnostics: Any = None, surrogate: Any = None) -> None:
+        self.ledger.write(
+            "UPDATE analyses SET summary = ?, diagnostics = ?, surrogate = ? WHERE id = ?",
+            *(json.dumps(data, allow_nan=False) for data in (summary, diagnostics, surrogate)),
+            self.id,
+        )
+
+
+def _checksum(facts: str, points: bytes) -> int:
+    return crc32(points, crc32(facts.encode()))

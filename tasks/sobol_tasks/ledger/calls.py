@@ -1,0 +1,45 @@
+"""The record of each time that a driver opened the campaign."""
+
+import json
+import platform
+from datetime import UTC, datetime
+from importlib.metadata import version
+from typing import Any, NamedTuple
+
+from sobol_tasks.ledger.database import Ledger
+
+_LIBRARIES = ("sobol-flows", "numpy", "scipy", "prefect", "distributed")
+
+
+class Call(NamedTuple):
+    """`plan` is plain data: the study's name, seed, models, and each case's inputs and stages."""
+
+    id: int
+    plan: dict[str, Any]
+    versions: dict[str, str]
+    error: str
+
+
+def begin_call(ledger: Ledger, study: str, plan: dict[str, Any]) -> int:
+    versions = {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}
+    with ledger.transaction():
+        if ledger.value("SELECT plan FROM calls ORDER BY id DESC") != json.dumps(plan):
+            ledger.write("DELETE FROM current")
+        return ledger.write(
+            "INSERT INTO calls (started, study, plan, versions) VALUES (?, ?, ?, ?)",
+            datetime.now(UTC).isoformat(timespec="seconds"),
+            *(study, json.dumps(plan), json.dumps(versions)),
+        )
+
+
+def fail_call(ledger: Ledger, call: int, error: str) -> None:
+    ledger.write("UPDATE calls SET error = ? WHERE id = ?", error, call)
+
+
+def all_calls(ledger: Ledger) -> list[Call]:
+    return [
+        Call(number, ledger.parse(plan), ledger.parse(versions), error)
+        for number, plan, versions, error in ledger.rows(
+            "SELECT id, plan, versions, error FROM calls ORDER BY id"
+        )
+    ]

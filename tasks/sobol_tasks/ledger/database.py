@@ -1,0 +1,161 @@
+"""Opening the ledger: one writer under a lock, many readers, and nothing touched if damaged."""
+
+import json
+import sqlite3
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from typing import Any, Self
+
+from filelock import FileLock, Timeout
+
+from sobol_core.errors import InputError
+from sobol_tasks.errors import PlatformError, disk_full, is_disk_full
+from sobol_tasks.ledger.schema import APPLICATION_ID, FORMAT, SCHEMA
+
+LEDGER_FILE = "ledger.sqlite"
+_LOCK_FILE = "driver.lock"
+# `sobol status` holds the lock for an instant, to learn whether a driver has it.
+_LOCK_PATIENCE = 1.0
+_BUSY_PATIENCE = 600.0
+_PAGE_ROWS = 20_000
+
+
+class Ledger:
+    """A connection. It keeps SQLite's rollback journal, as WAL fails on shared file systems."""
+
+    def __init__(self, folder: Path, *, writer: bool = False) -> None:
+        self.folder, self.path = folder, folder / LEDGER_FILE
+        with ExitStack() as stack:
+            if writer:
+                self._lock_and_create(stack)
+            elif not self.path.is_file():
+                raise InputError(
+                    f"no campaign is here (no {LEDGER_FILE}); give the folder that `sobol run` "
+                    "made, by default the study's name with .campaign for .toml.",
+                    file=folder,
+                )
+            with self._explained():
+                self._connection = sqlite3.connect(
+                    self.path, _BUSY_PATIENCE, isolation_level=None, check_same_thread=False
+                )
+            stack.callback(self._connection.close)
+            self._check()
+            self._resources = stack.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._resources.close()
+
+    def rows(self, statement: str, *parameters: Any) -> list[Any]:
+        with self._explained():
+            return self._connection.execute(statement, parameters).fetchall()
+
+    def value(self, statement: str, *parameters: Any) -> Any:
+        """The first column of the first row, or None."""
+        rows = self.rows(statement, *parameters)
+        return rows[0][0] if rows else None
+
+    def data(self, statement: str, *parameters: Any) -> Any:
+        return self.parse(self.value(statement, *parameters))
+
+    def parse(self, text: str | None) -> Any:
+        try:
+            return None if text is None else json.loads(text)
+        except ValueError:
+            raise self.damaged("a record is unreadable") from None
+
+    def scan_runs(self, columns: str, condition: str, *parameters: Any) -> Iterator[Any]:
+        """Rows of `runs`, a page at a time, so that a reader never keeps the writer waiting."""
+        last = self.value("SELECT max(id) FROM runs") or 0
+        statement = f"SELECT {columns} FROM runs WHERE id > ? AND id <= ? AND {condition}"
+        for start in range(0, last, _PAGE_ROWS):
+            yield from self.rows(statement, start, min(start + _PAGE_ROWS, last), *parameters)
+
+    @contextmanager
+    def transaction(self) -> Iterator[sqlite3.Connection]:
+        if self._connection.in_transaction:
+            yield self._connection
+            return
+        with self._explained(), self._connection:
+            self._connection.execute("BEGIN IMMEDIATE")
+            yield self._connection
+
+    def write(self, statement: str, *parameters: Any) -> int:
+        """Returns the id of the row that it inserted."""
+        with self.transaction() as connection:
+            return connection.execute(statement, parameters).lastrowid or 0
+
+    def shape_id(self, shape: object) -> int:
+        text = json.dumps(shape)
+        known = self.value("SELECT id FROM shapes WHERE data = ?", text)
+        return known or self.write("INSERT INTO shapes (data) VALUES (?)", text)
+
+    def shapes(self) -> dict[int, Any]:
+        return {number: self.parse(text) for number, text in self.rows("SELECT * FROM shapes")}
+
+    def has_driver(self) -> bool:
+        try:
+            with FileLock(self.folder / _LOCK_FILE, timeout=0):
+                return False
+        except OSError as error:
+            return isinstance(error, Timeout)
+
+    def damaged(self, symptom: object) -> InputError:
+        return InputError(
+            f"this ledger is damaged ({symptom}), and was left untouched. Restore it from a "
+            "backup, or move it away: finished solver runs are then adopted from their folders.",
+            file=self.path,
+        )
+
+    def _lock_and_create(self, stack: ExitStack) -> None:
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(FileLock(self.folder / _LOCK_FILE, timeout=_LOCK_PATIENCE))
+            if not self.path.exists():
+                # Renamed into place, so that a kill never leaves half a schema.
+                draft = self.path.with_suffix(".draft")
+                draft.unlink(missing_ok=True)
+                with self._explained(), closing(sqlite3.connect(draft)) as connection:
+                    connection.executescript(f"PRAGMA journal_mode = OFF; BEGIN; {SCHEMA} COMMIT;")
+                draft.replace(self.path)
+        except Timeout:
+            raise InputError(
+                "another driver is already running this campaign and holds its lock; wait for "
+                "it, or follow it with `sobol status`.",
+                file=self.folder,
+            ) from None
+        except OSError as error:
+            if is_disk_full(error):
+                raise disk_full(self.folder) from None
+            problem = f"the campaign cannot be kept here: {error.strerror}. Choose another --dir."
+            raise InputError(problem, file=self.folder) from None
+
+    def _check(self) -> None:
+        if self.value("PRAGMA application_id") != APPLICATION_ID:
+            raise self.damaged("it is no ledger of sobol-flows")
+        if (found := self.value("PRAGMA user_version")) > FORMAT:
+            raise InputError(
+                f"this ledger has the newer format {found}, and was left untouched; this version "
+                f"reads up to format {FORMAT}. Upgrade sobol-flows.",
+                file=self.path,
+            )
+        if (verdict := self.value("PRAGMA quick_check(1)")) != "ok":
+            raise self.damaged(verdict.splitlines()[-1])
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.DatabaseError as error:
+            code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
+            if code == sqlite3.SQLITE_FULL:
+                raise disk_full(self.folder) from None
+            if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR):
+                raise self.damaged(error) from None
+            raise PlatformError(
+                f"{self.path} cannot be used: {error}. Check the disk's room and the folder's "
+                "permissions, and run again."
+            ) from None

@@ -1,0 +1,81 @@
+"""The rules for a changed model: which stored runs may stand for today's."""
+
+import json
+from dataclasses import asdict
+
+from sobol_core.errors import InputError
+from sobol_tasks.ledger.database import Ledger
+from sobol_tasks.ledger.runs import CURRENT, RunStore
+from sobol_tasks.models.recipe import Fingerprint, Model
+
+
+def open_runs(ledger: Ledger, level: int, model: Model) -> RunStore:
+    """The runs that count for `model`, as `on_change` decides if it is not the one last seen."""
+    now, last = model.fingerprint, last_seen(ledger, level)
+    generation = ledger.value("SELECT generation FROM fingerprints WHERE digest = ?", now.digest)
+    readers_fixed = False
+    if generation is None and last is not None:
+        earlier, earlier_generation = last
+        only_readers = earlier.running == now.running
+        if not _has_success(ledger, earlier_generation):
+            # Nothing is at stake, but folders that were only misread need not be paid for again.
+            readers_fixed = only_readers and model.settings.command is not None
+            generation = earlier_generation if readers_fixed else None
+        elif model.settings.on_change == "keep":
+            generation = earlier_generation
+        elif model.settings.on_change == "refuse":
+            raise _refusal(model, earlier, only_readers)
+    store = RunStore(ledger, generation) if generation else None
+    with ledger.transaction():
+        store = store or RunStore(ledger, _new_generation(ledger, now))
+        if readers_fixed:
+            ledger.write("DELETE FROM fingerprints WHERE generation = ?", generation)
+        record_fingerprint(ledger, level, now, store.generation)
+        if model.can_run and not store.has_success:
+            store.set_failures_aside(reread=readers_fixed)
+    return store
+
+
+def last_seen(ledger: Ledger, level: int) -> tuple[Fingerprint, int] | None:
+    rows = ledger.rows(
+        "SELECT parts, generation FROM levels JOIN fingerprints USING (digest) WHERE level = ?",
+        level,
+    )
+    return (Fingerprint(**ledger.parse(rows[0][0])), rows[0][1]) if rows else None
+
+
+def record_fingerprint(ledger: Ledger, level: int, now: Fingerprint, generation: int) -> None:
+    parts = json.dumps(asdict(now))
+    ledger.write("REPLACE INTO fingerprints VALUES (?, ?, ?)", now.digest, generation, parts)
+    ledger.write("REPLACE INTO levels VALUES (?, ?)", level, now.digest)
+
+
+def _new_generation(ledger: Ledger, fingerprint: Fingerprint) -> int:
+    # The salt goes into run names. Made from the fingerprint, it lets a new ledger adopt the
+    # folders of this same model, and of no other.
+    earlier = ledger.value(
+        "SELECT count(*) FROM generations WHERE salt LIKE ?", f"{fingerprint.digest}%"
+    )
+    salt = f"{fingerprint.digest}-{earlier}" if earlier else fingerprint.digest
+    return ledger.write("INSERT INTO generations (salt) VALUES (?)", salt)
+
+
+def _has_success(ledger: Ledger, generation: int) -> bool:
+    return bool(
+        ledger.value(
+            f"SELECT 1 FROM runs WHERE generation = ? AND status = 'ok' AND {CURRENT} LIMIT 1",
+            generation,
+        )
+    )
+
+
+def _refusal(model: Model, earlier: Fingerprint, only_readers: bool) -> InputError:
+    changes = model.fingerprint.changes_from(earlier)
+    listed = ", ".join(changes[:10]) + (", ..." if len(changes) > 10 else "")
+    reread = " Or `sobol reread` reads the kept folders again." if only_readers else ""
+    return InputError(
+        f"the model has changed since its runs were stored ({listed}). Set on_change = "
+        '"keep" if they still hold, or "restart" to make new ones beside them; or undo the '
+        f"change.{reread}",
+        f"{model.recipe.key}.on_change",
+    )

@@ -1,0 +1,95 @@
+"""The ledger's tables. A change here needs a new format number, a migration and a fixture."""
+
+FORMAT = 1
+APPLICATION_ID = int.from_bytes(b"Sobl")
+
+# Arrays are little-endian doubles, and other compound values are JSON.
+SCHEMA = f"""
+PRAGMA application_id = {APPLICATION_ID};
+PRAGMA user_version = {FORMAT};
+
+-- One row each time a driver opens the campaign.
+CREATE TABLE calls (
+    id INTEGER PRIMARY KEY,
+    started TEXT NOT NULL,
+    study TEXT NOT NULL,
+    plan TEXT NOT NULL,
+    versions TEXT NOT NULL,
+    error TEXT NOT NULL DEFAULT ''
+);
+
+-- Runs that may stand in for each other. `revision` counts the times that they were read again.
+CREATE TABLE generations (
+    id INTEGER PRIMARY KEY,
+    salt TEXT NOT NULL,
+    layout TEXT,
+    revision INTEGER NOT NULL DEFAULT 0
+);
+
+CREATE TABLE fingerprints (
+    digest TEXT PRIMARY KEY,
+    generation INTEGER NOT NULL REFERENCES generations,
+    parts TEXT NOT NULL
+);
+
+-- The fingerprint that each level of fidelity last had.
+CREATE TABLE levels (level INTEGER PRIMARY KEY, digest TEXT NOT NULL);
+
+-- `runs_before` is the last run stored before the analysis began.
+CREATE TABLE analyses (
+    id INTEGER PRIMARY KEY,
+    identity TEXT NOT NULL UNIQUE,
+    stage TEXT NOT NULL,
+    space TEXT NOT NULL,
+    runs_before INTEGER NOT NULL,
+    summary TEXT,
+    diagnostics TEXT,
+    surrogate TEXT
+);
+
+-- The analyses that the latest study asks for.
+CREATE TABLE current (
+    case_name TEXT NOT NULL,
+    stage TEXT NOT NULL,
+    analysis INTEGER NOT NULL REFERENCES analyses,
+    PRIMARY KEY (case_name, stage)
+);
+
+-- `convergence` is NULL until the block has been estimated from.
+CREATE TABLE blocks (
+    analysis INTEGER NOT NULL REFERENCES analyses,
+    step INTEGER NOT NULL,
+    size INTEGER NOT NULL,
+    stopping TEXT NOT NULL,
+    convergence TEXT,
+    checksum INTEGER NOT NULL,
+    facts TEXT NOT NULL,
+    points BLOB NOT NULL,
+    PRIMARY KEY (analysis, step)
+);
+
+-- What many runs share: the names of their inputs, or of their outputs.
+CREATE TABLE shapes (id INTEGER PRIMARY KEY, data TEXT NOT NULL UNIQUE);
+
+-- No run is ever deleted. One that is set aside names the attempt with which to go on.
+CREATE TABLE runs (
+    id INTEGER PRIMARY KEY,
+    generation INTEGER NOT NULL REFERENCES generations,
+    key BLOB NOT NULL,
+    call INTEGER NOT NULL REFERENCES calls,
+    analysis INTEGER NOT NULL REFERENCES analyses,
+    level INTEGER NOT NULL,
+    input_shape INTEGER NOT NULL REFERENCES shapes,
+    inputs BLOB NOT NULL,
+    output_shape INTEGER NOT NULL REFERENCES shapes,
+    outputs BLOB NOT NULL,
+    checksum INTEGER NOT NULL,
+    status TEXT NOT NULL CHECK (status IN ('ok', 'failed')),
+    error TEXT NOT NULL,
+    log TEXT NOT NULL,
+    duration REAL NOT NULL,
+    finished REAL NOT NULL,
+    attempt INTEGER NOT NULL,
+    next_attempt INTEGER
+);
+"""

@@ -1,0 +1,37 @@
+"""The names that give meaning to a run's stored numbers."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sobol_core.arrays import Floats
+
+if TYPE_CHECKING:
+    from sobol_core.inputs.space import InputSpace
+
+
+def input_shape(space: "InputSpace", constants: Mapping[str, Any]) -> dict[str, Any]:
+    laws = dict(zip(space.names, space.laws, strict=True))
+    return {
+        "names": list(space.names),
+        "labels": {name: list(law.labels) for name, law in laws.items() if law.labels},
+        "integers": [name for name, law in laws.items() if law.is_discrete and not law.labels],
+        "constants": {**space.constants, **constants},
+    }
+
+
+def input_columns(shape: Mapping[str, Any], points: Floats) -> dict[str, list[Any]]:
+    """Stored points as the model got them, constants included."""
+    columns = {}
+    for name, values in zip(shape["names"], points.T, strict=True):
+        if labels := shape["labels"].get(name):
+            columns[name] = [labels[position] for position in values.astype(int)]
+        else:
+            columns[name] = values.astype(np.int64 if name in shape["integers"] else float).tolist()
+    return columns | {name: [value] * len(points) for name, value in shape["constants"].items()}
+
+
+def as_lengths(data: Any) -> tuple[tuple[str, int | None], ...]:
+    """A layout's lengths, from JSON."""
+    return tuple((name, length) for name, length in data)

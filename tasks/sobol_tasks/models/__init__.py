@@ -1,0 +1,1 @@
+"""The user's model: its settings, its fingerprint, and the processes that run it."""

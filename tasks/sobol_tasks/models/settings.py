@@ -1,0 +1,119 @@
+"""The `[model]` and `[[levels]]` tables."""
+
+import re
+from typing import Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from sobol_core.errors import InputError
+from sobol_core.settings import Settings
+
+_COMMAND_KEYS = ("templates", "outputs", "parser", "dakota", "delimiters", "keep_folders")
+
+
+class OutputReader(Settings):
+    """Where a command leaves one output. With no `regex`, `key` or `column`, the whole file is
+    read as one number or a series."""
+
+    file: str | None = Field(
+        None, description="A file in the attempt's folder; standard output by default."
+    )
+    regex: str | None = Field(None, description="A pattern whose first group is the number.")
+    match: Literal["first", "last", "all"] = Field(
+        "last", description="Which of the pattern's matches to take; `all` gives a series."
+    )
+    key: str | None = Field(None, description="A key of a JSON file; dots reach into nested ones.")
+    column: str | None = Field(None, description="A column of a table, read as a series.")
+    row: int | None = Field(None, description="One row of that column, from 0; -1 is the last.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if sum(way is not None for way in (self.regex, self.key, self.column)) > 1:
+            raise InputError("give only one of regex, key and column.")
+        for key, needed in (("row", "column"), ("match", "regex")):
+            is_given = getattr(self, key) != type(self).model_fields[key].default
+            if is_given and getattr(self, needed) is None:
+                raise InputError(f"this key goes with {needed}; add that, or remove it.", key)
+        try:
+            re.compile(self.regex or "")
+        except re.error as error:
+            raise InputError(f"this is no regular expression: {error}.", "regex") from None
+        return self
+
+
+class ModelSettings(Settings):
+    """The simulator: a Python function, or a command. With neither, runs come by `sobol tell`."""
+
+    python: str | None = Field(
+        None, description="`model.py:simulate`, or `package.module:function`."
+    )
+    vectorized: bool = Field(False, description="The function takes a column for each input.")
+    command: tuple[str, ...] | None = Field(
+        None,
+        min_length=1,
+        description="An argument list, run in the attempt's own folder and never by a shell.",
+    )
+    templates: dict[str, str] = Field(
+        {}, description="Each file to write in that folder, with its template."
+    )
+    delimiters: tuple[str, str] = Field(("{", "}"), description="What encloses a template's field.")
+    files: tuple[str, ...] = Field(
+        (), description="Files, folders or glob patterns that the model needs."
+    )
+    outputs: dict[str, OutputReader] = Field({}, description="Each output, with its reader.")
+    parser: str | None = Field(
+        None, description="`parse.py:read`: a function that gets the folder and returns outputs."
+    )
+    dakota: tuple[str, ...] | None = Field(
+        None, min_length=1, description="The responses of a Dakota-style driver."
+    )
+    timeout: float | None = Field(None, gt=0, description="Seconds that an attempt may take.")
+    retries: int = Field(0, ge=0, le=100, description="Further attempts after a failed one.")
+    give_up_after: int = Field(
+        8, ge=1, description="Stop if this many first runs all fail, and show why."
+    )
+    keep_folders: Literal["all", "failed", "none"] = Field(
+        "all", description="Which attempts' folders stay once their run is stored."
+    )
+    version: str | int | float | None = Field(
+        None, description="Change it when the model changes in a way that no file shows."
+    )
+    on_change: Literal["refuse", "keep", "restart"] = Field(
+        "refuse",
+        description="When the model has changed: stop, keep the stored runs, or start beside them.",
+    )
+
+    @field_validator("command", mode="before")
+    @classmethod
+    def _check_command(cls, command: object) -> object:
+        if isinstance(command, str):
+            raise InputError(
+                'give a list of arguments, as in ["solver", "deck.inp"]; no shell splits it.'
+            )
+        if isinstance(command, list):
+            return [str(word) if type(word) in (int, float) else word for word in command]
+        return command
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.python and self.command:
+            raise InputError("give python or command, not both.", "command")
+        if self.vectorized and not self.python:
+            raise InputError("only a python model can be vectorized; remove this.", "vectorized")
+        for key in _COMMAND_KEYS:
+            if not self.command and getattr(self, key) != type(self).model_fields[key].default:
+                raise InputError("this key goes with command; add that, or remove it.", key)
+        if self.command and sum(map(bool, (self.outputs, self.parser, self.dakota))) != 1:
+            raise InputError(
+                "say in one way how the command's outputs are read: a [model.outputs] table, "
+                "as in y = { regex = 'y = (\\S+)' }, or parser = \"parse.py:read\", or dakota.",
+                "outputs",
+            )
+        return self
+
+
+class LevelSettings(ModelSettings):
+    """A cheaper stand-in for the model. It takes the keys of `[model]` too."""
+
+    cost: float = Field(gt=0, le=1, description="What a run costs, as a share of a model run.")
+    name: str = Field("", description="A label for the reader of the study.")
