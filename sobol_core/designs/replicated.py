@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from sobol_core.arrays import Floats, Integers
+from sobol_core.designs.pairing import partner_columns
 from sobol_core.designs.schedule import Doubling, Schedule
 from sobol_core.designs.simplex import subdivided_simplex
 from sobol_core.designs.sobol import nested_strata, sobol_points, sobol_positions
@@ -106,12 +107,13 @@ class SobolDesign:
     def levels(self, increment: int) -> Levels:
         start, stop = self.schedule.span(increment)
         count = len(self.factors)
-        positions = sobol_positions(2 * count, start, stop) - start
+        partners = partner_columns(count)
+        positions = sobol_positions(max(partners) + 1, start, stop) - start
         # Unshifted, the sequences start at the same point and lean towards the same strata, which
         # would pass for an effect of every factor.
         rng = self.streams("shift", self.schedule.unit(increment))
         shift = rng.integers(self.schedule.first, size=count)
-        return Levels(positions[:, :count], positions[:, count:] ^ shift)
+        return Levels(positions[:, :count], positions[:, partners] ^ shift)
 
     def values(self, increment: int) -> Floats:
         start, stop = self.schedule.span(increment)

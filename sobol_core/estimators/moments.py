@@ -14,7 +14,7 @@ import numpy as np
 from sobol_core.arrays import Floats
 from sobol_core.estimators.pick_freeze import PAIR_ESTIMATORS, Pair, Triple, first_and_total
 
-TRIPLE_MOMENTS, PRODUCT_MOMENTS, REPLICA_MOMENTS, EFFECT_MOMENTS = 12, 5, 8, 6
+TRIPLE_MOMENTS, PRODUCT_MOMENTS, REPLICA_MOMENTS, EFFECT_MOMENTS = 12, 5, 8, 7
 
 
 class Reading(NamedTuple):
@@ -108,19 +108,19 @@ def effect_moments(change: Floats, step: Floats) -> Floats:
     """Of the output's `change` over a `step` of one input."""
     whole = ~np.isnan(change)
     change, step = np.where(whole, change, 0.0), np.where(whole, step, 0.0)
-    products = [np.abs(change), change * np.sign(step), change * step, step * step]
+    products = [np.abs(change), change * np.sign(step), change**2, change * step, step**2]
     return np.concatenate([whole, np.abs(step), *products], axis=1)
 
 
-def read_effects(sums: Floats, mean_square: Floats) -> tuple[Floats, Floats, Floats]:
-    """Morris's mu, mu_star and sigma, given also the changes' mean square.
+def read_effects(sums: Floats) -> tuple[Floats, Floats, Floats]:
+    """Morris's mu, mu_star and sigma.
 
     An effect is a change over its step. It is weighted by the step's length, in sigma squared, so
     that a jump or noise met by a short step does not swamp the rest.
     """
-    _, (length, size, signed, cross, step_square) = _means(sums, EFFECT_MOMENTS)
+    _, (length, size, signed, square, cross, step_square) = _means(sums, EFFECT_MOMENTS)
     mu = signed / length
-    spread = (mean_square - 2 * mu * cross) / step_square + mu**2
+    spread = (square - 2 * mu * cross) / step_square + mu**2
     return mu, size / length, np.sqrt(np.maximum(spread, 0))
 
 

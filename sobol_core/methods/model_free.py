@@ -1,6 +1,5 @@
 """What the methods without a surrogate share: growth by increments, sums, intervals, stopping."""
 
-import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -19,9 +18,6 @@ from sobol_core.loop import EvaluatedBlock, History, Stop
 from sobol_core.methods.base import SensitivityMethod, SensitivitySettings, varying_columns
 from sobol_core.outputs import AGGREGATE
 
-RANDOMISATIONS = 16
-# The fewest randomisations that an analysis starts with, where the budget buys no more.
-FEWEST_RANDOMISATIONS = 4
 # A history is held in memory: 2 GB of inputs and outputs.
 MAX_STORED_NUMBERS = 250_000_000
 _MAX_SUMS = 3_000_000
@@ -34,7 +30,7 @@ class PickFreezeSettings(SensitivitySettings):
 
     interval: Literal["jackknife", "asymptotic", "bootstrap", "walsh"] = Field(
         "jackknife",
-        description=f"`jackknife` compares {RANDOMISATIONS} independent designs. The others use "
+        description="`jackknife` compares independently randomised designs. The others use "
         "one: `asymptotic` and `bootstrap` take its rows for independent; `walsh` is an error "
         "bound with no confidence level.",
     )
@@ -53,13 +49,13 @@ class ModelFreeMethod(SensitivityMethod[S]):
     """A block's state names its `increments` of the design, as [start, stop]."""
 
     group_kinds = ("plain", "ordered", "correlated")
-    schedule: Schedule
     # How many moments `moments` gives for each row and output column.
     width: int
     interval = "jackknife"
     stable_steps: int | None = None
-    # Half-widths are forecast to shrink as rows ** -rate.
-    rate = 0.5
+
+    @abstractmethod
+    def schedule_of(self, history: History) -> Schedule: ...
 
     @abstractmethod
     def moments(self, history: History, increment: int) -> Iterator[Floats]:
@@ -69,9 +65,9 @@ class ModelFreeMethod(SensitivityMethod[S]):
     def read(self, history: History, sums: Floats) -> Reading:
         """The terms' indices from sums of moments, (..., width, columns)."""
 
-    @abstractmethod
     def forecast(self, history: History, indices: Indices) -> int | None:
-        """The further runs that the tolerance asks for."""
+        """The further runs that the tolerance asks for, or None for the usual forecast."""
+        return None
 
     def integrands(self, history: History) -> Iterator[tuple[list[int], Floats, Floats, Floats]]:
         """For the Walsh bound: the numbers of some terms and, in the design's natural order, the
@@ -135,8 +131,8 @@ class ModelFreeMethod(SensitivityMethod[S]):
         numbers_a_run = self.space.dimension + len(history.layout.columns)
         room = MAX_STORED_NUMBERS // numbers_a_run - history.runs
         affordable = min(self.remaining(history), room) / runs_a_row
-        stop, taken = start, 0
-        while taken < rows and (size := self.schedule.size(stop)):
+        schedule, stop, taken = self.schedule_of(history), start, 0
+        while taken < rows and (size := schedule.size(stop)):
             if taken + size > affordable and stop - start >= fewest:
                 break
             stop, taken = stop + 1, taken + size
@@ -164,26 +160,23 @@ class ModelFreeMethod(SensitivityMethod[S]):
             below=reading.below + share * index, above=reading.above + share * (1 - index)
         )
 
-    def limits(self) -> tuple[Floats | float, Floats | float]:
-        """The least and the most that each term can be."""
-        return 0.0, 1.0
-
-    def further_rows(self, half_widths: Floats, rows: Floats | int) -> Floats:
-        ratio = np.maximum(half_widths / self.settings.tolerance, 1)
-        return np.ceil(rows * (ratio ** (1 / self.rate) - 1))
+    def limits(self) -> Floats:
+        """The least and the most that each term can be, as (2, terms, 1)."""
+        return np.array([[[0.0]], [[1.0]]])
 
     def _sums(self, history: History) -> Floats:
         """Each randomisation's sums. An increment's are kept with the last block that has runs of
         it, so a step passes over its own runs only."""
+        schedule = self.schedule_of(history)
         holders = {n: block for block in history.blocks for n in increments_of(block)}
-        count = len({self.schedule.unit(increment) for increment in holders})
+        count = len({schedule.unit(increment) for increment in holders})
         sums = np.zeros((count, self.width, len(history.layout.columns)))
         for increment, block in holders.items():
 
             def add_up(increment: int = increment) -> Any:
                 return sum(rows.sum(axis=0) for rows in self.moments(history, increment))
 
-            sums[self.schedule.unit(increment)] += block.memo((self, increment), add_up)
+            sums[schedule.unit(increment)] += block.memo((self, increment), add_up)
         return sums
 
     def _resample(self, history: History) -> Floats:
@@ -204,13 +197,12 @@ class ModelFreeMethod(SensitivityMethod[S]):
             under, over = intervals.asymptotic(read, total, rows, confidence)
         else:
             under, over = intervals.bootstrap(read, total, rows, confidence, self.rng("bootstrap"))
-        least, most = self.limits()
-        value = read(total).value
+        value, limits = read(total).value, self.limits()
         # The interval keeps its reach about the clipped estimate, or it could shrink to nothing.
-        estimate = np.clip(np.where(np.isfinite(value), value, 0.0), least, most)
+        estimate = np.clip(np.where(np.isfinite(value), value, 0.0), *limits)
         known = np.isfinite(value + under + over)
-        low, high = np.where(known, [estimate - under, estimate + over], [[[-np.inf]], [[np.inf]]])
-        return np.clip([estimate, low, high], least, most)
+        low, high = np.where(known, [estimate - under, estimate + over], limits)
+        return np.clip([estimate, low, high], *limits)
 
     def _bound(self, history: History) -> Floats:
         columns, weights = len(history.layout.columns), self._weights(history)
@@ -251,11 +243,11 @@ class ModelFreeMethod(SensitivityMethod[S]):
 
     def _cautions(self, indices: Indices) -> tuple[str, ...]:
         cautions = []
-        least, most = self.limits()
-        if unknown := np.count_nonzero((indices.low.T == least) & (indices.high.T == most)):
+        ends = np.stack([indices.low.T, indices.high.T])
+        if unknown := np.count_nonzero((ends == self.limits()).all(axis=0)):
             cautions.append(
-                f"The runs say nothing yet of {unknown} of the indices: too few succeeded or differ, "
-                "so their intervals hold every possible value."
+                f"The runs say nothing yet of {unknown} of the indices: too few succeeded or "
+                "differ, so their intervals hold every possible value."
             )
         if self.stable_steps is not None and indices.widest > self.settings.tolerance:
             cautions.append(
@@ -267,12 +259,6 @@ class ModelFreeMethod(SensitivityMethod[S]):
 
 def increments_of(block: EvaluatedBlock) -> range:
     return range(*block.state["increments"])
-
-
-def half_widths(indices: Indices) -> Floats:
-    """Each term's widest half-width over the outputs that have it."""
-    widths = np.nan_to_num((indices.high - indices.low) / 2, nan=0.0, posinf=math.inf)
-    return widths.max(axis=0)
 
 
 def _reference(history: History) -> tuple[Floats, Floats]:

@@ -11,11 +11,12 @@ from sobol_core.designs.schedule import Doubling
 from sobol_core.designs.sobol import sobol_points
 from sobol_core.loop import Block, History, Stop
 from sobol_core.methods.model_free import (
-    FEWEST_RANDOMISATIONS,
     ModelFreeMethod,
     S,
     increments_of,
 )
+
+_FEWEST_ROWS = 4
 
 
 class RadialMethod(ModelFreeMethod[S]):
@@ -24,7 +25,7 @@ class RadialMethod(ModelFreeMethod[S]):
     Slot 0 is sample A and slot 1 sample B. Then comes, for each factor, A with that factor from B;
     and, where `mirror` names a sample, for each factor B with that factor from that sample. A block
     holds the `slots` of its state, row by row. A slot that is not needed falls behind, and catches
-    up if a tighter tolerance asks for it again, so its runs are always the first rows of the design.
+    up if a tighter tolerance asks for it again, so its runs are always the design's first rows.
     """
 
     schedule: Doubling
@@ -54,12 +55,15 @@ class RadialMethod(ModelFreeMethod[S]):
                 rows = min(rows, rows_before(int(ahead.min())) - rows_before(start))
             stop = self.extent(history, start, rows, len(slots))
         else:
-            fewest = min(self.schedule.units, FEWEST_RANDOMISATIONS)
+            fewest = min(self.schedule.units, _FEWEST_ROWS)
             stop = self.extent(history, 0, self.first_rows, len(slots), fewest)
         if isinstance(stop, Stop):
             return stop
         points = self._points(range(start, stop), slots)
         return Block(points, {"increments": [start, stop], "slots": slots})
+
+    def schedule_of(self, history: History) -> Doubling:
+        return self.schedule
 
     def progress(self, history: History) -> Integers:
         """How many increments each slot has."""
@@ -78,6 +82,11 @@ class RadialMethod(ModelFreeMethod[S]):
         for block in history.blocks:
             rows[block.state["slots"]] += len(block) // len(block.state["slots"])
         return rows
+
+    def further_rows(self, history: History, shortfall: Floats, rate: float) -> Floats:
+        """For each factor's interval to get `shortfall` times narrower, at rows ** -rate."""
+        rows = self.rows(history)[2 : 2 + self.count]
+        return np.ceil(rows * (np.maximum(shortfall, 1) ** (1 / rate) - 1))
 
     def increment_outputs(self, history: History, increment: int) -> Iterable[tuple[slice, Floats]]:
         """Batches of the increment's rows, with their centred outputs in every slot."""
@@ -110,7 +119,9 @@ class RadialMethod(ModelFreeMethod[S]):
         samples, dimension = max(2, 1 + (self.mirror or 0)), self.space.dimension
         rng = self.rng("scrambling", self.schedule.unit(increment))
         points = sobol_points(rng, samples * dimension, *self.schedule.span(increment))
-        return points.reshape(-1, samples, dimension).swapaxes(0, 1)
+        # An input's two values meet in every term, and neighbouring columns are the best spread.
+        a, b = points[:, : 2 * dimension : 2], points[:, 1 : 2 * dimension : 2]
+        return np.stack([a, b, points[:, -dimension:]][:samples])
 
     def _points(self, increments: range, slots: Integers) -> Floats:
         unit = np.concatenate([self.unit_samples(increment) for increment in increments], axis=1)

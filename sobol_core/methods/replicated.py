@@ -17,16 +17,13 @@ from sobol_core.designs.replicated import (
     SobolDesign,
     unit_points,
 )
-from sobol_core.designs.schedule import Doubling
+from sobol_core.designs.schedule import Doubling, Schedule
 from sobol_core.errors import InputError
 from sobol_core.estimators import walsh
 from sobol_core.estimators.moments import REPLICA_MOMENTS, Reading, read_replicas, replica_moments
-from sobol_core.indices import Indices
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop import Block, History, Stop
 from sobol_core.methods.model_free import (
-    FEWEST_RANDOMISATIONS,
-    RANDOMISATIONS,
     ModelFreeMethod,
     PickFreezeSettings,
     increments_of,
@@ -34,7 +31,11 @@ from sobol_core.methods.model_free import (
 
 _ARRAYS = {"algebraic": stacked.algebraic_blocks, "accept-reject": stacked.accept_reject_blocks}
 _MOST_ARRAY_LEVELS = 128
-_FIRST_ROWS = 16
+# Beyond this many factors, a few orthogonal arrays cost as much as a whole Latin design.
+_MOST_ARRAY_FACTORS = 33
+_FIRST_BLOCKS = 4
+_FIRST_ROWS = 8
+_SOBOL_SCRAMBLINGS, _LATIN_RANDOMISATIONS = 8, 16
 _ADDITIVE_LEVELS = 64
 _BLOCKS_A_GRID = 8
 
@@ -45,8 +46,8 @@ class ReplicatedSettings(PickFreezeSettings):
         | None
     ) = Field(
         None,
-        description="By default `sobol`; for `second` or `closed` indices `algebraic`, which like "
-        "`accept-reject` stacks orthogonal arrays.",
+        description="`algebraic` and `accept-reject` stack orthogonal arrays, as `second` and "
+        "`closed` need. By default `algebraic` where inputs and budget allow, else `latin`.",
     )
     strata: int | None = Field(
         None,
@@ -61,7 +62,10 @@ class ReplicatedSettings(PickFreezeSettings):
 
 
 class Replicated(ModelFreeMethod[ReplicatedSettings]):
-    """A block holds, for each of its increments, the left design's rows and then the right's."""
+    """A block holds, for each of its increments, the left design's rows and then the right's.
+
+    Its state names the `design`, since the default one depends on the budget at the start.
+    """
 
     settings_class = ReplicatedSettings
     kinds = ("first", "second", "closed")
@@ -75,37 +79,41 @@ class Replicated(ModelFreeMethod[ReplicatedSettings]):
     ) -> None:
         super().__init__(settings, space, seed, costs)
         self.interval, self.stable_steps = settings.interval, settings.stable_steps
-        self.design_name = settings.design or ("algebraic" if self.wants_pairs else "sobol")
-        self._check_choices()
-        self.design = self._build_design()
-        self.schedule = self.design.schedule
         self.count = len(space.factors)
+        self.first_choice = settings.design or self._default_design()
+        self._check_choices()
+        self._designs = {self.first_choice: self._build_design(self.first_choice)}
         self.pairs = np.triu_indices(self.count * self.wants_pairs, 1)
         self.width = REPLICA_MOMENTS * (self.count + len(self.pairs[0]))
         self.check_size(1)
 
     def next_block(self, history: History) -> Block | Stop:
-        single = isinstance(self.schedule, Doubling) and self.schedule.units == 1
+        name, design = self._name(history), self._design(history)
         if history.blocks:
             start = increments_of(history.blocks[-1]).stop
             stop = self.extent(history, start, (self.growth(history) - 1) * history.runs / 2, 2)
         else:
-            start, fewest = 0, 1 if single else FEWEST_RANDOMISATIONS
-            stop = self.extent(history, 0, (1 if single else 8) * self.schedule.size(0), 2, fewest)
+            schedule = design.schedule
+            units = schedule.units if isinstance(schedule, Doubling) else _FIRST_BLOCKS
+            start, stop = 0, self.extent(history, 0, units * schedule.size(0), 2, min(units, 2))
         if isinstance(stop, Stop):
             return stop
         if stop == start:
             return Stop(
                 "budget",
-                f"The {self.design_name} design has run out after {start:,} blocks: no further "
+                f"The {name} design has run out after {start:,} blocks: no further "
                 "block avoids the cells that are already visited. A larger `strata` gives more.",
             )
-        unit = [unit_points(self.design, self.space.factors, n) for n in range(start, stop)]
-        return Block(self.space.from_unit(np.concatenate(unit)), {"increments": [start, stop]})
+        unit = [unit_points(design, self.space.factors, n) for n in range(start, stop)]
+        state = {"increments": [start, stop], "design": name}
+        return Block(self.space.from_unit(np.concatenate(unit)), state)
+
+    def schedule_of(self, history: History) -> Schedule:
+        return self._design(history).schedule
 
     def moments(self, history: History, increment: int) -> Iterator[Floats]:
         left, right = self._outputs(history, increment)
-        levels = self.design.levels(increment)
+        levels = self._design(history).levels(increment)
         partners = _partners(levels)
         chance = _mean(left) * _mean(right)
         if self.wants_pairs:
@@ -120,7 +128,7 @@ class Replicated(ModelFreeMethod[ReplicatedSettings]):
     def read(self, history: History, sums: Floats) -> Reading:
         singles, doubles = np.split(sums, [REPLICA_MOMENTS * self.count], axis=-2)
         first = read_replicas(singles, self.settings.estimator)
-        if self.design_name == "collision-free":
+        if self._name(history) == "collision-free":
             # With no level ever shared, the other inputs' effects are slightly opposed in a pair.
             opposed = increments_of(history.blocks[-1]).stop / (history.runs / 2)
             first = first._replace(above=opposed * (1 - np.clip(first.value, 0, 1)))
@@ -137,30 +145,44 @@ class Replicated(ModelFreeMethod[ReplicatedSettings]):
     def integrands(self, history: History) -> Iterator[tuple[list[int], Floats, Floats, Floats]]:
         increments = range(increments_of(history.blocks[-1]).stop)
         left, right = np.concatenate([self._outputs(history, n) for n in increments], axis=1)
-        offsets = np.cumsum([0, *map(self.schedule.size, increments)])
-        rows = np.concatenate([_partners(self.design.levels(n)) + offsets[n] for n in increments])
+        design = self._design(history)
+        offsets = np.cumsum([0, *map(design.schedule.size, increments)])
+        rows = np.concatenate([_partners(design.levels(n)) + offsets[n] for n in increments])
         for factor in range(self.count):
             b, c = left, right[rows[:, factor, 0]]
             centre = _mean((b + c) / 2)
             b, c = b - centre, c - centre
             yield [factor], (b * c)[:, None], (b * b + c * c) / 2, (b + c) / 2
 
-    def forecast(self, history: History, indices: Indices) -> int:
-        return int(self.further_rows(np.array(indices.widest), history.runs))
+    def _name(self, history: History) -> str:
+        return history.blocks[0].state["design"] if history.blocks else self.first_choice
+
+    def _design(self, history: History) -> ReplicatedDesign:
+        if (name := self._name(history)) not in self._designs:
+            self._designs[name] = self._build_design(name)
+        return self._designs[name]
+
+    def _default_design(self) -> str:
+        if self.wants_pairs or self.settings.strata:
+            return "algebraic"
+        if self.interval == "walsh":
+            return "sobol"
+        if self.interval != "jackknife" or not 3 <= self.count <= _MOST_ARRAY_FACTORS:
+            return "latin"
+        first_block = _FIRST_BLOCKS * 2 * self._array_orders()[0] ** 2
+        return "algebraic" if first_block <= self.settings.max_runs else "latin"
 
     def _outputs(self, history: History, increment: int) -> Floats:
         """(2, rows, columns): of the left and the right design."""
         block = next(block for block in history.blocks if increment in increments_of(block))
-        increments = increments_of(block)
-        ends = block.memo(
-            (self, "ends"), lambda: 2 * np.cumsum([0, *map(self.schedule.size, increments)])
-        )
+        increments, size = increments_of(block), self.schedule_of(history).size
+        ends = block.memo((self, "ends"), lambda: 2 * np.cumsum([0, *map(size, increments)]))
         place = increments.index(increment)
         outputs = self.centred(history, block.outputs[ends[place] : ends[place + 1]])
         return outputs.reshape(2, -1, outputs.shape[1])
 
     def _check_choices(self) -> None:
-        name, settings = self.design_name, self.settings
+        name, settings = self.first_choice, self.settings
         if self.wants_pairs and name not in _ARRAYS:
             raise InputError(
                 f"the {name} design gives first-order indices only; use algebraic or "
@@ -176,8 +198,8 @@ class Replicated(ModelFreeMethod[ReplicatedSettings]):
         if settings.strata is not None and name not in (*_ARRAYS, "sobol-additive"):
             raise InputError(f"the {name} design refines its own strata; remove it.", "strata")
 
-    def _build_design(self) -> ReplicatedDesign:
-        name, factors = self.design_name, self.space.factors
+    def _build_design(self, name: str) -> ReplicatedDesign:
+        factors = self.space.factors
         if name in _ARRAYS:
             blocks = partial(_ARRAYS[name], self.rng, factors=len(factors))
             source = stacked.refined(blocks, self._array_orders(), _BLOCKS_A_GRID)
@@ -188,12 +210,13 @@ class Replicated(ModelFreeMethod[ReplicatedSettings]):
                 raise InputError(f"give a power of 2, such as {1 << order.bit_length()}.", "strata")
             source = stacked.additive_blocks(self.rng, order, len(factors))
             return stacked.StackedDesign(factors, self.rng, source)
-        units = RANDOMISATIONS if self.interval == "jackknife" else 1
-        first = walsh.FIRST_ROWS if self.interval == "walsh" else _FIRST_ROWS
+        several = _SOBOL_SCRAMBLINGS if name == "sobol" else _LATIN_RANDOMISATIONS
+        units, first = (several, _FIRST_ROWS) if self.interval == "jackknife" else (1, 64)
         if name == "sobol":
+            first = walsh.FIRST_ROWS if self.interval == "walsh" else 4 * _FIRST_ROWS
             return SobolDesign(factors, self.rng, Doubling(units, first))
         if name == "collision-free":
-            first = max(2 * first, 1 << (len(factors) - 1).bit_length())
+            first = max(4 * _FIRST_ROWS, 1 << (len(factors) - 1).bit_length())
         return LatinDesign(factors, self.rng, Doubling(units, first), name == "collision-free")
 
     def _array_orders(self) -> list[int]:

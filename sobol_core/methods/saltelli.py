@@ -24,11 +24,13 @@ from sobol_core.estimators.pick_freeze import closed_terms, total_terms
 from sobol_core.indices import Indices
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop import Block, History
-from sobol_core.methods.model_free import RANDOMISATIONS, PickFreezeSettings, half_widths
+from sobol_core.methods.model_free import PickFreezeSettings
 from sobol_core.methods.radial import RadialMethod
 from sobol_core.outputs import Layout
 
 _FIRST_ROWS = 32
+# Fewer give too rough a spread; more make each net too small to beat plain Monte Carlo.
+_SCRAMBLINGS = 8
 # Owen (2013) finds his third sample worth its runs below this index.
 _SMALL_INDEX = 0.1
 
@@ -71,7 +73,7 @@ class Saltelli(RadialMethod[SaltelliSettings]):
         self._check_choices()
         self.first_rows = walsh.FIRST_ROWS if bounded else _FIRST_ROWS
         several = self.interval == "jackknife"
-        self.schedule = Doubling(RANDOMISATIONS, 1) if several else Doubling(1, self.first_rows)
+        self.schedule = Doubling(_SCRAMBLINGS, 1) if several else Doubling(1, self.first_rows)
         self.rate = 0.7 if several or bounded else 0.5
         # An interval that only just meets the tolerance may do so by luck, which a retired input
         # would keep. The Walsh bound has its own margin.
@@ -161,10 +163,12 @@ class Saltelli(RadialMethod[SaltelliSettings]):
             )
 
     def forecast(self, history: History, indices: Indices) -> int:
-        rows, widths = self.rows(history)[2 : 2 + self.count], self._widths(indices)
-        further = self.further_rows(widths, rows).max()
+        shortfall = self._widths(indices) / self.settings.tolerance
+        further = self.further_rows(history, shortfall, self.rate).max()
         # Each input goes on until it retires, or until the slowest is done.
-        each = np.minimum(self.further_rows(widths / self.retires_at, rows), further)
+        each = np.minimum(
+            self.further_rows(history, shortfall / self.retires_at, self.rate), further
+        )
         return int(2 * further + each.sum() * (self.slots - 2) / self.count)
 
     def _check_choices(self) -> None:
@@ -182,7 +186,7 @@ class Saltelli(RadialMethod[SaltelliSettings]):
             )
 
     def _interactions(self, a: Floats, b: Floats, c: Floats, mirrors: Floats) -> Floats:
-        """The product of two factors' changes, from opposite ends, has their interaction as mean."""
+        """Two factors' changes from opposite ends: their mean product is the interaction."""
         (i, j), forward, back = self.pairs, c - a, mirrors - b
         products = (forward[:, i] * back[:, j] + forward[:, j] * back[:, i]) / 2
         spreads = total_terms(c, mirrors)
@@ -197,7 +201,9 @@ class Saltelli(RadialMethod[SaltelliSettings]):
     def _widths(self, indices: Indices) -> Floats:
         """For each factor, the widest half-width of the terms that it is in."""
         widths = np.zeros(self.count)
-        np.maximum.at(widths, self._members, half_widths(indices)[:, None])
+        np.maximum.at(
+            widths, self._members, np.nanmax(indices.high - indices.low, axis=0)[:, None] / 2
+        )
         return widths
 
     @cached_property
