@@ -12,7 +12,7 @@ from sobol_core.inputs.space import InputSpace
 from sobol_core.surrogates.expansions.chaos import load_chaos
 from sobol_core.surrogates.expansions.expansion import Expansion, shares
 from sobol_core.surrogates.fitted import Part
-from sobol_core.surrogates.kriging.coordinates import _rule as quadrature_rule
+from sobol_core.surrogates.kriging.coordinates import quadrature_rule
 from sobol_core.surrogates.kriging.fitted import FittedKriging, KernelSum, load_kernel_sum
 
 

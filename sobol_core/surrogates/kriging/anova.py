@@ -15,7 +15,7 @@ import numpy as np
 
 from sobol_core.arrays import Floats
 from sobol_core.surrogates.fitted import Part
-from sobol_core.surrogates.kriging.basis import Basis, row_blocks
+from sobol_core.surrogates.kriging.basis import Separable, row_blocks
 from sobol_core.surrogates.kriging.coordinates import Measure
 from sobol_core.surrogates.kriging.wide import Wide
 
@@ -29,11 +29,10 @@ _LARGEST_PLAIN_WEIGHTS = 1e11
 
 
 class Anova:
-    """For one basis, or several end to end. Weights are (N, k): k functions at once."""
+    """For the functions of `bases`, end to end. Weights are (N, k): k functions at once."""
 
-    def __init__(self, bases: Basis | Sequence[Basis], measures: Sequence[Measure]) -> None:
-        self.bases = [bases] if isinstance(bases, Basis) else list(bases)
-        self.measures = measures
+    def __init__(self, bases: Sequence[Separable], measures: Sequence[Measure]) -> None:
+        self.bases, self.measures = bases, measures
         self.whole = Part(tuple(range(len(measures))))
         means, self._deviations = [], []
         for column, (nodes, weights) in enumerate(measures):
@@ -42,10 +41,6 @@ class Anova:
             means.append(factors[0] + weights @ (factors - factors[0]))
             self._deviations.append((factors - means[-1]) * np.sqrt(weights)[:, None])
         self._means = _Products(means)
-        self._varies = np.concatenate([np.arange(len(b)) != len(b.centres) for b in self.bases])
-
-    def mean(self, weights: Floats) -> Floats:
-        return self._means.inside(self.whole.columns) @ weights
 
     def variances(
         self, weights: Floats, parts: Sequence[Part], scale: float | None = None
@@ -54,26 +49,25 @@ class Anova:
 
         Their sum is right to about 1e-5 of `scale`, by default the functions' own variances.
         """
-        variances = np.zeros((len(parts), weights.shape[1]))
-        for place, left, right in self._halves(weights, parts, scale):
-            variances[place] += np.einsum("nk,nk->k", left, right)
-        return np.maximum(variances, 0)
+        return np.maximum(self.covariances(weights[:, :, None], parts, scale)[..., 0, 0], 0)
 
-    def covariances(self, weights: Floats, parts: Sequence[Part]) -> Floats:
-        """The same between every two functions, (parts, k, k)."""
-        halves = np.zeros((len(parts), weights.shape[1], weights.shape[1]))
-        for place, left, right in self._halves(weights, parts, None):
-            halves[place] += left.T @ right
-        return (halves + halves.transpose(0, 2, 1)) / 2
-
-    def effects(
-        self, points: Floats, weights: Floats, parts: Sequence[Part], paired: bool = False
+    def covariances(
+        self, weights: Floats, parts: Sequence[Part], scale: float | None = None
     ) -> Floats:
-        """Each part's values, (points, parts, k).
+        """The same between every two of k functions: weights (N, ..., k) to (parts, ..., k, k)."""
+        shape = weights.shape[1:]
+        halves = np.zeros((len(parts), *shape, shape[-1]))
+        for place, left, right in self._halves(weights.reshape(len(weights), -1), parts, scale):
+            if shape[-1] == 1:
+                halves[place] += np.einsum("nk,nk->k", left, right).reshape(*shape, 1)
+            else:
+                left, right = left.reshape(-1, *shape), right.reshape(-1, *shape)
+                halves[place] += np.moveaxis(left, 0, -1) @ np.moveaxis(right, 0, -2)
+        return (halves + np.swapaxes(halves, -1, -2)) / 2
 
-        If `paired`, function k is evaluated at point k alone, as for leave-one-out: (k, parts, 1).
-        """
-        effects = np.empty((len(points), len(parts), 1 if paired else weights.shape[1]))
+    def effects(self, points: Floats, weights: Floats, parts: Sequence[Part]) -> Floats:
+        """Each part's values, (points, parts, k)."""
+        effects = np.empty((len(points), len(parts), weights.shape[1]))
         means = [self._means.inside(part.columns) for part in parts]
         outside = [self._means.outside(part.columns) for part in parts]
         for rows in self._row_bands(len(points)):
@@ -83,10 +77,7 @@ class Anova:
             for place, part in enumerate(parts):
                 matrix = factors.inside(part.columns) - means[place]
                 matrix *= factors.outside(part.columns) if part.total else outside[place]
-                if paired:
-                    effects[rows, place, 0] = np.einsum("kn,nk->k", matrix, weights[:, rows])
-                else:
-                    effects[rows, place] = matrix @ weights
+                effects[rows, place] = matrix @ weights
         return effects
 
     def _factors(self, column: int, values: Floats) -> Floats:
@@ -113,7 +104,7 @@ class Anova:
                 yield place, mains[part.columns[0]], mains[part.columns[0]]
         if scale is None:
             scale = sum(float((main**2).sum()) for main in mains)
-        wide = (weights[self._varies] ** 2).sum() > _LARGEST_PLAIN_WEIGHTS * scale
+        wide = (weights**2).sum() > _LARGEST_PLAIN_WEIGHTS * scale
         for rows in self._row_bands(len(weights)) if banded else ():
             # G is symmetric, so half of it will do, unless only whole rows let the weights cancel.
             rest = slice(0 if wide else rows.start, None)

@@ -1,9 +1,9 @@
 """The functions that a kriging predictor is a weighted sum of."""
 
-import math
-from collections.abc import Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -19,7 +19,8 @@ _NEGLIGIBLE = 1e-100
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    """`nugget` is the noise variance over the process variance; `trend` is a total degree.
+    """`nugget` is the noise variance over the process variance; `trend` is a total degree,
+    of powers of single inputs only unless `cross_terms`.
 
     With `amplitudes` w, an input's correlation is 1 - w + w k. Small ones make the process nearly
     additive, which a plain product cannot be unless it is also nearly polynomial.
@@ -31,6 +32,7 @@ class Hyperparameters:
     trend: int = 0
     categorical: tuple[int, ...] = ()
     amplitudes: tuple[float, ...] = ()
+    cross_terms: bool = True
 
     def to_data(self) -> dict[str, Any]:
         return plain(asdict(self))
@@ -63,9 +65,29 @@ class Hyperparameters:
         return matrix
 
 
+class Separable(ABC):
+    """N functions, each a product over the inputs."""
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def __call__(self, points: Floats) -> Floats:
+        """Every function's values, (points, N)."""
+
+    @abstractmethod
+    def factors(self, column: int, values: Floats) -> Floats:
+        """Every function's factor in one input, (values, N)."""
+
+    def combine(self, points: Floats, weights: Floats) -> Floats:
+        """`self(points) @ weights`, without holding the whole matrix."""
+        blocks = row_blocks(len(points), len(self), 8 * CACHED_NUMBERS)
+        return np.concatenate([self(points[rows]) @ weights for rows in blocks])
+
+
 @dataclass(frozen=True, eq=False)
-class Basis:
-    """A kernel at each centre, then the trend's monomials. Each is a product over the inputs."""
+class Basis(Separable):
+    """A kernel at each centre, then the trend's monomials."""
 
     centres: Floats
     hyper: Hyperparameters
@@ -79,7 +101,11 @@ class Basis:
             [
                 np.bincount(np.array(columns, dtype=int), minlength=dimension)
                 for degree in range(self.hyper.trend + 1)
-                for columns in combinations_with_replacement(numeric, degree)
+                for columns in (
+                    combinations_with_replacement(numeric, degree)
+                    if self.hyper.cross_terms or degree == 0
+                    else [(column,) * degree for column in numeric]
+                )
             ]
         )
 
@@ -87,18 +113,11 @@ class Basis:
         return len(self.centres) + len(self.powers)
 
     def __call__(self, points: Floats) -> Floats:
-        """Every function's values, (points, N)."""
         return np.hstack([self.hyper.correlation(points, self.centres), self.trend(points)])
 
     def factors(self, column: int, values: Floats) -> Floats:
-        """Every function's factor in one input, (values, N)."""
         kernels = self.hyper.factor(column, values[:, None], self.centres[:, column])
         return np.hstack([kernels, (2 * values[:, None] - 1) ** self.powers[:, column]])
-
-    def combine(self, points: Floats, weights: Floats) -> Floats:
-        """`self(points) @ weights`, without holding the whole matrix."""
-        blocks = row_blocks(len(points), len(self), 32 * CACHED_NUMBERS)
-        return np.concatenate([self(points[rows]) @ weights for rows in blocks])
 
     def trend(self, points: Floats) -> Floats:
         terms = np.ones((len(points), len(self.powers)))
@@ -130,6 +149,13 @@ class Basis:
         return values, np.concatenate([slopes, trend_slopes], axis=1)
 
 
+def combine(bases: Sequence[Separable], points: Floats, weights: Floats) -> Floats:
+    """The functions of several bases, end to end, times `weights`."""
+    shares = np.split(weights, np.cumsum([len(basis) for basis in bases])[:-1])
+    terms = (basis.combine(points, own) for basis, own in zip(bases, shares, strict=True))
+    return reduce(np.add, terms)
+
+
 def distance(first: Floats, second: Floats, categorical: bool) -> Floats:
     """Any two different labels are 1 apart."""
     return (first != second).astype(float) if categorical else np.abs(first - second)
@@ -139,10 +165,3 @@ def row_blocks(rows: int, width: int, numbers: int = CACHED_NUMBERS) -> list[sli
     """At least one slice; each covers about `numbers` entries of a (rows, width) matrix."""
     step = max(1, numbers // max(width, 1))
     return [slice(first, min(first + step, rows)) for first in range(0, max(rows, 1), step)]
-
-
-def supported_degree(degree: int, runs: int, numeric_inputs: int) -> int:
-    """The trend's degree, lowered until there are two runs for each of its terms."""
-    while degree and 2 * math.comb(numeric_inputs + degree, degree) > runs:
-        degree -= 1
-    return degree

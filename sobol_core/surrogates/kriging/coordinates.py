@@ -44,7 +44,7 @@ class Coordinates:
 
     @cached_property
     def measures(self) -> tuple[Measure, ...]:
-        rules = (_rule(law) for law in self.space.laws)
+        rules = (quadrature_rule(law) for law in self.space.laws)
         return tuple(
             Measure(scale(values), weights / weights.sum())
             for scale, (values, weights) in zip(self.scales, rules, strict=True)
@@ -75,7 +75,7 @@ def _skew(quantiles: Floats) -> float:
     return abs(high + low - 2 * middle) / (high - low or 1.0)
 
 
-def _rule(law: Law) -> tuple[Floats, Floats]:
+def quadrature_rule(law: Law) -> tuple[Floats, Floats]:
     """Physical nodes and their weights."""
     if law.is_discrete and np.ptp(law.ppf(np.array([0.0, 1.0]))) < _MAX_ATOMS:
         return law.atoms()

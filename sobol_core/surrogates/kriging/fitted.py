@@ -10,7 +10,7 @@ from sobol_core.arrays import Floats, Integers, plain
 from sobol_core.inputs.space import InputSpace
 from sobol_core.surrogates.fitted import Part
 from sobol_core.surrogates.kriging.anova import Anova
-from sobol_core.surrogates.kriging.basis import Basis, Hyperparameters
+from sobol_core.surrogates.kriging.basis import Basis, Hyperparameters, combine
 from sobol_core.surrogates.kriging.coordinates import Coordinates
 from sobol_core.surrogates.kriging.model import Kriging
 
@@ -24,10 +24,7 @@ class KernelSum:
     weights: Floats
 
     def predict(self, points: Floats) -> Floats:
-        scaled = self.coordinates.scale(points)
-        shares = np.split(self.weights, np.cumsum([len(basis) for basis in self.bases])[:-1])
-        terms = [basis.combine(scaled, own) for basis, own in zip(self.bases, shares, strict=True)]
-        return np.sum(terms, axis=0)
+        return combine(self.bases, self.coordinates.scale(points), self.weights)
 
     def to_data(self) -> dict[str, Any]:
         bases = [{"centres": b.centres, "hyper": b.hyper.to_data()} for b in self.bases]
@@ -66,7 +63,7 @@ class FittedKriging(IntegratedSum):
     def of(cls, model: Kriging, coordinates: Coordinates) -> Self:
         """`model` was fitted at `coordinates.scale(points)`."""
         weights = model.weights.reshape(len(model.basis), -1)
-        anova = Anova(model.basis, coordinates.measures)
+        anova = Anova([model.basis], coordinates.measures)
         return cls(coordinates, [model.basis], weights, anova, model)
 
     @property

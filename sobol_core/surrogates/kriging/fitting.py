@@ -9,7 +9,7 @@ from scipy import optimize
 from scipy.spatial import KDTree
 
 from sobol_core.arrays import Booleans, Floats
-from sobol_core.surrogates.kriging.basis import Basis, Hyperparameters, supported_degree
+from sobol_core.surrogates.kriging.basis import Basis, Hyperparameters
 from sobol_core.surrogates.kriging.likelihood import Posterior
 from sobol_core.surrogates.kriging.model import Kriging
 from sobol_core.surrogates.kriging.system import SMALLEST_NUGGET
@@ -74,13 +74,19 @@ def template(
     categorical: Sequence[int] = (),
     amplitudes: bool = False,
 ) -> Hyperparameters:
-    """What is chosen and not estimated, with a trend that the distinct runs can carry."""
+    """What is chosen and not estimated.
+
+    The trend loses its cross terms, and then degrees, until each term has two distinct runs.
+    """
     ones = (1.0,) * points.shape[1]
+    numeric, cross_terms = len(ones) - len(categorical), True
     if trend:
-        distinct = min(len(np.unique(points, axis=0)), MAX_POINTS)
-        trend = supported_degree(trend, distinct, len(ones) - len(categorical))
+        most = min(len(np.unique(points, axis=0)), MAX_POINTS) // 2
+        if not (cross_terms := math.comb(numeric + trend, trend) <= most):
+            trend = min(trend, max(most - 1, 0) // max(numeric, 1))
+    odds = ones if amplitudes else ()
     return Hyperparameters(
-        kernel, ones, SMALLEST_NUGGET, trend, tuple(categorical), ones if amplitudes else ()
+        kernel, ones, SMALLEST_NUGGET, trend, tuple(categorical), odds, cross_terms
     )
 
 
@@ -95,23 +101,24 @@ def posterior_of(
     max_points: int = MAX_POINTS,
     drift: Floats | None = None,
 ) -> Posterior:
-    """`drift` is one more regressor beside the trend: in co-kriging, the cheaper level."""
+    """`drift` has one more regressor for each column of `values`: the cheaper level's outputs."""
     standard = standardised(values.reshape(len(points), -1))
     repeats, clash = _repeats(points, standard)
     limit = min(max_points, math.isqrt(2 * _MAX_GAPS // points.shape[1]))
     # A repeat that agrees tells nothing, yet would count as a perfect prediction.
     rows = np.flatnonzero(~repeats | clash)[:limit]
-    regressors = Basis(points, chosen).trend(points[rows])
     if drift is not None:
-        regressors = np.column_stack([regressors, standardised(drift[rows, None])])
+        varies = np.ptp(values, axis=0) > 0
+        drift = drift[np.ix_(rows, varies)] if varies.any() else None
     return Posterior(
         points[rows],
         standard[rows],
-        regressors,
+        Basis(points, chosen).trend(points[rows]),
         chosen,
         noise=noise or clash,
         restricted=restricted,
         noisy=None if noisy is None else noisy[rows],
+        drift=drift,
     )
 
 

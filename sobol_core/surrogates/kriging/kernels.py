@@ -105,34 +105,50 @@ class Matern52(Kernel):
         return values, slopes
 
 
-class Bohman(Kernel):
-    width, compact = math.pi, True
+class Compact(Kernel):
+    """Zero from t = 1 on. It is written in u = 1 - t, so that it ends there exactly."""
+
+    compact = True
+
+    @abstractmethod
+    def _inside(self, u: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _rise(self, u: Floats) -> Floats:
+        """The derivative of `_inside`."""
 
     def __call__(self, t: Floats) -> Floats:
-        # Written from the edge of the support, where it is then exactly zero.
-        left = math.pi * np.maximum(1 - t, 0)
-        return np.maximum(np.sin(left) - left * np.cos(left), 0) / math.pi
+        values, inside = np.zeros_like(t), t < 1
+        values[inside] = self._inside(1 - t[inside])
+        return values
 
     def decay(self, t: Floats) -> Floats:
-        left = math.pi * np.maximum(1 - t, 0)
-        return _ratio(left * np.sin(left), self(t))
+        return _ratio(self._rise(np.maximum(1 - t, 0)), self(t))
 
     def values_and_slopes(self, t: Floats) -> tuple[Floats, Floats]:
-        left = math.pi * np.maximum(1 - t, 0)
-        sine = np.sin(left)
-        return np.maximum(sine - left * np.cos(left), 0) / math.pi, t * left * sine
+        u = np.maximum(1 - t, 0)
+        return self._inside(u), t * self._rise(u)
 
 
-class Cubic(Kernel):
-    width, compact = math.sqrt(12), True
+class Bohman(Compact):
+    width = math.pi
 
-    def __call__(self, t: Floats) -> Floats:
-        left = np.maximum(1 - t, 0)
-        return np.where(t < 0.5, 1 - 6 * t * t * left, 2 * left * left * left)
+    def _inside(self, u: Floats) -> Floats:
+        return np.maximum(np.sin(math.pi * u) / math.pi - u * np.cos(math.pi * u), 0)
 
-    def decay(self, t: Floats) -> Floats:
-        left = np.maximum(1 - t, 0)
-        return _ratio(np.where(t < 0.5, 6 * t * (2 - 3 * t), 6 * left * left), self(t))
+    def _rise(self, u: Floats) -> Floats:
+        return math.pi * u * np.sin(math.pi * u)
+
+
+class Cubic(Compact):
+    width = math.sqrt(12)
+
+    def _inside(self, u: Floats) -> Floats:
+        inner = np.maximum(2 * u - 1, 0)
+        return 2 * u * u * u - inner * inner * inner
+
+    def _rise(self, u: Floats) -> Floats:
+        return 6 * (u * u - np.maximum(2 * u - 1, 0) ** 2)
 
 
 KERNELS: dict[str, Kernel] = {

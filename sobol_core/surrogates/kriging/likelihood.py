@@ -1,16 +1,21 @@
 """The posterior of the length scales and the nugget, with its analytic gradient."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 from scipy.linalg import blas
 
 from sobol_core.arrays import Floats, Integers
-from sobol_core.surrogates.kriging.basis import Hyperparameters, distance, row_blocks
+from sobol_core.surrogates.kriging.basis import (
+    CACHED_NUMBERS,
+    Hyperparameters,
+    distance,
+    row_blocks,
+)
 from sobol_core.surrogates.kriging.kernels import KERNELS
 from sobol_core.surrogates.kriging.system import System
 
@@ -24,7 +29,13 @@ _TYPICAL_NUGGET, _NUGGET_SPREAD = 1e-6, 6.0
 # A sum of squares below this, of outputs with unit variance, is rounding: the trend is exact.
 _EXACT_FIT = 1e-20
 
-_Slopes = tuple[Floats, Floats | None]
+
+class _Block(NamedTuple):
+    """Pairs of runs, few enough for the cache. `slopes` is kept: fresh memory is slow to touch."""
+
+    pairs: slice
+    gaps: Floats
+    slopes: Floats
 
 
 class Posterior:
@@ -32,7 +43,8 @@ class Posterior:
     with `noise` the log nugget, in this order. `template` gives all that is not estimated.
 
     The trend's coefficients and each column's variance are profiled out (ML) or integrated out
-    (`restricted`). A column counts in proportion to its variance.
+    (`restricted`). So is the coefficient of each column's own regressor in `drift`. A column
+    counts in proportion to its variance.
     """
 
     def __init__(
@@ -45,11 +57,13 @@ class Posterior:
         noise: bool,
         restricted: bool,
         noisy: Floats | None = None,
+        drift: Floats | None = None,
     ) -> None:
         self.template, self.noise, self.restricted = template, noise, restricted
         self.points, self.values, self.regressors, self.noisy = points, values, regressors, noisy
-        self.kernel = KERNELS[template.kernel]
+        self.drift, self.kernel = drift, KERNELS[template.kernel]
         self.dimension = points.shape[1]
+        self._matrix = np.zeros((len(points), len(points)), order="F")
         variances = values.var(axis=0) + _EXACT_FIT
         self._counts = variances / variances.max()
         # Distances grow as the root of the dimension, and so must lengths that relate the runs.
@@ -84,74 +98,80 @@ class Posterior:
 
     def cost(self, position: Floats) -> float:
         """Minus the log density, up to a constant."""
-        system, _, _ = self._system(position)
-        return self._cost(position, system, system.solve(self.values)[1] + _EXACT_FIT)
+        return self._cost(position, self._system(position)[0])[0]
 
     def cost_and_gradient(self, position: Floats) -> tuple[float, Floats]:
-        system, correlations, slopes = self._system(position)
-        weights, squares = system.solve(self.values)
-        squares += _EXACT_FIT
+        system, correlations = self._system(position)
+        cost, directions = self._cost(position, system)
         # d cost = tr(A dK) / 2, with A summing K^-1 - alpha alpha' / variance over the columns.
-        freedom = system.degrees_of_freedom(self.restricted)
-        scaled = weights[: system.runs] * np.sqrt(self._counts * freedom / squares)
         precision = system.lower_precision(self.restricted)
-        matrix = blas.dsyrk(-1.0, scaled, self._counts.sum(), precision, lower=1, overwrite_c=1)
-        places, blocks, _ = self._pairs
+        matrix = blas.dsyrk(-1.0, directions, self._counts.sum(), precision, lower=1, overwrite_c=1)
+        places, blocks = self._pairs
         correlations *= matrix.ravel(order="F")[places]
-        gradient = (position - self.centre) / self.spread**2
-        for pairs, (by_length, by_amplitude) in zip(blocks, slopes, strict=True):
-            gradient[: self.dimension] += by_length @ correlations[pairs]
-            if by_amplitude is not None:
-                flat = special.expit(-position[self._odds])
-                sums = correlations[pairs].sum() - by_amplitude @ correlations[pairs]
-                gradient[self._odds] += flat * sums
+        sums = sum(block.slopes @ correlations[block.pairs] for block in blocks)
+        gradient = np.zeros(len(position))
+        gradient[: self._odds.stop] = sums
+        if self.template.amplitudes:
+            # d log(factor) / d log(odds) is (1 - w) (1 - 1 / factor).
+            amplitudes = special.expit(position[self._odds])
+            gradient[: self.dimension] *= amplitudes
+            gradient[self._odds] = (1 - amplitudes) * (correlations.sum() - gradient[self._odds])
         if self.noise:
             shares = 1.0 if self.noisy is None else self.noisy
-            gradient[-1] += system.nugget * np.sum(shares * matrix.diagonal()) / 2
-        return self._cost(position, system, squares), gradient
+            gradient[-1] = system.nugget * np.sum(shares * matrix.diagonal()) / 2
+        return cost, gradient + (position - self.centre) / self.spread**2
 
     @cached_property
-    def _pairs(self) -> tuple[Integers, list[slice], list[Floats]]:
-        """Each pair's place in a lower triangle in LAPACK's order; blocks of pairs; their gaps."""
+    def _pairs(self) -> tuple[Integers, list[_Block]]:
+        """Each pair's place in a lower triangle in LAPACK's order, and the pairs in blocks."""
         earlier, later = np.triu_indices(len(self.points), 1)
-        blocks, gaps = row_blocks(len(earlier), self.dimension), []
-        for pairs in blocks:
+        blocks = []
+        for pairs in row_blocks(len(earlier), self.dimension, CACHED_NUMBERS // 2):
             first, second = self.points.T[:, earlier[pairs]], self.points.T[:, later[pairs]]
-            gaps.append(np.ascontiguousarray(distance(first, second, False)))
+            gaps = np.ascontiguousarray(distance(first, second, False))
             for column in self.template.categorical:
-                gaps[-1][column] = distance(first[column], second[column], True)
-        return earlier * len(self.points) + later, blocks, gaps
+                gaps[column] = distance(first[column], second[column], True)
+            blocks.append(_Block(pairs, gaps, np.empty((self._odds.stop, gaps.shape[1]))))
+        return earlier * len(self.points) + later, blocks
 
     def _nugget(self, position: Floats) -> float:
         return math.exp(position[-1]) if self.noise else self.template.nugget
 
-    def _system(self, position: Floats) -> tuple[System, Floats, Sequence[_Slopes]]:
-        places, _, gaps = self._pairs
+    def _system(self, position: Floats) -> tuple[System, Floats]:
+        """The equations and each pair's correlation. The blocks' slopes are left up to date."""
+        places, blocks = self._pairs
         rates = np.exp(-position[: self.dimension, None])
         amplitudes = special.expit(position[self._odds, None])
-        products, slopes = zip(*(self._block(g * rates, amplitudes) for g in gaps), strict=True)
-        correlations, runs = np.concatenate(products), len(self.values)
-        matrix = np.zeros(runs * runs)
-        matrix[places] = correlations
-        matrix = matrix.reshape(runs, runs, order="F")
-        system = System(matrix, self._nugget(position), self.regressors, self.noisy)
-        return system, correlations, slopes
+        correlations = np.empty(len(places))
+        for pairs, gaps, slopes in blocks:
+            if not self.template.amplitudes:
+                correlations[pairs], slopes[:] = self.kernel.product_and_slopes(gaps * rates)
+                continue
+            factors, by_length = self.kernel.values_and_slopes(gaps * rates)
+            factors *= amplitudes
+            factors += 1 - amplitudes
+            factors.prod(axis=0, out=correlations[pairs])
+            np.reciprocal(factors, out=slopes[self._odds])
+            np.multiply(by_length, slopes[self._odds], out=slopes[: self.dimension])
+        self._matrix.ravel(order="F")[places] = correlations
+        system = System(self._matrix, self._nugget(position), self.regressors, self.noisy)
+        return system, correlations
 
-    def _block(self, t: Floats, amplitudes: Floats) -> tuple[Floats, _Slopes]:
-        if not amplitudes.size:
-            product, slopes = self.kernel.product_and_slopes(t)
-            return product, (slopes, None)
-        factors, slopes = self.kernel.values_and_slopes(t)
-        factors *= amplitudes
-        factors += 1 - amplitudes
-        product = factors.prod(axis=0)
-        # d log(factor) / d log(odds) is (1 - w) (1 - 1 / factor).
-        reciprocals = np.reciprocal(factors, out=factors)
-        slopes *= reciprocals
-        slopes *= amplitudes
-        return product, (slopes, reciprocals)
-
-    def _cost(self, position: Floats, system: System, squares: Floats) -> float:
-        each = system.degrees_of_freedom(self.restricted) * np.log(squares)
+    def _cost(self, position: Floats, system: System) -> tuple[float, Floats]:
+        """The cost, and the vectors whose outer products its gradient takes from K^-1."""
+        values, directions = self.values, []
+        freedom = np.full(len(self._counts), system.degrees_of_freedom(self.restricted))
+        each = np.full(len(self._counts), system.log_determinant(self.restricted))
+        if self.drift is not None:
+            coefficients, spreads = system.regress(values, self.drift)
+            values = values - coefficients * self.drift
+            if self.restricted:
+                freedom = np.maximum(freedom - (spreads > 0), 1)
+                each -= np.log(np.where(spreads > 0, spreads, 1))
+                directions.append(system.solve(self.drift)[0] * np.sqrt(self._counts * spreads))
+        weights, squares = system.solve(values)
+        squares += _EXACT_FIT
+        directions.append(weights * np.sqrt(self._counts * freedom / squares))
         prior = np.sum(((position - self.centre) / self.spread) ** 2)
-        return float(self._counts @ (each + system.log_determinant(self.restricted)) + prior) / 2
+        cost = float(self._counts @ (each + freedom * np.log(squares)) + prior) / 2
+        return cost, np.hstack(directions)[: system.runs]

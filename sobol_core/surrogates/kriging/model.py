@@ -51,10 +51,8 @@ class Kriging:
         noisy: Floats | None = None,
     ) -> None:
         self.points, self.values = np.asarray(points, float), np.asarray(values, float)
-        trend = Basis(self.points, hyper).trend(self.points)
         self.noisy = None if noisy is None else np.asarray(noisy, float)
-        correlation = hyper.correlation(self.points, self.points)
-        self.system = System(correlation, hyper.nugget, trend, self.noisy)
+        self.system = self._system(hyper, Basis(self.points, hyper).trend(self.points))
         self.hyper = replace(hyper, nugget=self.system.nugget)
         self.basis = Basis(self.points, self.hyper)
         self.weights, squares = self._solve(self.values)
@@ -104,7 +102,7 @@ class Kriging:
         while (model.weights[: len(self.points)] ** 2).sum() > limit + _TINY:
             nugget = max(10 * model.hyper.nugget, SMALLEST_NUGGET)
             hyper = replace(self.hyper, nugget=nugget)
-            model = Kriging(self.points, self.values, hyper, noisy=self.noisy)
+            model = type(self)(self.points, self.values, hyper, noisy=self.noisy)
         return model
 
     def weights_for(self, values: Floats) -> Floats:
@@ -126,6 +124,9 @@ class Kriging:
     def from_data(cls, data: Mapping[str, Any]) -> "Kriging":
         hyper = Hyperparameters.from_data(data["hyper"])
         return cls(data["points"], data["values"], hyper, data["variance"], data["noisy"])
+
+    def _system(self, hyper: Hyperparameters, trend: Floats) -> System:
+        return System(hyper.correlation(self.points, self.points), hyper.nugget, trend, self.noisy)
 
     def _solve(self, values: Floats) -> tuple[Floats, Floats]:
         # Centred first, so that a large mean costs no digits.

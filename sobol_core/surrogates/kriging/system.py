@@ -25,8 +25,11 @@ class System:
     def __init__(
         self, correlation: Floats, nugget: float, regressors: Floats, noisy: Floats | None = None
     ) -> None:
-        self.runs = len(correlation)
         self.factor, self.nugget = _factorise(correlation, nugget, noisy)
+        self._regress_on(regressors)
+
+    def _regress_on(self, regressors: Floats) -> None:
+        self.runs = len(regressors)
         whitened = self.whiten(regressors)
         norms = np.maximum(np.linalg.norm(whitened, axis=0), np.finfo(float).tiny)
         left, singular, right = np.linalg.svd(whitened / norms, full_matrices=False)
@@ -45,11 +48,25 @@ class System:
 
     def solve(self, values: Floats) -> tuple[Floats, Floats]:
         """The weights [alpha; beta] for each column of `values`, and its sum of squares."""
-        whitened = self.whiten(values)
-        along = self._frame.T @ whitened
-        residuals = whitened - self._frame @ along
+        along, residuals = self._split(values)
         weights = np.concatenate([self._unwhiten(residuals), self._to_beta @ along])
         return weights, (residuals**2).sum(axis=0)
+
+    def regress(self, values: Floats, drift: Floats) -> tuple[Floats, Floats]:
+        """Each column's coefficient on that of `drift` beside the trend, and its variance over
+        the process variance. Both are 0 where the trend already holds the drift.
+        """
+        residuals, (along, free) = self._split(values)[1], self._split(drift)
+        squares = (free**2).sum(axis=0)
+        usable = squares > _COLLINEAR**2 * (along**2).sum(axis=0)
+        spread = np.divide(1, squares, out=np.zeros_like(squares), where=usable)
+        return spread * (free * residuals).sum(axis=0), spread
+
+    def _split(self, values: Floats) -> tuple[Floats, Floats]:
+        """Whitened values, as coordinates in the regressors' frame and what that leaves."""
+        whitened = self.whiten(values)
+        along = self._frame.T @ whitened
+        return along, whitened - self._frame @ along
 
     def degrees_of_freedom(self, restricted: bool) -> int:
         return max(self.runs - self.rank * restricted, 1)
@@ -96,6 +113,12 @@ class System:
         """
         whitened = self.whiten(functions[:, : self.runs].T)
         return whitened, self._to_beta.T @ functions[:, self.runs :].T - self._frame.T @ whitened
+
+    def explained_weights(self) -> tuple[Floats, Floats]:
+        """The rows of `explained`'s A and B as weighted sums of the basis: (N, n), (N, rank)."""
+        taken = np.zeros((self.runs + len(self._to_beta), self.runs))
+        taken[: self.runs] = self._unwhiten(np.eye(self.runs))
+        return taken, np.concatenate([-self._unwhiten(self._frame), self._to_beta])
 
     def remaining_variance(self, functions: Floats) -> Floats:
         """The share of the process variance that is left at each of k points."""

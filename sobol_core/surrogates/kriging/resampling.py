@@ -1,0 +1,114 @@
+"""Algorithm 1 of Le Gratiet et al.: each index of each realisation on each bootstrap sample."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sobol_core.arrays import Floats
+from sobol_core.designs.pick_freeze import hybrid
+from sobol_core.estimators.parts import TermParts
+from sobol_core.surrogates.fitted import Part
+
+_CHUNK = 1000
+MOST_SAMPLES = 200_000
+
+
+@dataclass(frozen=True, eq=False)
+class IndexDistribution:
+    """`draws` is (resamples, realisations, outputs, terms), from `samples` Monte Carlo points."""
+
+    draws: Floats
+    samples: int
+
+    @property
+    def mean(self) -> Floats:
+        """Equation (4.2)."""
+        return self.draws.mean(axis=(0, 1))
+
+    @property
+    def surrogate_variance(self) -> Floats:
+        """Equation (4.4)."""
+        return self.draws.var(axis=1, ddof=1).mean(axis=0)
+
+    @property
+    def monte_carlo_variance(self) -> Floats:
+        """Equation (4.5)."""
+        return self.draws.var(axis=0, ddof=1).mean(axis=0)
+
+
+class Resampler:
+    """Sums over a growing pick-freeze sample, which is never held whole.
+
+    `realisations` maps points to values (points, realisations, outputs), about a mean of 0.
+    `sample` gives that many independent points. With `weights`, the outputs' weighted aggregate
+    is one more output.
+    """
+
+    def __init__(
+        self,
+        realisations: Callable[[Floats], Floats],
+        sample: Callable[[int], Floats],
+        wanted: TermParts,
+        resamples: int,
+        rng: np.random.Generator,
+        weights: Floats | None = None,
+    ) -> None:
+        self._realisations, self._sample, self._rng = realisations, sample, rng
+        self._wanted, self._resamples, self._weights = wanted, resamples, weights
+        self._samples = 0
+        self._sums: dict[Part, Floats] = {}
+
+    def fixed(self, samples: int) -> IndexDistribution:
+        """The distribution, once the sample has grown to this size."""
+        while self._samples < samples:
+            self._add(min(_CHUNK, samples - self._samples))
+        shares = [self._share(part) for part in self._wanted.parts]
+        by_term = self._wanted.combine(np.stack(shares, axis=1))[:, 1:]
+        return IndexDistribution(np.moveaxis(by_term, 1, -1), self._samples)
+
+    def balanced(self, negligible: float) -> IndexDistribution:
+        """Raise m while the Monte Carlo variance is the larger, and above `negligible` (4.2).
+
+        The largest variances over the indices are compared: for an index near 0 alone, no
+        affordable m would do.
+        """
+        found = self.fixed(_CHUNK)
+        while self._samples < MOST_SAMPLES:
+            allowed = max(found.surrogate_variance.max(), negligible)
+            if (excess := found.monte_carlo_variance.max() / allowed) <= 1:
+                break
+            found = self.fixed(
+                min(_CHUNK * math.ceil(self._samples * excess / _CHUNK), MOST_SAMPLES)
+            )
+        return found
+
+    def _add(self, count: int) -> None:
+        """Whole rows are resampled, within their chunk; the first resample is the sample itself."""
+        counts = self._rng.multinomial(count, np.full(count, 1 / count), self._resamples)
+        counts = np.vstack([np.ones(count), counts[1:]])
+        base, other = self._sample(count), self._sample(count)
+        # A hybrid shares a closed part's inputs with the other point, and the rest with the base.
+        partners = {True: self._realisations(base), False: self._realisations(other)}
+        for columns in dict.fromkeys(part.columns for part in self._wanted.parts):
+            whole = len(columns) == base.shape[1]
+            mixed = partners[False] if whole else self._realisations(hybrid(base, other, columns))
+            for part in self._wanted.parts:
+                if part.columns == columns:
+                    x, y = partners[part.total], mixed
+                    terms = np.stack([(x + y) / 2, (x * x + y * y) / 2, x * y], axis=1)
+                    self._sums[part] = self._sums.get(part, 0) + np.tensordot(counts, terms, 1)
+        self._samples += count
+
+    def _share(self, part: Part) -> Floats:
+        """Monod's estimator of one part, (resamples, realisations, outputs)."""
+        mean, square, product = np.moveaxis(self._sums[part] / self._samples, 1, 0)
+        partial, whole = product - mean**2, square - mean**2
+        if self._weights is not None:
+            partial, whole = (
+                np.concatenate([each, each @ self._weights[:, None]], axis=-1)
+                for each in (partial, whole)
+            )
+        shared = partial / np.maximum(whole, np.finfo(float).tiny)
+        return 1 - shared if part.total else shared
