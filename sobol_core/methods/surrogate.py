@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property, reduce
 from operator import add
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -64,7 +64,7 @@ class SurrogateMethod(SensitivityMethod[S]):
 
     group_kinds = ("plain", "ordered", "correlated")
     # Later runs do not train the surrogate. They still test it, which narrows the intervals.
-    largest_fit: ClassVar[int] = 2000
+    largest_fit: int = 2000
 
     @abstractmethod
     def fit(self, points: Floats, targets: Floats, warm_start: Any) -> Fitted:
