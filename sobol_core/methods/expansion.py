@@ -7,11 +7,13 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from pydantic import Field
 
+from sobol_core.arrays import Floats
 from sobol_core.indices import Estimate, Indices
 from sobol_core.loop import History
 from sobol_core.methods.surrogate import SurrogateMethod, SurrogateSettings
 from sobol_core.surrogates.diagnostics import shown_columns
 from sobol_core.surrogates.expansions.expansion import Expansion
+from sobol_core.surrogates.output_fit import OutputFit
 
 _LISTED_INTERACTIONS = 10
 _LEAST_LISTED_SHARE = 1e-4
@@ -51,7 +53,16 @@ class ExpansionMethod(SurrogateMethod[S]):
         return min(history.runs + self.settings.batch, self.most_runs)
 
     def intervals(self, history: History) -> Indices:
-        return self.own_intervals(history) if self.trusts_surrogate else super().intervals(history)
+        if self.trusts_surrogate:
+            return self.own_intervals(history)
+        # Indices are shares of the model's variance, of which a least-squares fit holds R2. The
+        # held-out share would count its overfit twice, and doubles the error of a small design.
+        fits, bounds = self.fits(history), self.cross_validated(history)
+        held = np.concatenate([self._r2(history, fit) for fit in fits]).clip(0)
+        if len(history.layout.columns) > 1:
+            held = np.r_[held, np.average(held, weights=np.concatenate(self.weights(history)))]
+        estimate = self.shares(history, [fit.covariances for fit in fits]) * held[:, None]
+        return self.indices(history, estimate, bounds.low, bounds.high)
 
     def compute(self, history: History) -> Estimate:
         estimate = super().compute(history)
@@ -65,14 +76,17 @@ class ExpansionMethod(SurrogateMethod[S]):
         details = {**estimate.details, "expansion": self._describe(history)}
         return replace(estimate, warnings=warnings, details=details)
 
+    def _r2(self, history: History, fit: OutputFit) -> Floats:
+        observed = fit.basis.standardise(self.runs(history).outputs[: len(fit.points)])
+        return 1 - np.mean((observed - fit.fit.predict(fit.points) @ fit.basis.loadings) ** 2, 0)
+
     def _describe(self, history: History) -> dict[str, dict[str, Any]]:
         """The surrogate's own figures, for the few columns that a report shows."""
         fits, described = self.fits(history), {}
         shown = shown_columns([fit.basis for fit in fits], history.layout)
         for fit in fits:
             expansion, basis = cast(Expansion, fit.fit), fit.basis
-            observed = basis.standardise(self.runs(history).outputs[: len(fit.points)])
-            residuals = observed - expansion.predict(fit.points) @ basis.loadings
+            r2 = self._r2(history, fit)
             for place in np.flatnonzero(np.isin(basis.columns, shown)):
                 variances = expansion.interactions(basis.loadings[:, place])
                 whole = sum(variances.values())
@@ -80,7 +94,7 @@ class ExpansionMethod(SurrogateMethod[S]):
                 described[history.layout.columns[basis.columns[place]]] = {
                     "mean": float(basis.outputs(expansion.mean)[place]),
                     "sd": float(basis.scale[place] * np.sqrt(whole)),
-                    "r2": float(1 - np.mean(residuals[:, place] ** 2)),
+                    "r2": float(r2[place]),
                     "terms": 1 + len(expansion.multi_indices),
                     "interactions": [
                         {"inputs": list(names), "share": variances[names] / whole}

@@ -33,6 +33,7 @@ from sobol_core.surrogates.expansions.lengths import estimate_lengths
 from sobol_core.surrogates.reduced import ReducedSurrogate, load_reduced
 
 MOST_INPUTS = 200
+MOST_CATEGORIES = 500
 MOST_EXACT_INTERVALS = 200
 _LEAST_TERMS, _MOST_DEFAULT_TERMS = 32, 1000
 _CANDIDATES, _CANDIDATES_PER_POINT = 1024, 4
@@ -99,8 +100,13 @@ class KarhunenLoeve(ExpansionMethod[FieldSettings]):
         self, settings: FieldSettings, space: InputSpace, seed: int, costs: Sequence[float] = (1.0,)
     ) -> None:
         super().__init__(settings, space, seed, costs)
-        if space.dimension > MOST_INPUTS:
-            raise InputError(f'"kl" takes at most {MOST_INPUTS} inputs; use "pce".', "method")
+        self._categories = sum(len(law.labels or ()) for law in space.laws)
+        if space.dimension > MOST_INPUTS or self._categories > MOST_CATEGORIES:
+            raise InputError(
+                f'"kl" takes at most {MOST_INPUTS} inputs and {MOST_CATEGORIES} categories in all; '
+                'use "pce".',
+                "method",
+            )
 
     @cached_property
     def fields(self) -> Fields:
@@ -192,7 +198,8 @@ class KarhunenLoeve(ExpansionMethod[FieldSettings]):
         return np.array(points) if len(points) > count else None
 
     def _model(self, lengths: Sequence[float], runs: int, nugget: float = 0.0) -> LinearModel:
-        terms = self.settings.terms or min(max(runs, _LEAST_TERMS), _MOST_DEFAULT_TERMS)
+        least = _LEAST_TERMS + self._categories
+        terms = self.settings.terms or min(max(runs, least), _MOST_DEFAULT_TERMS)
         return LinearModel.truncated(self.fields.basis(lengths), terms, nugget)
 
     def _shares(self, model: LinearModel) -> Floats:

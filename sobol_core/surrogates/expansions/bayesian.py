@@ -106,7 +106,7 @@ class LinearModel:
             [rows.functions / root, targets / root],
             [np.diag(np.sqrt(precision)), np.zeros((size, width))],
         ])  # fmt: skip
-        upper = np.linalg.qr(stacked, mode="r")
+        upper = linalg.qr(stacked, mode="r", overwrite_a=True)[0]
         inverse, misfit = linalg.lapack.dtrtri(upper[:size, :size])[0], upper[size:, size:]
         freedom = len(targets) - int(flat.sum())
         return Posterior(

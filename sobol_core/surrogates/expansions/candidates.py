@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from sobol_core.arrays import Floats, Integers
-from sobol_core.surrogates.expansions.sparse import SparseFit
+from sobol_core.surrogates.expansions.sparse import SparseFit, low_degrees_first
 from sobol_core.surrogates.expansions.tensor import Table, TensorBasis
 from sobol_core.surrogates.expansions.truncation import hyperbolic_set, single_functions
 
@@ -24,7 +24,7 @@ _STRAYS = 30
 def first_candidates(basis: TensorBasis, runs: int) -> tuple[Integers, Floats]:
     """A hyperbolic set of up to twice as many terms as runs, in which low degrees come first."""
     candidates = _widest_set(basis, 0.5, int(np.clip(2 * runs, 60, 600)), 2)
-    return candidates, basis.degrees[candidates + basis.offsets].sum(axis=1) ** -1.5
+    return candidates, low_degrees_first(basis, candidates)
 
 
 def next_candidates(table: Table, fit: SparseFit, *, explore: bool) -> tuple[Integers, Floats]:
@@ -65,13 +65,13 @@ def _neighbours(fit: SparseFit, limit: int) -> tuple[Integers, Floats]:
     squares = np.r_[1.0, fit.expansion.coefficients[:, 0] ** 2 + 1e-30]
     places = parents + basis.offsets
     mass = np.bincount(places.ravel(), np.repeat(squares, dimension), len(basis.degrees))
-    mass = np.where(mass > 0, mass, _unused_mass(fit, mass))
+    mass = np.where(mass > 0, mass, _unused_mass(fit, mass.astype(float)))
     moves = np.argsort(-mass, kind="stable")[: dimension + limit]
     columns = basis.columns[moves]
     foretold = ((squares[:, None] / mass[places])[:, columns] * mass[moves]).ravel()
     # A term is reached from several parents, and each parent is its own neighbour in every input.
     foretold[(places[:, columns] == moves).ravel()] = 0
-    count = min(4 * limit, np.count_nonzero(foretold))
+    count = min(4 * limit, int(np.count_nonzero(foretold)))
     top = np.sort(np.argpartition(-foretold, count - 1)[:count])
     top = top[np.argsort(-foretold[top], kind="stable")]
     parent, move = np.divmod(top, len(moves))

@@ -43,7 +43,9 @@ class ChaosFit(Expansion):
     def resampled(self, counts: Integers) -> Expansion:
         """The fit, selected anew, to each run repeated `counts` times."""
         rows = counts > 0
-        return _fit(self.table.rows(rows), self.targets[rows], self.candidates, counts[rows] * 1.0)
+        return _fit(
+            self.table.rows(rows), self.targets[rows], self.candidates, counts[rows].astype(float)
+        )
 
     def to_data(self) -> dict[str, Any]:
         return super().to_data() | {"bounded": sorted(self.bounded)}

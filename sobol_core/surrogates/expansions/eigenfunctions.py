@@ -45,7 +45,7 @@ class Field:
         self._trend_covariance = self._projection @ covariance @ self._projection.T
         root = np.sqrt(weights)
         values, vectors = linalg.eigh(root[:, None] * self._reduced(nodes, nodes) * root)
-        count = np.count_nonzero(values > _SMALLEST_EIGENVALUE)
+        count = int(np.sum(values > _SMALLEST_EIGENVALUE))
         count = count if categorical else min(count, _MOST_FUNCTIONS)
         values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]
         vectors = _canonical(vectors, values)

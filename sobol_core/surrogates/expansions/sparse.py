@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 from sobol_core.arrays import Floats, Integers
 from sobol_core.surrogates.expansions.expansion import Expansion
 from sobol_core.surrogates.expansions.lar import least_angle_path
-from sobol_core.surrogates.expansions.tensor import Table
+from sobol_core.surrogates.expansions.tensor import Table, TensorBasis
 
 MAX_TERMS = 500
 # Below this relative error a further term would only fit rounding.
@@ -47,7 +47,13 @@ class SparseFit:
 def fit_sparse(
     table: Table, y: Floats, candidates: Integers, counts: Floats | None = None
 ) -> SparseFit:
-    return fit_standardised(lambda y: fit_once(table, y, candidates, counts), y)
+    priorities = low_degrees_first(table.basis, candidates)
+    return fit_standardised(lambda y: fit_once(table, y, candidates, counts, priorities), y)
+
+
+def low_degrees_first(basis: TensorBasis, candidates: Integers) -> Floats:
+    """Priorities that keep the many terms of high degree from crowding out the likelier few."""
+    return basis.degrees[candidates + basis.offsets].sum(axis=1) ** -1.5
 
 
 def fit_once(
@@ -55,7 +61,7 @@ def fit_once(
     y: Floats,
     candidates: Integers,
     counts: Floats | None,
-    priorities: Floats | None = None,
+    priorities: Floats,
     expected: int = 16,
 ) -> SparseFit:
     """`select` for a standardised y, less the terms that entered early but proved needless."""

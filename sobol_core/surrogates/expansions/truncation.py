@@ -18,7 +18,7 @@ def hyperbolic_set(
 
     None if they are more than `limit`.
     """
-    costs = [family.degrees**q for family in basis.families]
+    costs = [family.degrees.astype(float) ** q for family in basis.families]
     return _affordable(costs, degree**q * (1 + 1e-12), limit)
 
 

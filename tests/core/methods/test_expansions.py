@@ -221,3 +221,14 @@ def test_bad_settings_are_refused_before_any_run(settings, key):
     with pytest.raises(InputError) as refusal:
         sobol_core.estimate(pytest.fail, testfunctions.g_function().inputs, **settings)
     assert refusal.value.key == key
+
+
+def test_kl_refuses_more_inputs_than_it_can_fit():
+    with pytest.raises(InputError, match="at most 200 inputs"):
+        sobol_core.estimate(pytest.fail, {f"x{i}": (0, 1) for i in range(201)}, method="kl")
+
+
+def test_noise_is_not_shared_out_among_the_inputs():
+    function = testfunctions.noisy(ISHIGAMI, share=0.3)
+    table = estimate(function, 400, method="pce", indices=["first"]).indices
+    np.testing.assert_allclose(table.estimate, exact(function, table), atol=0.05)
