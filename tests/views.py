@@ -155,7 +155,7 @@ def calibration_view(names=("rate", "start", "drag", "width")):
     return view
 
 
-def cases_view(count=6):
+def cases_view(count=4):
     names = ["rate", "start", "drag", "width"]
     view = campaign(names, cases={})
     for position in range(count):

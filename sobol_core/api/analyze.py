@@ -10,17 +10,20 @@ from sobol_core.api.driver import check_seed
 from sobol_core.api.result import SensitivityResult
 from sobol_core.arrays import Floats
 from sobol_core.errors import InputError, located
+from sobol_core.indices import Estimate
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop import Block, History, Stop, generator
-from sobol_core.methods.base import MAX_RUNS
+from sobol_core.methods.base import MAX_RUNS, SensitivitySettings
 from sobol_core.methods.registry import build_method, method_class, parse_settings
 from sobol_core.methods.surrogate import SurrogateMethod
+from sobol_core.outputs import Layout
 from sobol_core.summary import summarise
 from sobol_core.surrogates.coordinates import Coordinates
 from sobol_core.surrogates.predictor import Predictor
 from sobol_core.tables.checks import check_independence, check_laws, check_twins, twin_sets
 from sobol_core.tables.columns import Columns, read_columns, read_outputs, read_points
 from sobol_core.tables.own_laws import own_laws
+from sobol_core.tables.saltelli_sample import analyse_sample, can_give, verified_design
 
 _FEWEST_RUNS = 3
 
@@ -40,6 +43,7 @@ def analyze(
     `flow` also stands for the series `flow[0]`, `flow[1]`, ...; NaN marks a failed run. `inputs`
     maps names to laws, as for `estimate`. If it only lists names, or is left out to mean all other
     columns, each law is taken from its column. Other keywords are the keys of `[sensitivity]`.
+    A table whose values prove it to be SALib's Saltelli sample gets SALib's estimates.
     """
     seed, columns = check_seed(seed), read_columns(table)
     names = [outputs] if isinstance(outputs, str) else outputs
@@ -52,6 +56,8 @@ def analyze(
     space, warnings = _space(columns, used, inputs, groups)
     with located("inputs"):
         points = read_points(columns, space)
+    if result := _from_saltelli_sample(space, points, values, layout, settings, seed, stated):
+        return SensitivityResult({**result, "warnings": [*warnings, *result["warnings"]]})
     warnings += _left_out(space, points)
 
     parsed = parse_settings({**settings, "max_runs": MAX_RUNS})
@@ -79,14 +85,44 @@ def analyze(
             "and the intervals treat them as exact."
         ).strip()
     estimate = replace(estimate, warnings=(*warnings, *doubts, *estimate.warnings), details=details)
-    precise = estimate.indices.widest <= parsed.tolerance and parsed.tolerance > 0
-    summary = summarise(parsed, estimate, history.runs, Stop("converged" if precise else "budget"))
+    summary = _summary(parsed, estimate, history.runs)
 
     def fit() -> Predictor | None:
         surrogate = method.surrogate(history)
         return Predictor(surrogate, space, layout) if surrogate else None
 
     return SensitivityResult(summary, (), lambda: method.diagnostics(history), fit)
+
+
+def _from_saltelli_sample(
+    space: InputSpace,
+    points: Floats,
+    values: Floats,
+    layout: Layout,
+    settings: Mapping[str, Any],
+    seed: int,
+    stated: bool,
+) -> dict[str, Any] | None:
+    """The summary, if the table is such a sample and the method that was asked for allows it."""
+    method = settings.get("method", "auto")
+    design = (
+        verified_design(space, points, stated, seed) if method in ("auto", "saltelli") else None
+    )
+    if design and (method == "saltelli" or can_give(design, settings)):
+        parsed, estimate = analyse_sample(design, space, points, values, layout, settings, seed)
+        return _summary(parsed, estimate, len(points))
+    if method == "saltelli":
+        raise InputError(
+            "these rows are no Saltelli design of the stated laws and groups in SALib's order; "
+            "restore every row to its place, or use auto, which takes any table.",
+            "method",
+        )
+    return None
+
+
+def _summary(settings: SensitivitySettings, estimate: Estimate, runs: int) -> dict[str, Any]:
+    precise = estimate.indices.widest <= settings.tolerance and settings.tolerance > 0
+    return summarise(settings, estimate, runs, Stop("converged" if precise else "budget"))
 
 
 def _space(

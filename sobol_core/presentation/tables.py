@@ -147,7 +147,7 @@ def input_table(view: View) -> Table:
     for given in view.get("inputs", ()):
         spec, quantiles = dict(given["spec"]), given.get("quantiles") or {}
         law = f"{spec.pop('dist', '')}: {_assignments(spec)}".strip(": ")
-        values = [given["nominal"], *(quantiles.get(level) for level in levels)]
+        values = [given.get("nominal"), *(quantiles.get(level) for level in levels)]
         is_real = isinstance(values[1], float) and isinstance(values[3], float)
         spread = values[3] - values[1] if is_real else None
         rows.append([given["name"], law, *(number(value, spread) for value in values)])

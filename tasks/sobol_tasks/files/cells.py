@@ -61,13 +61,16 @@ def decimal_marks_shown(cells: Iterable[str]) -> set[str]:
     return {marks for cell in cells if len(marks := _decimal_marks(cell)) == 1}
 
 
-def convert(cells: Sequence[str], table_marks: set[str]) -> Any:
+def convert(cells: Sequence[str], table_marks: set[str], marked: float = np.nan) -> Any:
     """The column as an array of one type. `table_marks` are the decimal marks used around it."""
     if "," not in table_marks and (numbers := _plain_numbers(cells)) is not None:
         return numbers
     present = [cell for cell in cells if not is_missing(cell)]
     if all(map(is_numeric, present)) and (present or not _are_labels(cells)):
-        return _numbers(cells, _decimal_mark(present, table_marks))
+        numbers = _numbers(cells, _decimal_mark(present, table_marks))
+        if numbers.dtype.kind == "f":
+            numbers[np.isnan(numbers) & np.array([cell != "" for cell in cells], bool)] = marked
+        return numbers
     if {cell.lower() for cell in cells} <= {"true", "false"}:
         return np.array([cell.lower() == "true" for cell in cells])
     if present and (dates := _dates(cells, present)) is not None:

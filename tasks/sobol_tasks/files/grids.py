@@ -77,6 +77,26 @@ class Grid:
             above.pop()
         return above[-1] if above else None
 
+    def has_header(self, expected: Collection[str]) -> bool:
+        """Above bare numbers, a comment is taken for the header only if it has expected names."""
+        position = self.header(expected)
+        if position is None or not self.rows[position].is_comment or not expected:
+            return position is not None
+        return bool(match_names(_names(self.rows[position], self.separator, expected), expected))
+
+    def matrix(self) -> list[Row]:
+        """The rows of a table that has no header."""
+        rows = [row for row in self.rows if not row.is_comment]
+        if not rows:
+            raise InputError("the file is empty.")
+        for row in rows:
+            if len(row.cells) != len(rows[0].cells):
+                raise InputError(
+                    f"line {row.line} has {len(row.cells)} values, and line {rows[0].line} has "
+                    f"{len(rows[0].cells)}; give every row the same number."
+                )
+        return rows
+
     def table(self, expected: Collection[str]) -> tuple[list[str], list[Row]]:
         """The columns' names, and the rows of data with one cell for each."""
         position = self.header(expected)

@@ -26,39 +26,30 @@ _LARGEST_SHEET = (1_048_575, 16_384)
 _CELLS_SHOWING_MARKS = 2000
 
 
-def read_table(path: str | os.PathLike[str], expected: Iterable[str] = ()) -> pd.DataFrame:
+def read_table(
+    path: str | os.PathLike[str],
+    expected: Iterable[str] = (),
+    *,
+    marked: float = math.nan,
+    needs_header: bool = True,
+) -> pd.DataFrame:
     """The file's table, whose format is told by its content.
 
     A column that matches an `expected` name, up to case, spaces and a unit in brackets, takes that
     name. A column of numbers or dates that can be read in two ways is refused; if it is not among
-    the expected ones, it stays text instead.
+    the expected ones, it stays text instead. Among numbers an empty cell is NaN, and a word such
+    as `NA` or `failed` is `marked`. Without `needs_header`, unnamed columns are numbered from 0.
     """
     data, names = read_bytes(path), list(dict.fromkeys(expected))
     with located(file=path):
         if data.startswith(b"PAR1"):
-            frame = _read_parquet(data)
+            frame = _read_parquet(data, marked)
             return frame.set_axis(_column_names(list(map(str, frame.columns)), names), axis=1)
-        return _frame(_grid(data, names), names)
-
-
-def read_matrix(path: str | os.PathLike[str]) -> pd.DataFrame:
-    """Like `read_table`, but columns that have no header are numbered from 0."""
-    data = read_bytes(path)
-    with located(file=path):
-        grid = None if data.startswith(b"PAR1") else _grid(data, ())
-        if grid is None or grid.header(()) is not None:
-            return read_table(path)
-        rows = [row for row in grid.rows if not row.is_comment]
-        if not rows:
-            raise InputError("the file is empty.")
-        for row in rows:
-            if len(row.cells) != len(rows[0].cells):
-                raise InputError(
-                    f"line {row.line} has {len(row.cells)} values, and line {rows[0].line} has "
-                    f"{len(rows[0].cells)}; give every row the same number."
-                )
-        columns = list(zip(*(row.cells for row in rows), strict=True))
-        return _converted(dict(enumerate(columns)), grid.separator, ())
+        grid = _grid(data, names)
+        if needs_header or grid.has_header(names):
+            return _converted(_named_columns(grid, names), grid.separator, names, marked)
+        columns = zip(*(row.cells for row in grid.matrix()), strict=True)
+        return _converted(dict(enumerate(columns)), grid.separator, (), marked)
 
 
 def number_column(frame: pd.DataFrame, name: Any) -> Floats:
@@ -114,17 +105,17 @@ def _grid(data: bytes, expected: Collection[str]) -> Grid:
     return text_grid(decode(data, expected), expected)
 
 
-def _frame(grid: Grid, expected: Collection[str]) -> pd.DataFrame:
+def _named_columns(grid: Grid, expected: Collection[str]) -> dict[str, Sequence[str]]:
     found, rows = grid.table(expected)
     names = _column_names(found, expected)
     columns = list(zip(*(row.cells for row in rows), strict=True)) or [()] * len(names)
     # A column without a name is a margin, or the row numbers that pandas and R add.
-    named = {name: column for name, column in zip(names, columns, strict=True) if name}
-    return _converted(named, grid.separator, expected)
+    named = zip(names, columns, strict=True)
+    return {name: column for name, column in named if name}
 
 
 def _converted(
-    columns: Mapping[Any, Sequence[str]], separator: str, expected: Collection[str]
+    columns: Mapping[Any, Sequence[str]], separator: str, expected: Collection[str], marked: float
 ) -> pd.DataFrame:
     marks: set[str] = set()
     if any("," in "".join(column) for column in columns.values()):
@@ -137,7 +128,7 @@ def _converted(
     for name, column in columns.items():
         try:
             with located(f"column {name!r}"):
-                converted[name] = cells.convert(column, marks)
+                converted[name] = cells.convert(column, marks, marked)
         except InputError:
             if name in expected or not expected:
                 raise
@@ -154,14 +145,20 @@ def _column_names(found: Sequence[str], expected: Collection[str]) -> list[str]:
     return names
 
 
-def _read_parquet(data: bytes) -> pd.DataFrame:
+def _read_parquet(data: bytes, marked: float) -> pd.DataFrame:
     import pyarrow
+    import pyarrow.parquet
 
     try:
-        frame = pd.read_parquet(io.BytesIO(data))
+        table = pyarrow.parquet.read_table(io.BytesIO(data))
     except (pyarrow.ArrowException, OSError) as error:
         raise InputError(f"this Parquet file is damaged: {error}") from None
-    return frame.reset_index(drop=not any(frame.index.names))
+    frame = table.to_pandas()
+    frame = frame.reset_index(drop=not any(frame.index.names))
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if name in frame and pyarrow.types.is_floating(column.type):
+            frame.loc[column.is_nan().fill_null(False).to_numpy(), name] = marked
+    return frame
 
 
 def _parquet_bytes(frame: pd.DataFrame, metadata: Mapping[str, Any] | None) -> bytes:
@@ -215,8 +212,9 @@ def _workbook_bytes(frame: pd.DataFrame) -> bytes:
     def cell(value: Any) -> Any:
         if not isinstance(value, str | float):
             return value
+        text = cells.escaped(str(value)) if str(value).startswith("'") else str(value)
         # Left to itself, openpyxl rounds to 16 digits and makes a formula of text with `=`.
-        written = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("", str(value)))
+        written = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("", text))
         written.data_type = "n" if isinstance(value, float) and math.isfinite(value) else "s"
         return written
 

@@ -12,7 +12,6 @@ from sobol_core.errors import InputError
 from sobol_tasks.files.tables import (
     METADATA_KEY,
     number_column,
-    read_matrix,
     read_table,
     write_table,
 )
@@ -180,7 +179,17 @@ def test_a_matrix_without_names(tmp_path, shape, options):
     values = np.random.default_rng(0).normal(size=shape)
     values[0, 0] = np.nan
     np.savetxt(tmp_path / "X.txt", values, **options)
-    np.testing.assert_array_equal(read_matrix(tmp_path / "X.txt").to_numpy(), values)
+    table = read_table(tmp_path / "X.txt", ["a"], needs_header=False)
+    np.testing.assert_array_equal(table.to_numpy(), values)
+
+
+def test_a_marked_cell_is_told_from_an_empty_one(tmp_path):
+    (tmp_path / "t.csv").write_text("run,y\n1,2.5\n2,\n3,failed\n4,NaN\n")
+    column = pyarrow.array([2.5, None, np.nan, np.nan])
+    pyarrow.parquet.write_table(pyarrow.table({"y": column}), tmp_path / "t.parquet")
+    for name in ("t.csv", "t.parquet"):
+        table = read_table(tmp_path / name, marked=np.inf)
+        np.testing.assert_array_equal(table["y"], [2.5, np.nan, np.inf, np.inf])
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)

@@ -1,0 +1,96 @@
+"""`sobol analyze`: indices from runs that already exist. Heavy imports wait until it runs."""
+
+from argparse import ArgumentParser, Namespace
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sobol_core.errors import InputError, located
+
+if TYPE_CHECKING:
+    from sobol_core.inputs.space import InputSpace
+
+# The keys of a study's [sensitivity] that say what to estimate, rather than which runs to make.
+_STUDY_KEYS = {"indices", "tolerance", "confidence", "outputs", "scale_outputs"}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("table", type=Path, metavar="TABLE", help="a row for each run, or SALib's sample file")
+    add("--outputs", type=_names, metavar="A,B", help="the output columns; q also means q[0], ...")
+    add("--inputs", type=_names, metavar="X,Y", help="the input columns (default: all the others)")
+    add("--results", type=Path, metavar="FILE", help="outputs kept apart, in the order of TABLE")
+    laws = parser.add_mutually_exclusive_group().add_argument
+    laws("--study", type=Path, metavar="STUDY", help="take the inputs' laws from this study")
+    laws("--parameters", type=Path, metavar="FILE", help="or from a SALib parameter file")
+    add("--method", metavar="M", help="auto (default), saltelli, gp, pce or kl")
+    add("--indices", type=_names, metavar="KINDS", help="such as first,total,second")
+    add("--report", type=Path, metavar="FILE", help="also write the report, as HTML")
+    add("--json", action="store_true", help="print the results as JSON")
+
+
+def run(arguments: Namespace) -> dict[str, Any]:
+    """What `results.json` would hold."""
+    from sobol_core.api.analyze import analyze
+    from sobol_tasks.files.run_tables import read_runs
+    from sobol_tasks.results import RESULTS_FORMAT
+
+    if arguments.report and arguments.report.suffix.lower() not in (".html", ".htm"):
+        raise InputError("end the file's name in .html.", "--report")
+    space, settings = _stated(arguments)
+    if space and arguments.inputs:
+        raise InputError("the study or the parameter file names the inputs; drop it.", "--inputs")
+    studied = settings.pop("outputs", None)
+    settings |= {key: value for key in ("method", "indices") if (value := getattr(arguments, key))}
+    inputs = space.names if space else arguments.inputs
+    runs = read_runs(arguments.table, arguments.results, inputs, arguments.outputs or studied)
+    with located(file=arguments.table):
+        result = analyze(runs.table, runs.outputs, space or inputs, **settings)
+    results = {
+        "format": RESULTS_FORMAT,
+        "status": result.status,
+        "runs": {"total": len(runs.table), "new": 0, "failed": runs.failed},
+        "warnings": [*runs.warnings, *result.warnings],
+        "sensitivity": result.summary,
+        "provenance": {
+            "table": arguments.table.name,
+            "seed": settings.get("seed", 0),
+            "versions": {name: version(name) for name in ("sobol-flows", "numpy", "scipy")},
+        },
+    }
+    if arguments.report:
+        view = {**result.view, "title": arguments.table.stem, "results": results}
+        _write_report(arguments.report, view, space)
+    return results
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _stated(arguments: Namespace) -> tuple["InputSpace | None", dict[str, Any]]:
+    """The laws that the user gives, and a study's settings."""
+    if arguments.parameters:
+        from sobol_core.inputs.space import InputSpace
+        from sobol_tasks.files.salib import read_parameters
+
+        with located(file=arguments.parameters):
+            return InputSpace.parse(*read_parameters(arguments.parameters)), {}
+    if arguments.study:
+        from sobol_flows.study import Study
+
+        study = Study.load(arguments.study)
+        section = study.sensitivity
+        settings = section.model_dump(include=_STUDY_KEYS, exclude_unset=True) if section else {}
+        return study.space, settings | {"seed": study.seed}
+    return None, {}
+
+
+def _write_report(path: Path, view: dict[str, Any], space: "InputSpace | None") -> None:
+    from sobol_tasks.report.page import render_report
+    from sobol_tasks.results import write_whole
+    from sobol_tasks.view import describe_inputs
+
+    laws = view["results"]["sensitivity"]["details"].get("laws", {})
+    inputs = [{"name": name, "spec": spec} for name, spec in laws.items()]
+    write_whole(path, render_report(view | {"inputs": describe_inputs(space) if space else inputs}))
