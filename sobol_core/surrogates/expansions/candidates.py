@@ -1,8 +1,8 @@
 """The candidates of each round of the adaptive search, and the priority of each.
 
 The coefficients of real models fall off roughly as a product over the inputs. So the selected terms
-foretell the size of their neighbours, which are the terms that differ from one in a single input
-(compare Jakeman et al. 2015). The largest are the next candidates, and enter the path sooner.
+foretell the size of their neighbours, which are the terms that differ from one in a single input.
+The largest are the next candidates, and enter the path sooner.
 """
 
 from functools import lru_cache

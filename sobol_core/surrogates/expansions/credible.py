@@ -102,7 +102,7 @@ def probability_negative(weights: Floats, centres: Floats) -> float:
     """P(sum of weights * (Z + centres)^2 <= 0) for standard normal Z, by Imhof's integral (5.7).
 
     The midpoint rule is exact but for the probability beyond a distance set by its step, here far
-    in the tails (Davies 1973).
+    in the tails.
     """
     shifts = centres**2
     mean, sd = weights @ (1 + shifts), np.sqrt(weights**2 @ (2 + 4 * shifts))

@@ -1,4 +1,4 @@
-"""Least-angle regression (Efron et al. 2004), reduced to the order in which terms enter."""
+"""Least-angle regression, reduced to the order in which terms enter."""
 
 from collections.abc import Iterator
 

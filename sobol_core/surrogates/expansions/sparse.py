@@ -1,4 +1,4 @@
-"""A sparse expansion from given candidates (Blatman and Sudret 2011).
+"""A sparse expansion from given candidates (Dubreuil et al. 2014, sections 2.3 and 2.4).
 
 Least-angle regression orders the candidates. Each leading part of that order is refitted by least
 squares, and the part with the smallest corrected leave-one-out error is kept.
