@@ -19,7 +19,9 @@ def summarise(
     if stop and status == "budget":
         if stop.reason:
             warnings.append(stop.reason)
-        if needed:
+        if needed and estimate.details.get("undecided"):
+            warnings.append(f"About {needed:,} more runs would settle the undecided inputs.")
+        elif needed:
             warnings.append(
                 f"The widest interval is +-{estimate.indices.widest:.3g}, above the tolerance "
                 f"of {settings.tolerance:g}. About {needed:,} more runs would reach it."

@@ -14,8 +14,7 @@ from sobol_core.estimators.moments import Reading
 Reader = Callable[[Floats], Reading]
 Reach = tuple[Floats, Floats]
 RESAMPLES = 400
-_STOPPING = 1.5
-_TAILS = 1.0
+_STOPPING_PENALTY = 1.5
 
 
 def jackknife(read: Reader, total: Floats, units: Iterable[Floats], confidence: float) -> Reach:
@@ -27,7 +26,7 @@ def jackknife(read: Reader, total: Floats, units: Iterable[Floats], confidence: 
     variance, freedom = _leave_one_out(read, total, units)
     # Stopping favours a spread that is low by chance, and so does a sample that rests on a few
     # rows. Both are paid for in degrees of freedom.
-    freedom = 1 / (_STOPPING / freedom + _TAILS * whole.concentration)
+    freedom = 1 / (_STOPPING_PENALTY / freedom + whole.concentration)
     reach = special.stdtrit(freedom, (1 + confidence) / 2) * np.sqrt(variance)
     return reach + whole.below, reach + whole.above
 

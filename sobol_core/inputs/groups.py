@@ -49,7 +49,8 @@ class Group(Settings):
         if self.kind == "correlated":
             normal = special.ndtri(np.clip(unit, 1e-16, 1 - 1e-16))
             # Not a BLAS product: a point's values must not depend on the size of its block.
-            return special.ndtr((normal[:, None, :] * self._cholesky()).sum(axis=2))
+            mixed = sum(map(np.outer, normal.T, self._cholesky().T))
+            return special.ndtr(mixed)
         return unit
 
     def uncouple(self, unit: Floats) -> Floats:

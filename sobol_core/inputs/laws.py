@@ -41,7 +41,9 @@ class Law:
     @cached_property
     def support(self) -> tuple[float, float]:
         low, high = self.distribution.support()
-        return float(low), float(self.spec.get("high", high))
+        # SciPy's loc + scale can round past the bound that was written; randint's is exclusive.
+        written = None if self.is_discrete else self.spec.get("high")
+        return float(low), float(high if written is None else written)
 
     def ppf(self, unit: Floats) -> Floats:
         low, high = self.support

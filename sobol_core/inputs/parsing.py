@@ -132,7 +132,12 @@ def _checked(distribution: Any, spec: dict[str, Any]) -> Law:
         median % 1 or np.any(getattr(distribution.dist, "xk", np.zeros(1)) % 1)
     ):
         raise InputError('a discrete law must take whole values; use dist = "categorical".')
-    return Law(distribution, spec, float(median))
+    law = Law(distribution, spec, float(median))
+    # A discrete law's far quantiles are found by counting, which can take very long.
+    with np.errstate(all="ignore"):
+        if not law.is_discrete and not np.isfinite(law.ppf(np.array([0.0, 1.0]))).all():
+            raise InputError(f"the law {spec} has values too large for a number; narrow it.")
+    return law
 
 
 def _categorical(values: Any, weights: Any = None) -> Law:

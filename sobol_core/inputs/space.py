@@ -147,3 +147,6 @@ def _check_groups(groups: tuple[Group, ...], laws: Mapping[str, Law]) -> None:
         specs = [laws[name].spec for name in group.inputs]
         if group.kind == "ordered" and any(spec != specs[0] for spec in specs):
             raise InputError("give the members of an ordered group the same law.", group.label)
+        nominals = [laws[name].nominal for name in group.inputs]
+        if group.kind == "ordered" and nominals != sorted(nominals):
+            raise InputError("make the members' nominal values ascend too.", group.label)

@@ -89,10 +89,14 @@ class ModelFreeMethod(SensitivityMethod[S]):
         names, exists = history.layout.columns, varying_columns(history)
         if len(names) > 1:
             names, exists = (*names, AGGREGATE), np.append(exists, True)
+        # NaN would say that an index does not exist, and let the analysis stop without it.
+        unknown = np.isnan(figures).any(axis=0) & exists
+        figures[0] = np.nan_to_num(figures[0])
+        figures[1:] = np.where(unknown, self.limits(), figures[1:])
         estimate, low, high = np.where(exists, figures, np.nan).swapaxes(1, 2)
         indices = Indices(names, self.wanted, estimate, low, high)
         needed = self.forecast(history, indices) if self.settings.tolerance > 0 else None
-        return Estimate(indices, self._cautions(indices), needed)
+        return Estimate(indices, self._cautions(indices, int(unknown.sum())), needed)
 
     def is_precise(self, history: History) -> bool:
         if self.stable_steps is None:
@@ -199,10 +203,8 @@ class ModelFreeMethod(SensitivityMethod[S]):
             under, over = intervals.bootstrap(read, total, rows, confidence, self.rng("bootstrap"))
         value, limits = read(total).value, self.limits()
         # The interval keeps its reach about the clipped estimate, or it could shrink to nothing.
-        estimate = np.clip(np.where(np.isfinite(value), value, 0.0), *limits)
-        known = np.isfinite(value + under + over)
-        low, high = np.where(known, [estimate - under, estimate + over], limits)
-        return np.clip([estimate, low, high], *limits)
+        estimate = np.clip(value, *limits)
+        return np.clip([estimate, estimate - under, estimate + over], *limits)
 
     def _bound(self, history: History) -> Floats:
         columns, weights = len(history.layout.columns), self._weights(history)
@@ -217,7 +219,7 @@ class ModelFreeMethod(SensitivityMethod[S]):
                     for part in (partials, squares, mean_error)
                 )
             figures[:, terms] = walsh.ratio_bounds(partials, squares, mean_error)
-        return np.where(np.isnan(figures).any(axis=0), [[[0.0]], [[0.0]], [[1.0]]], figures)
+        return figures
 
     def _weights(self, history: History) -> Callable[[Floats], Floats]:
         """From the columns' variances to what their partial variances count in the aggregate."""
@@ -241,10 +243,9 @@ class ModelFreeMethod(SensitivityMethod[S]):
 
         return aggregate
 
-    def _cautions(self, indices: Indices) -> tuple[str, ...]:
+    def _cautions(self, indices: Indices, unknown: int) -> tuple[str, ...]:
         cautions = []
-        ends = np.stack([indices.low.T, indices.high.T])
-        if unknown := np.count_nonzero((ends == self.limits()).all(axis=0)):
+        if unknown:
             cautions.append(
                 f"The runs say nothing yet of {unknown} of the indices: too few succeeded or "
                 "differ, so their intervals hold every possible value."

@@ -37,7 +37,9 @@ _FIRST_BLOCKS = 4
 _FIRST_ROWS = 8
 _SOBOL_SCRAMBLINGS, _LATIN_RANDOMISATIONS = 8, 16
 _ADDITIVE_LEVELS = 64
-_BLOCKS_A_GRID = 8
+_BLOCKS_A_GRID = 6
+# Each grid's blocks are about twice as large as the one before's.
+_GRIDS = (11, 16, 23, 32, 47, 64, 89, _MOST_ARRAY_LEVELS)
 
 
 class ReplicatedSettings(PickFreezeSettings):
@@ -229,7 +231,7 @@ class Replicated(ModelFreeMethod[ReplicatedSettings]):
             )
         if strata is None:
             coarsest = next_prime_power(max(8, count - 1))
-            return [coarsest, *(q for q in (16, 32, 64, 128) if q >= 1.5 * coarsest)]
+            return [coarsest, *(q for q in _GRIDS if q >= 1.3 * coarsest)]
         if not (count - 1 <= strata <= _MOST_ARRAY_LEVELS and prime_power(strata)):
             nearest = next_prime_power(min(max(strata, count - 1), _MOST_ARRAY_LEVELS))
             raise InputError(
