@@ -114,7 +114,8 @@ def morris_view():
     for position, (name, share) in enumerate(shares.items()):
         indices.append(record("y", "mu_star", [name], 3 * share**0.5, 0.1 * share**0.5))
         indices.append(record("y", "sigma", [name], (1 + position % 3) * share**0.5))
-    return campaign(list(shares), sensitivity=sensitivity(indices, method="morris"))
+    details = {"important": list(shares)[:4], "undecided": ["k4"]}
+    return campaign(shares, sensitivity=sensitivity(indices, method="morris", details=details))
 
 
 def calibration(names):

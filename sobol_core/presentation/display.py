@@ -5,6 +5,7 @@ from html import escape
 from typing import TYPE_CHECKING
 
 from sobol_core.errors import InputError, suggest
+from sobol_core.presentation.phrases import Finding
 from sobol_core.presentation.sections import Section, sections_of
 from sobol_core.presentation.view import View, analyses_of, warnings_of
 from sobol_core.presentation.words import findings
@@ -46,8 +47,8 @@ class Displayed:
         view = self.view
         analyses = analyses_of(view)
         sections = sections_of(view, analyses)
-        notes = [*findings(view, analyses), *(("Warning", text) for text in warnings_of(view))]
-        parts = [f"<p><b>{escape(topic)}:</b> {escape(text)}</p>" for topic, text in notes]
+        notes = findings(view, analyses) + [Finding("Warning", text) for text in warnings_of(view)]
+        parts = [f"<p><i>{note.topic}:</i> {note.html}</p>" for note in notes]
         parts += _main_tables(sections)
         if names := [section.key for section in sections if section.drawing]:
             parts.append(f"<p>Figures for <code>plot(name)</code>: {escape(', '.join(names))}.</p>")

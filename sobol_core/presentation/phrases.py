@@ -1,11 +1,36 @@
-"""Numbers and lists as a reader wants them."""
+"""Names, numbers and lists as a reader wants them."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from html import escape
+from typing import Any, NamedTuple
 
 ABSENT = "\N{EN DASH}"
 _DIGITS = 4
+# Unicode sets these two aside for a program's own use. They enclose an input's name.
+_OPEN, _CLOSE = "\ufdd0", "\ufdd1"
+
+
+class Finding(NamedTuple):
+    topic: str
+    text: str
+
+    @property
+    def plain(self) -> str:
+        return self.text.replace(_OPEN, "").replace(_CLOSE, "")
+
+    @property
+    def html(self) -> str:
+        return escape(self.text).replace(_OPEN, "<b>").replace(_CLOSE, "</b>")
+
+
+def named(name: str) -> str:
+    """An input's name, to stand out in a finding where it could pass for a word."""
+    return f"{_OPEN}{name}{_CLOSE}"
+
+
+def names(items: Sequence[str], most: int = 6) -> str:
+    return listed([named(item) for item in items], most)
 
 
 def number(value: Any, spread: float | None = None) -> str:

@@ -1,6 +1,6 @@
 """Which figures and tables a view calls for, and how to read each."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
@@ -8,13 +8,15 @@ from typing import TYPE_CHECKING, Any
 from sobol_core.presentation import tables
 from sobol_core.presentation.phrases import count
 from sobol_core.presentation.tables import Table
-from sobol_core.presentation.view import PAIR_KINDS, SHARE_KINDS, Analysis, View
+from sobol_core.presentation.view import PAIR_KINDS, Analysis, View
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_OUTPUT_TABLES = 12
 _MEANINGS = {
+    "mu_star": "μ* is the mean size of an input's effect over its whole range, in standard "
+    "deviations of the output.",
     "first": "A first-order index is the share of the variance that an input explains alone.",
     "total": "A total index is the share in which an input has any part, interactions included.",
     "shapley": "Shapley effects split each interaction evenly, and so add up to 1.",
@@ -50,35 +52,37 @@ def sections_of(view: View, analyses: Sequence[Analysis]) -> list[Section]:
     sections = list(_cases([analysis for analysis in analyses if analysis.case]))
     for analysis in analyses:
         found = [*_calibration(analysis), *_indices(analysis), *_evidence(analysis)]
+        found += _sweep(analysis, {} if analysis.case else view.get("runs") or {})
         sections += [replace(section, case=analysis.case) for section in found]
-    return [*sections, *_runs(view)]
+    return [*sections, *_failures(view)]
 
 
 def _indices(analysis: Analysis) -> Iterator[Section]:
     indices = analysis.indices
     outputs = list(dict.fromkeys([*indices.featured, *indices.scalars, indices.overall]))
     if indices.leading_kind:
-        kinds = indices.kinds(("first", "total", "shapley"))
-        guide = [_MEANINGS[kind] for kind in kinds]
+        guide = [_MEANINGS[kind] for kind in indices.main_kinds]
+        guide.append(f"Lines show the {analysis.interval_name}s.")
+        if indices.overall in indices.featured and len(indices.columns) > 1:
+            guide.append("Taken together, outputs count by their variance unless they were scaled.")
         yield Section(
             "indices",
             "Which inputs matter",
-            " ".join([*guide, f"Lines show the {analysis.interval_name}s."] if kinds else []),
-            "indices:bars" if kinds else "",
+            " ".join(guide),
+            "indices:bars",
             analysis,
             [tables.index_table(analysis, output) for output in outputs[:_MOST_OUTPUT_TABLES]],
         )
-    if indices.of("mu_star"):
+    if indices.of("sigma"):
         yield Section(
             "morris",
             "Elementary effects",
             "Far to the right, an input has a large effect. High up, its effect changes from "
-            "place to place, through curvature or interactions. Both axes are in standard "
-            "deviations of the output over the input's whole range.",
+            "place to place, through curvature or interactions.",
             "indices:morris",
             analysis,
         )
-    if indices.leading_kind in SHARE_KINDS and set(indices.scalars) - set(indices.featured):
+    if indices.leading_kind and set(indices.scalars) - set(indices.featured):
         yield Section(
             "outputs",
             "Output by output",
@@ -91,7 +95,7 @@ def _indices(analysis: Analysis) -> Iterator[Section]:
             "series",
             "Along the series",
             f"The leading inputs' indices at each step, with their {analysis.interval_name}s. "
-            "Each is a share of that step's own variance, however small that is.",
+            "Each is relative to that step's own variance, however small that is.",
             "indices:by_step",
             analysis,
         )
@@ -149,7 +153,7 @@ def _calibration(analysis: Analysis) -> Iterator[Section]:
     if not summary.get("best"):
         return
     near = summary.get("near_optimal") or {}
-    drawable = any("low" in row for row in near.get("ranges", ()))
+    drawable = any("low" in row for row in analysis.ranges.values())
     screening = [tables.screening_table(summary["screening"])] if summary.get("screening") else []
     yield Section(
         "ranges",
@@ -186,7 +190,7 @@ def _calibration(analysis: Analysis) -> Iterator[Section]:
 def _cases(cases: Sequence[Analysis]) -> Iterator[Section]:
     if not cases:
         return
-    ranked = [case for case in cases if case.indices.leading_kind in SHARE_KINDS]
+    ranked = [case for case in cases if case.indices.leading_kind]
     yield Section(
         "cases",
         "The cases side by side",
@@ -206,10 +210,9 @@ def _cases(cases: Sequence[Analysis]) -> Iterator[Section]:
         )
 
 
-def _runs(view: View) -> Iterator[Section]:
-    runs, sweep = view.get("runs") or {}, view["results"].get("sweep") or {}
+def _sweep(analysis: Analysis, runs: Mapping[str, Any]) -> Iterator[Section]:
     failed = runs.get("failed", [])
-    if sweep.get("statistics"):
+    if analysis.sweep.get("statistics"):
         drawable = bool(runs.get("outputs")) and failed.count(False) > 1
         yield Section(
             "sweep",
@@ -220,8 +223,13 @@ def _runs(view: View) -> Iterator[Section]:
             else "",
             "runs:sweep" if drawable else "",
             runs,
-            [tables.sweep_table(sweep)],
+            [tables.sweep_table(analysis.sweep)],
         )
+
+
+def _failures(view: View) -> Iterator[Section]:
+    runs = view.get("runs") or {}
+    failed = runs.get("failed", [])
     if any(failed) or view.get("failures", {}).get("errors"):
         drawable = any(failed) and not all(failed)
         yield Section(

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from html import escape
 from typing import Any
 
-from sobol_core.presentation.phrases import ABSENT, listed, number
+from sobol_core.presentation.calibration_words import extent, spread
+from sobol_core.presentation.phrases import ABSENT, number
 from sobol_core.presentation.view import KIND_NAMES, PAIR_KINDS, Analysis, Index, View
 
 
@@ -64,15 +65,14 @@ def best_point_table(summary: Mapping[str, Any]) -> Table:
     rows = []
     for name in summary["selected"]:
         row = ranges.get(name, {})
-        spread = row["high"] - row["low"] if "low" in row else None
-        verdict, extent = ABSENT, ABSENT
+        verdict = ABSENT
         if row:
             verdict = "pinned down" if row["identified"] else "not pinned down"
             verdict += f", on its {row['on_bound']} bound" if row["on_bound"] else ""
-            ends = [number(row[end], spread) for end in ("low", "high") if end in row]
-            extent = " to ".join(ends) or ", ".join(map(str, row["values"]))
-        best = summary["best"]["inputs"][name]
-        rows.append([name, verdict, number(start.get(name), spread), number(best, spread), extent])
+        values = (
+            number(point.get(name), spread(row)) for point in (start, summary["best"]["inputs"])
+        )
+        rows.append([name, verdict, *values, extent(row) if row else ABSENT])
     for name, value in (summary.get("fixed") or {}).items():
         rows.append([name, "fixed", number(start.get(name)), number(value), ABSENT])
     return Table("The best point", ["Input", "State", "Start", "Best", "Nearly as good"], rows, 2)
@@ -88,6 +88,8 @@ def fit_table(outputs: Sequence[Mapping[str, Any]]) -> Table:
         figures = [*(number(value, typical) for value in values), number(typical)]
         rows.append([output["output"], f"{len(misses):,}", *figures])
     head = ["Output", "Observations", "Observed", "At the best point", "Root mean square miss"]
+    if all(row[2] == ABSENT for row in rows):
+        head, *rows = ([*row[:2], row[-1]] for row in (head, *rows))
     return Table("Misses", head, rows)
 
 
@@ -118,10 +120,9 @@ def case_table(cases: Sequence[Analysis]) -> Table:
     rows = []
     for case in cases:
         indices, calibration = case.indices, case.calibration
-        stages = [stage for stage in (case.sensitivity, calibration) if stage]
         leading = indices.ranked(indices.leading_kind)[:3]
-        runs = f"{sum(stage['runs'] for stage in stages):,}"
-        row = [case.case, stages[-1]["status"], ", ".join(leading) or ABSENT, runs]
+        runs = f"{sum(stage['runs'] for stage in case.stages):,}"
+        row = [case.case, case.status, ", ".join(leading) or ABSENT, runs]
         if calibrated:
             row += [
                 number((calibration.get(key) or {}).get("objective")) for key in ("start", "best")
@@ -149,11 +150,12 @@ def input_table(view: View) -> Table:
         law = f"{spec.pop('dist', '')}: {_assignments(spec)}".strip(": ")
         values = [given.get("nominal"), *(quantiles.get(level) for level in levels)]
         is_real = isinstance(values[1], float) and isinstance(values[3], float)
-        spread = values[3] - values[1] if is_real else None
-        rows.append([given["name"], law, *(number(value, spread) for value in values)])
+        width = values[3] - values[1] if is_real else None
+        rows.append([given["name"], law, *(number(value, width) for value in values)])
     for name, value in view.get("constants", {}).items():
         rows.append([name, "constant", _exact(value), *[ABSENT] * len(levels)])
-    return Table("Inputs", ["Input", "Law", "Nominal", *levels], rows, 2)
+    caption = "Inputs, as in the first case" if view["results"].get("cases") else "Inputs"
+    return Table(caption, ["Input", "Law", "Nominal", *levels], rows, 2)
 
 
 def _assignments(values: Mapping[str, Any]) -> str:
@@ -162,5 +164,5 @@ def _assignments(values: Mapping[str, Any]) -> str:
 
 def _exact(value: Any) -> str:
     if isinstance(value, list):
-        return listed([_exact(item) for item in value], 10)
+        return f"[{', '.join(map(_exact, value[:12]))}{', ...' if len(value) > 12 else ''}]"
     return f"{value:.12g}" if isinstance(value, float) else str(value)

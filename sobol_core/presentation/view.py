@@ -17,16 +17,15 @@ from sobol_core.outputs import AGGREGATE
 
 View = Mapping[str, Any]
 KIND_NAMES = {
+    "mu_star": "μ*",
+    "sigma": "\N{GREEK SMALL LETTER SIGMA}",
+    "mu": "μ",
     "first": "First order",
     "total": "Total",
     "shapley": "Shapley",
     "second": "Second order",
     "closed": "Closed",
-    "mu_star": "μ*",
-    "sigma": "\N{GREEK SMALL LETTER SIGMA}",
-    "mu": "μ",
 }
-SHARE_KINDS = ("total", "first", "shapley")
 PAIR_KINDS = ("second", "closed")
 # Inputs can be fixed when each one's total index is surely small, and so is their sum, which
 # bounds the total index of all of them together.
@@ -123,7 +122,16 @@ class IndexSet:
     @cached_property
     def leading_kind(self) -> str:
         """The kind that the inputs are ranked by; empty if there are only indices of pairs."""
-        return next(iter(self.kinds((*SHARE_KINDS, "mu_star"))), "")
+        return next(iter(self.kinds(("mu_star", "total", "first", "shapley"))), "")
+
+    @property
+    def main_kinds(self) -> list[str]:
+        return ["mu_star"] if self.are_effects else self.kinds(("first", "total", "shapley"))
+
+    @property
+    def are_effects(self) -> bool:
+        """Morris's measures are no shares of the variance, and its few runs give rough totals."""
+        return self.leading_kind == "mu_star"
 
     @cached_property
     def fixable(self) -> Fixable:
@@ -154,6 +162,7 @@ class Analysis:
     """What is known of one case, or of the study itself, whose `case` is empty."""
 
     case: str
+    sweep: Mapping[str, Any] = field(default_factory=dict)
     sensitivity: Mapping[str, Any] = field(default_factory=dict)
     calibration: Mapping[str, Any] = field(default_factory=dict)
     convergence: Sequence[Mapping[str, Any]] = ()
@@ -163,6 +172,20 @@ class Analysis:
     @cached_property
     def indices(self) -> IndexSet:
         return IndexSet(self.sensitivity.get("indices", ()))
+
+    @cached_property
+    def ranges(self) -> dict[str, Mapping[str, Any]]:
+        """Each calibrated input's near-optimal range, once the calibration has ended."""
+        rows = (self.calibration.get("near_optimal") or {}).get("ranges", ())
+        return {row["input"]: row for row in rows}
+
+    @property
+    def stages(self) -> list[Mapping[str, Any]]:
+        return [stage for stage in (self.sweep, self.sensitivity, self.calibration) if stage]
+
+    @property
+    def status(self) -> str:
+        return self.stages[-1]["status"]
 
     @property
     def interval_name(self) -> str:
@@ -175,9 +198,8 @@ def analyses_of(view: View) -> list[Analysis]:
     for case, stages in {"": results, **(results.get("cases") or {})}.items():
         known = {**stages, **view.get("analyses", {}).get(case, {})}
         parts = {key: known[key] for key in Analysis.__dataclass_fields__ if known.get(key)}
-        if "sensitivity" in parts or "calibration" in parts:
-            analyses.append(Analysis(case, **parts))
-    return analyses
+        analyses.append(Analysis(case, **parts))
+    return [analysis for analysis in analyses if analysis.stages]
 
 
 def warnings_of(view: View) -> list[str]:
@@ -185,5 +207,5 @@ def warnings_of(view: View) -> list[str]:
     results = view["results"]
     if "warnings" in results:
         return list(results["warnings"])
-    stages = (results.get("sensitivity") or {}, results.get("calibration") or {})
+    stages = (stage for analysis in analyses_of(view) for stage in analysis.stages)
     return [warning for stage in stages for warning in stage.get("warnings", ())]

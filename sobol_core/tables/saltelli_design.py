@@ -33,7 +33,7 @@ class SaltelliDesign:
 
 
 def recognise(points: Floats) -> SaltelliDesign | None:
-    """The design, if every value of every row is what it prescribes. No count of rows is trusted."""
+    """The design, if every value of every row is what it prescribes."""
     if np.isnan(points).any():
         return None
     for slots in range(4, min(2 * points.shape[1] + 2, len(points) // _FEWEST_BASE_POINTS) + 1):

@@ -17,20 +17,22 @@ _MOST_RANGES = 30
 _MOST_CASES = 12
 _MOST_SERIES = 4
 _LOGARITHMIC_SPAN = 30
+_LOGARITHMIC_RANGE = 500
 _OBSERVED: dict[str, Any] = {"fmt": "o", "color": canvas.INK, "markersize": 3.5, "elinewidth": 0.8}
 
 
 def ranges(analysis: Analysis) -> Figure:
     summary = analysis.calibration
-    rows = [row for row in summary["near_optimal"]["ranges"] if "low" in row][:_MOST_RANGES]
+    rows = [row for row in analysis.ranges.values() if "low" in row][:_MOST_RANGES]
     names = [row["input"] for row in rows]
     start = (summary.get("start") or {}).get("inputs", {})
     left = canvas.margin_for(names)
     figure, (axes,) = panels(1, 1, 0.42 * len(rows), left=left, top=0.05, bottom=0.1)
 
     def place(row: Mapping[str, Any], value: float) -> float:
-        width = row["search_high"] - row["search_low"]
-        return (value - row["search_low"]) / width if width else 0.5
+        points = [row["search_low"], value, row["search_high"]]
+        low, middle, high = np.log(points) if _is_wide(row) and value > 0 else points
+        return (middle - low) / (high - low) if high > low else 0.5
 
     y = np.arange(len(rows))
     low, best, high = (floats(place(r, r[key]) for r in rows) for key in ("low", "best", "high"))
@@ -47,11 +49,17 @@ def ranges(analysis: Analysis) -> Figure:
         for x, key, side in ((-0.02, "search_low", "right"), (1.02, "search_high", "left")):
             end = number(row[key], row["search_high"] - row["search_low"])
             axes.text(x, position, end, ha=side, va="center", color=canvas.MUTED, size=8.5)
+        if _is_wide(row):
+            axes.text(1, position - 0.1, "log scale", ha="right", color=canvas.MUTED, size=7.5)
     canvas.name_rows(axes, names)
     axes.set(xlim=(-0.16, 1.13), xticks=[])
     axes.spines[:].set_visible(False)
     canvas.add_legend(figure, entries)
     return figure
+
+
+def _is_wide(row: Mapping[str, Any]) -> bool:
+    return 0 < _LOGARITHMIC_RANGE * row["search_low"] <= row["search_high"]
 
 
 def progress(analyses: Sequence[Analysis]) -> Figure:

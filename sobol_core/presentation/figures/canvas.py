@@ -14,7 +14,6 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
@@ -171,10 +170,16 @@ def name_rows(axes: Axes, names: Sequence[str], labelled: bool = True) -> None:
     axes.tick_params(axis="y", length=0)
 
 
-def positions(axis: Axis, values: Sequence[Any]) -> Floats:
-    """Where the values lie along `axis`; labels are spaced evenly, and named on it."""
+def positions(axes: Axes, direction: str, values: Sequence[Any]) -> Floats:
+    """Where an input's values lie along an axis, which is made to suit them."""
     if not any(isinstance(value, str | bool) for value in values):
-        return floats(values)
+        numbers = floats(values)
+        low, middle, high = np.nanquantile(numbers, [0, 0.5, 1])
+        # Values that spread over decades would crowd into one end.
+        if low > 0 and high > 50 * low and middle < high / 6:
+            use_logarithm(axes, direction, numbers)
+        return numbers
+    axis = getattr(axes, f"{direction}axis")
     labels = sorted(set(map(str, values)))
     step = math.ceil(len(labels) / 5)
     shown = labels[::step]
@@ -188,8 +193,17 @@ def use_logarithm(axes: Axes, direction: str, values: Iterable[float]) -> None:
     axis = getattr(axes, f"{direction}axis")
     positive = [value for value in values if value > 0]
     decades = math.log10(max(positive) / min(positive))
-    steps = (1,) if decades > 2.2 else (1, 2, 5) if decades > 0.7 else (1, 1.5, 2, 3, 4, 6, 8)
-    axis.set_major_locator(LogLocator(subs=steps, numticks=6 if decades > 2.2 else 12))
+    is_narrow = direction == "x" and axes.get_position().width < 0.25
+    steps = (
+        (1,)
+        if decades > 2.2 or is_narrow
+        else (1, 2, 5)
+        if decades > 0.7
+        else (1, 1.5, 2, 3, 4, 6, 8)
+    )
+    axis.set_major_locator(
+        LogLocator(subs=steps, numticks=4 if is_narrow else 6 if decades > 2.2 else 12)
+    )
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
 

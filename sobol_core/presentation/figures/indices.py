@@ -31,10 +31,11 @@ _CAPS = {"marker": "|", "markersize": 4.5, "markeredgewidth": 1, "color": canvas
 
 def bars(analysis: Analysis) -> Figure:
     indices = analysis.indices
-    kinds = indices.kinds(("first", "total", "shapley"))
     ranked = indices.ranked(indices.leading_kind, indices.featured)
     telling = len(ranked) - len(indices.fixable.names)
-    return _bars(indices, kinds, ranked, min(max(telling + 2, _USUAL_BARS), _MOST_BARS))
+    return _bars(
+        indices, indices.main_kinds, ranked, min(max(telling + 2, _USUAL_BARS), _MOST_BARS)
+    )
 
 
 def pairs(analysis: Analysis) -> Figure:
@@ -51,6 +52,7 @@ def _bars(indices: IndexSet, kinds: Sequence[str], ranked: Sequence[str], most: 
     figure, all_axes = panels(
         len(outputs), len(outputs), len(names) * row_height, left=canvas.margin_for(names), gap=0.35
     )
+    meaning = "Mean size of the effect" if indices.are_effects else "Share of the variance"
     thickness, entries = 0.76 / len(kinds), {}
     for axes, output in zip(all_axes, outputs, strict=True):
         for position, kind in enumerate(kinds):
@@ -64,21 +66,20 @@ def _bars(indices: IndexSet, kinds: Sequence[str], ranked: Sequence[str], most: 
                 corners, facecolor=_FILLS.get(kind, canvas.LIGHT_BLUE), linewidth=0
             )
             entries[KIND_NAMES[kind]] = axes.add_collection(fill)
-            # An interval far beyond 0 to 1 says no more than one that reaches the edge.
-            low, high = np.clip(low, -0.25, 1.25), np.clip(high, -0.25, 1.25)
+            low, high = _within_reach(estimate, low, high)
             axes.hlines(y, low, high, color=canvas.INK, linewidth=1.2)
             canvas.dots(axes, np.r_[low, high], np.r_[y, y], **_CAPS)
         axes.axvline(0, color=canvas.MUTED, linewidth=0.8)
         axes.spines["left"].set_visible(False)
         axes.grid(axis="x")
         axes.set_title(short(indices.label(output), 70 // len(outputs)))
-        axes.set_xlabel("Share of the variance")
+        axes.set_xlabel(meaning)
         canvas.name_rows(axes, names, labelled=axes is all_axes[0])
     limits = [limit for axes in all_axes for limit in axes.dataLim.intervalx]
     for axes in all_axes:
         axes.set_xlim(min(*limits, 0) * 1.04, max(*limits, 0.01) * 1.04)
     if len(ranked) > most:
-        all_axes[0].set_xlabel(f"Share of the variance (top {most} of {len(ranked):,})")
+        all_axes[0].set_xlabel(f"{meaning} (top {most} of {len(ranked):,})")
     canvas.add_legend(figure, entries)
     return figure
 
@@ -88,14 +89,20 @@ def _figures(terms: Mapping[str, Index], names: Sequence[str]) -> Floats:
     return floats(terms.get(name, NO_INDEX) for name in names).T
 
 
+def _within_reach(estimate: Floats, low: Floats, high: Floats) -> Floats:
+    """An interval far beyond the estimates says no more than one that runs off the scale."""
+    return np.clip([low, high], -0.25, max(1.25, 2 * np.fmax.reduce(estimate, initial=0)))
+
+
 def morris(analysis: Analysis) -> Figure:
     indices = analysis.indices
     outputs = indices.featured
     figure, all_axes = panels(len(outputs), len(outputs), 3.2, right=0.6)
     for axes, output in zip(all_axes, outputs, strict=True):
-        names = indices.ranked("mu_star", [output])
+        # Groups and categories have no sigma.
+        names = [n for n in indices.ranked("mu_star", [output]) if n in indices.of("sigma", output)]
         size, low, high = _figures(indices.of("mu_star", output), names)
-        change = np.nan_to_num(_figures(indices.of("sigma", output), names)[0])
+        change = _figures(indices.of("sigma", output), names)[0]
         axes.hlines(change, low, high, color=canvas.GREY, linewidth=1)
         axes.plot(size, change, "o", color=canvas.BLUE, markersize=5, clip_on=False)
         right, top = max(np.nanmax([*size, *high]), 1e-9) * 1.08, max(change.max(), 0.1) * 1.15
@@ -137,10 +144,11 @@ def _grid(columns: Mapping[str, Mapping[str, Index]], kind: str, what: str) -> F
     right = max(canvas.WIDTH - left - cell * len(labels), 0.25)
     figure, (axes,) = panels(1, 1, 0.27 * len(names), left=left, bottom=bottom, right=right)
     edges = [np.arange(size + 1) - 0.5 for size in (len(labels), len(names))]
-    axes.pcolormesh(*edges, values, cmap="Blues", vmin=0, vmax=1, edgecolor="white", linewidth=1)
+    top = max(np.nanmax(values), 1)
+    axes.pcolormesh(*edges, values, cmap="Blues", vmin=0, vmax=top, edgecolor="white", linewidth=1)
     for (row, column), value in np.ndenumerate(values):
         if value >= 0.005:
-            ink = "white" if value > 0.6 else canvas.INK
+            ink = "white" if value > 0.6 * top else canvas.INK
             axes.text(column, row, f"{value:.2f}", ha="center", va="center", color=ink, size=8.5)
     canvas.name_rows(axes, names)
     tilt = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
@@ -158,7 +166,9 @@ def by_step(analysis: Analysis) -> Figure:
     indices = analysis.indices
     kind, series = indices.leading_kind, list(indices.series.items())[:_MOST_SERIES]
     columns = [column for _, steps in series for column in steps.values()]
-    names = indices.ranked(kind, columns)[: len(canvas.LINES)]
+    leading = indices.ranked(kind, columns)[: len(canvas.LINES)]
+    # In the overall order, so that an input tends to keep its line from figure to figure.
+    names = [name for name in indices.ranked(kind) if name in leading]
     figure, all_axes = panels(len(series), 1, 2.5 if len(series) == 1 else 1.8)
     entries = {}
     for axes, (output, steps) in zip(all_axes, series, strict=True):
@@ -199,7 +209,7 @@ def convergence(analysis: Analysis) -> Figure:
     widths.plot(runs, widest, color=canvas.INK, marker="o", markevery=max(len(runs) // 12, 1))
     widths.set(title="Widest interval", ylabel="Half-width")
     widths.grid(axis="y")
-    if tolerance := analysis.sensitivity.get("tolerance", 0):
+    if tolerance := 0 if indices.are_effects else analysis.sensitivity["tolerance"]:
         widths.axhline(tolerance, color=canvas.RED, linestyle="--", linewidth=1)
         place = {"xycoords": widths.get_yaxis_transform(), "textcoords": "offset points"}
         widths.annotate("tolerance", (0, tolerance), (4, 3), color=canvas.RED, size=9, **place)
@@ -215,7 +225,8 @@ def convergence(analysis: Analysis) -> Figure:
 
 def _band(axes: Axes, x: Floats, figures: Floats, line: Mapping[str, object]) -> object:
     estimate, low, high = figures
-    band = np.clip([low, high], -0.1, max(1.1, 1.5 * np.fmax.reduce(estimate, initial=0)))
-    axes.fill_between(x, *band, color=line["color"], alpha=0.14, linewidth=0)
+    axes.fill_between(
+        x, *_within_reach(estimate, low, high), color=line["color"], alpha=0.14, linewidth=0
+    )
     axes.grid(axis="y", visible=True)
     return axes.plot(x, estimate, markevery=max(len(x) // 12, 1), **line)[0]

@@ -31,7 +31,7 @@ def sweep(runs: Mapping[str, Any]) -> Figure:
         spread.stairs(counts, edges, orientation="horizontal", fill=True, color=canvas.GREY)
         spread.set(xlabel="Runs", ylabel=short(output, 20), ylim=limits)
         for axes, name in zip(scatters, _most_telling(runs["inputs"], y, good), strict=False):
-            canvas.dots(axes, canvas.positions(axes.xaxis, runs["inputs"][name])[good], y[good])
+            canvas.dots(axes, canvas.positions(axes, "x", runs["inputs"][name])[good], y[good])
             axes.set_xlabel(short(name, 22), color=canvas.INK)
             axes.set_ylim(limits)
             axes.tick_params(axis="y", labelleft=False, length=0)
@@ -44,21 +44,22 @@ def failures(runs: Mapping[str, Any]) -> Figure:
     names = _most_telling(runs["inputs"], failed.astype(float), np.ones_like(failed))[:2]
     figure, all_axes = panels(2, 2, 2.5, gap=1.0, top=0.15)
     scatter, rates = all_axes
-    x = canvas.positions(scatter.xaxis, runs["inputs"][names[0]])
+    x = canvas.positions(scatter, "x", runs["inputs"][names[0]])
     y = np.arange(1.0, len(failed) + 1)
     if len(names) > 1:
-        y = canvas.positions(scatter.yaxis, runs["inputs"][names[1]])
+        y = canvas.positions(scatter, "y", runs["inputs"][names[1]])
     crosses = {"marker": "x", "markersize": 5, "markeredgewidth": 1.2, "alpha": 1}
     entries = {
         "Succeeded": canvas.dots(scatter, x[~failed], y[~failed], color=canvas.GREY, alpha=0.9),
         "Failed": canvas.dots(scatter, x[failed], y[failed], color=canvas.RED, **crosses),
     }
     scatter.set(xlabel=short(names[0]), ylabel=short(names[1]) if len(names) > 1 else "Run")
-    x = canvas.positions(rates.xaxis, runs["inputs"][names[0]])
+    x = canvas.positions(rates, "x", runs["inputs"][names[0]])
     known = np.isfinite(x)
     levels = np.unique(x[known])
-    edges = np.linspace(levels[0], levels[-1], 2 * _BINS + 1)
-    if len(levels) <= 2 * _BINS:
+    is_logarithmic = rates.get_xscale() == "log"
+    edges = (np.geomspace if is_logarithmic else np.linspace)(levels[0], levels[-1], 2 * _BINS + 1)
+    if len(levels) <= 2 * _BINS and not is_logarithmic:
         half = np.diff(levels).min() / 2 if len(levels) > 1 else 0.5
         edges = np.unique(np.r_[levels - half, levels + half].round(12))
     tried, lost = (np.histogram(x[rows], edges)[0] for rows in (known, known & failed))

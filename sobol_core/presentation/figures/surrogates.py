@@ -42,7 +42,7 @@ def main_effects(analysis: Analysis) -> Figure:
             axes.remove()
             continue
         effect = effects[column]
-        x = canvas.positions(axes.xaxis, effect["x"])
+        x = canvas.positions(axes, "x", effect["x"])
         is_labelled = any(isinstance(value, str | bool) for value in effect["x"])
         style = "o" if is_labelled else "o-" if len(x) < 12 else "-"
         axes.plot(x, floats(effect["y"]), style, color=canvas.BLUE, linewidth=2, markersize=6)

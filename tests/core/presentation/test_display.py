@@ -49,7 +49,7 @@ def test_an_unknown_figure_names_the_nearest(result):
 def test_a_notebook_gets_the_answer_as_text(result):
     html = result._repr_html_()
     assert "What matters" in html
-    assert "&lt;b&gt;épaisseur" in html
+    assert "<b>&lt;b&gt;épaisseur</b>" in html
     assert "<b>épaisseur" not in html
 
 

@@ -19,7 +19,7 @@ def test_the_answer_for_ishigami():
     assert "a matters most: it has a part in 56% (55% to 57%)" in text
     assert "About 25% of the variance of y comes from no input alone" in text
     assert "c acts together with other inputs; the effect alone cannot be told from zero" in text
-    assert "What can be fixed: Nothing." in text
+    assert "What can be fixed: Nothing" in text
     assert "pin down b first" in text
 
 
@@ -73,7 +73,8 @@ def test_what_to_do_next(changes, words):
         ("series", "the lead changes: start at steps 1 to 19 and rate at steps 21 to 39"),
         ("calibration", "rate (0.38 to 0.45) is pinned down. start is not pinned down"),
         ("calibration", "start lies on a bound"),
-        ("cases", "The leading input is rate in 2 cases, start in 1 case"),
+        ("cases", "The leading input is rate in 2 cases, start in sector 2"),
+        ("morris", "As a first cut, all but k0, k1, k2, k3 and k4."),
         ("sweep", "median of 1000000000.37"),
         ("running", "not every index has an interval yet"),
     ],
