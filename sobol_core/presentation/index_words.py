@@ -4,7 +4,16 @@ import math
 from collections.abc import Iterator
 from itertools import groupby
 
-from sobol_core.presentation.phrases import Finding, agreeing, count, listed, named, names, share
+from sobol_core.presentation.phrases import (
+    Finding,
+    agreeing,
+    count,
+    half_width,
+    listed,
+    named,
+    names,
+    share,
+)
 from sobol_core.presentation.view import NEGLIGIBLE, PAIR_KINDS, Analysis, Index, IndexSet
 
 _NOTABLE_INTERACTION = 0.05
@@ -40,6 +49,8 @@ def next_steps(analysis: Analysis) -> Iterator[str]:
     else:
         if more:
             yield f"If this is not sure enough, {more}."
+        elif status == "converged" and not indices.are_effects:
+            yield "The tolerance is met, so no more runs are needed."
         yield from _advice(indices)
 
 
@@ -53,7 +64,7 @@ def _advice(indices: IndexSet) -> Iterator[str]:
                 "on average."
             )
     if indices.are_effects:
-        yield "Fix the minor inputs, and estimate the Sobol' indices of the others."
+        yield "Estimate the Sobol' indices of the inputs that are left, with another method."
 
 
 def _leaders(indices: IndexSet, output: str) -> str:
@@ -155,7 +166,7 @@ def _fixable(indices: IndexSet) -> Iterator[str]:
         yield (
             f"{many if len(fixable) > _MOST_NAMED else names(fixable, _MOST_NAMED)}; "
             f"{'it has' if len(fixable) == 1 else 'together they have'} a part in "
-            f"{share(together)} of the variance{'' if alone else ' of any output, or less'}."
+            f"{share(together)} of the variance{'' if alone else ' of each output'}."
         )
     else:
         yield (
@@ -192,10 +203,10 @@ def _how_sure(analysis: Analysis) -> Iterator[str]:
         return
     if analysis.indices.are_effects:
         yield f"This is a screening from {runs}."
-    elif summary["widest"] is None:
+    elif (widest := summary["widest"]) is None:
         yield f"After {runs}, not every index has an interval yet."
     else:
-        yield f"After {runs}, the widest {analysis.interval_name} is ±{summary['widest']:.2g}."
+        yield f"After {runs}, the widest {analysis.interval_name} is {half_width(widest)}."
     yield summary["details"].get("explanation", "")
     if summary["status"] == "converged":
         yield summary.get("reason", "")

@@ -52,7 +52,11 @@ def share(value: float) -> str:
     value = min(max(value, 0.0), 1.0)
     if value < 0.001:
         return "under 0.1%"
-    return f"{value:.1%}" if value < 0.0995 or 0.995 < value < 1 else f"{value:.0%}"
+    return f"{value:.1%}" if value < 0.0995 or 0.995 <= value < 0.9995 else f"{value:.0%}"
+
+
+def half_width(value: float) -> str:
+    return f"±{value:.2g}" if value >= 0.0001 else "under ±0.0001"
 
 
 def count(amount: int, noun: str) -> str:

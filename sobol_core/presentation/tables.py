@@ -154,8 +154,7 @@ def input_table(view: View) -> Table:
         rows.append([given["name"], law, *(number(value, width) for value in values)])
     for name, value in view.get("constants", {}).items():
         rows.append([name, "constant", _exact(value), *[ABSENT] * len(levels)])
-    caption = "Inputs, as in the first case" if view["results"].get("cases") else "Inputs"
-    return Table(caption, ["Input", "Law", "Nominal", *levels], rows, 2)
+    return Table("Inputs", ["Input", "Law", "Nominal", *levels], rows, 2)
 
 
 def _assignments(values: Mapping[str, Any]) -> str:

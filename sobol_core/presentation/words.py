@@ -5,7 +5,16 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from sobol_core.presentation import calibration_words, index_words
-from sobol_core.presentation.phrases import Finding, agreeing, count, listed, named, names, number
+from sobol_core.presentation.phrases import (
+    Finding,
+    agreeing,
+    count,
+    half_width,
+    listed,
+    named,
+    names,
+    number,
+)
 from sobol_core.presentation.view import Analysis, View, analyses_of
 
 _CASE_STATES = {"running": "not finished", "failed": "failed", "budget": "spent the budget"}
@@ -77,4 +86,6 @@ def _indices_of_cases(cases: Sequence[Analysis]) -> Iterator[Finding]:
     widths = [case.sensitivity["widest"] for case in cases if not case.indices.are_effects]
     if widths and None not in widths:
         interval = cases[0].interval_name
-        yield Finding("How sure", f"The widest {interval} of any case is ±{max(widths):.2g}.")
+        yield Finding(
+            "How sure", f"The widest {interval} of any case is {half_width(max(widths))}."
+        )

@@ -11,7 +11,7 @@ from sobol_core.errors import InputError
 from sobol_tasks.files.numbers import is_number, parse_number
 
 _MISSING = re.compile(
-    r"|n/?a|n\.[ad]\.?|n/?d|nan|nat|null|none|nil|missing|fail(?:ed)?|<na>|\(blank\)|\\n"
+    r"|n/?a|n\.[ad]\.?|n/?d|-?nan(?:\(ind\))?|nat|null|none|nil|missing|fail(?:ed)?|<na>|\(blank\)|\\n"
     r"|[-\u2013\u2014]+|[.?]|\*+|#[a-z/0]+[!?]?",
     re.IGNORECASE,
 )
@@ -63,14 +63,16 @@ def decimal_marks_shown(cells: Iterable[str]) -> set[str]:
 
 def convert(cells: Sequence[str], table_marks: set[str], marked: float = np.nan) -> Any:
     """The column as an array of one type. `table_marks` are the decimal marks used around it."""
-    if "," not in table_marks and (numbers := _plain_numbers(cells)) is not None:
-        return numbers
-    present = [cell for cell in cells if not is_missing(cell)]
-    if all(map(is_numeric, present)) and (present or not _are_labels(cells)):
-        numbers = _numbers(cells, _decimal_mark(present, table_marks))
-        if numbers.dtype.kind == "f":
-            numbers[np.isnan(numbers) & np.array([cell != "" for cell in cells], bool)] = marked
-        return numbers
+    absent = {cell for cell in cells if not cell[-1:].isdigit() and is_missing(cell)}
+    present = [cell for cell in cells if cell not in absent]
+    if (present or not _are_labels(cells)) and (
+        numbers := _numbers(present, table_marks)
+    ) is not None:
+        if not absent:
+            return numbers
+        column = np.array([marked if cell else np.nan for cell in cells])
+        column[[cell not in absent for cell in cells]] = numbers
+        return column
     if {cell.lower() for cell in cells} <= {"true", "false"}:
         return np.array([cell.lower() == "true" for cell in cells])
     if present and (dates := _dates(cells, present)) is not None:
@@ -87,8 +89,25 @@ def _are_labels(cells: Sequence[str]) -> bool:
     return any(cell.lower() in ("none", "nil") for cell in cells)
 
 
+def _numbers(cells: Sequence[str], table_marks: set[str]) -> Any:
+    """None unless every cell is a number. Most columns are spared a look at each cell."""
+    if "," not in table_marks:
+        numbers = _plain_numbers(cells)
+    elif table_marks == {","} and "." not in "".join(cells):
+        numbers = _plain_numbers([cell.replace(",", ".") for cell in cells])
+    else:
+        numbers = None
+    if numbers is not None or not all(map(is_numeric, cells)):
+        return numbers
+    mark = _decimal_mark(cells, table_marks)
+    table = str.maketrans(mark, ".", _GROUP_SPACES + ("," if mark == "." else "."))
+    spelt = [cell.translate(table) for cell in cells]
+    numbers = _plain_numbers(spelt)
+    return np.array([parse_number(cell) for cell in spelt]) if numbers is None else numbers
+
+
 def _plain_numbers(cells: Sequence[str]) -> Any:
-    if re.search(r"[^-+.\deE]", "".join(cells), re.ASCII):
+    if "".join(cells).encode().translate(None, b"0123456789+-.eE"):
         return None
     for kind in (np.int64, np.float64):
         try:
@@ -124,13 +143,6 @@ def _decimal_mark(cells: Sequence[str], table_marks: set[str]) -> str:
         f"{doubtful.partition(mark)[0]}; save the table without thousands separators, and with "
         "decimal points."
     )
-
-
-def _numbers(cells: Sequence[str], mark: str) -> Any:
-    table = str.maketrans(mark, ".", _GROUP_SPACES + ("," if mark == "." else "."))
-    spelt = ["nan" if is_missing(cell) else cell.translate(table) for cell in cells]
-    numbers = _plain_numbers(spelt)
-    return np.array([parse_number(cell) for cell in spelt]) if numbers is None else numbers
 
 
 def _dates(cells: Sequence[str], present: Sequence[str]) -> Any:

@@ -7,9 +7,8 @@ import unicodedata
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
 from typing import NamedTuple
 
 from sobol_core.errors import InputError
@@ -19,7 +18,7 @@ from sobol_tasks.files.text import folded
 WHITESPACE = " "
 # In order of preference: a comma or a space may also stand within a number or a name.
 _SEPARATORS = ("\t", ";", "|", ",", WHITESPACE)
-_SNIFFED_ROWS = 200
+_SNIFFED_ROWS, _SNIFFED_CELLS, _FEWEST_SNIFFED_ROWS = 200, 4000, 12
 _PADDING = " \t\n\u00a0\u202f\u3000\u200b\ufeff"
 _COMMENT = re.compile(r"(?:#|%|!|//)+\s*")
 _RULE = re.compile(r"[-=_+:| \t]*[-=_]{3}[-=_+:| \t]*")
@@ -55,7 +54,7 @@ class Grid:
 
     def header(self, expected: Collection[str]) -> int | None:
         """The position of the row that names the columns, below any title and notes."""
-        rows = self.rows[:_SNIFFED_ROWS]
+        rows = _head(self.rows)
         width = self._usual_width()
         names = [_names(row, self.separator, expected) for row in rows]
         # The first column may have no name, as where pandas or R saved its index.
@@ -119,7 +118,7 @@ class Grid:
         return names, [self._fitted(row, len(names)) for row in rows]
 
     def _usual_width(self) -> int:
-        rows = [row for row in self.rows[:_SNIFFED_ROWS] if not row.is_comment]
+        rows = [row for row in _head(self.rows) if not row.is_comment]
         data = [row for row in rows if any(map(is_value, row.cells))] or rows
         widths = Counter(len(_trimmed(row.cells)) for row in data)
         return max(widths, key=lambda width: (widths[width], width), default=0)
@@ -223,7 +222,7 @@ def split_line(line: str, separator: str) -> list[str]:
 
 
 def _split(text: str, separator: str) -> Iterator[Row]:
-    lines = io.StringIO(text)
+    lines = (line[0] for line in re.finditer(r".*\n|.+", text))
     if separator in (WHITESPACE, "\n"):
         for number, line in enumerate(lines, 1):
             line = line.strip(_PADDING)
@@ -242,10 +241,22 @@ def _split(text: str, separator: str) -> Iterator[Row]:
             yield row
 
 
+def _head(rows: Iterable[Row]) -> list[Row]:
+    """Enough of the first rows to tell the table's form."""
+    head: list[Row] = []
+    cells = 0
+    for row in rows:
+        head.append(row)
+        cells += len(row.cells)
+        if len(head) >= (_FEWEST_SNIFFED_ROWS if cells > _SNIFFED_CELLS else _SNIFFED_ROWS):
+            break
+    return head
+
+
 def _fit(text: str, separator: str, expected: Collection[str]) -> tuple[float, ...]:
     """How well the separator explains the start of the text. A line end stands for one column."""
     try:
-        grid = Grid(list(islice(_split(text, separator), _SNIFFED_ROWS)), separator)
+        grid = Grid(_head(_split(text, separator)), separator)
     except csv.Error:
         return (-1,)
     if separator != "\n" and all(len(row.cells) == 1 for row in grid.rows):

@@ -23,7 +23,7 @@ METADATA_KEY = "sobol_flows"
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t", ".dat": "\t"}
 _SUFFIXES = (*_SEPARATORS, ".xlsx", ".parquet")
 _LARGEST_SHEET = (1_048_575, 16_384)
-_CELLS_SHOWING_MARKS = 2000
+_CELLS_SHOWING_MARKS = 500
 
 
 def read_table(
