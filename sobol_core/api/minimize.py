@@ -14,13 +14,14 @@ from sobol_core.errors import InputError, ModelError, located
 from sobol_core.inputs.space import InputSpace
 from sobol_core.methods.registry import build_method, parse_settings
 from sobol_core.outputs import DEFAULT_OUTPUT
+from sobol_core.presentation.display import Displayed
 from sobol_core.summary import summarise
 
 _GOALS = ("minimize", "maximize", "observations")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CalibrationResult:
+class CalibrationResult(Displayed):
     """`summary` and `sensitivity` are those parts of `results.json`; properties read from them."""
 
     summary: Mapping[str, Any]
@@ -71,6 +72,12 @@ class CalibrationResult:
     @cached_property
     def diagnostics(self) -> Mapping[str, Any]:
         return self._diagnose()
+
+    @property
+    def view(self) -> Mapping[str, Any]:
+        results = {"calibration": self.summary}
+        results |= {"sensitivity": self.sensitivity} if self.sensitivity else {}
+        return {"results": results, "analyses": {"": {"calibration_diagnostics": self.diagnostics}}}
 
     def __repr__(self) -> str:
         name = self.summary["objective"]["name"]

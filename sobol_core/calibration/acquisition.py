@@ -126,8 +126,3 @@ class Acquisition:
         """The improvement of the loss that a score stands for."""
         before, after = self.belief.to_loss(np.array([self.best, self.best - math.exp(score)]))
         return float(before - after)
-
-    def assuming(self, coordinates: Floats) -> "Acquisition":
-        """The kriging believer of Ginsbourger et al. (2010), for the next point of a batch."""
-        best = min(self.best, float(self.belief.predict(coordinates).mean.min()))
-        return Acquisition(self.belief.assuming(coordinates), best, self.viability)

@@ -17,7 +17,7 @@ from sobol_core.surrogates.kriging.model import Hyperparameters, Kriging
 # A fit's cost grows with the cube of its runs, and far-off runs add little.
 MOST_EXACT_RUNS, _MOST_OTHER_RUNS = 300, 100
 _KERNELS = ("matern52", "gaussian")
-_MOST_COMPONENTS, _COMPONENT_SHARE = 8, 1e-4
+_MOST_COMPONENTS = 8
 _TINY, _HUGE = 1e-100, 1e6
 
 
@@ -41,6 +41,10 @@ class Frame:
     low: Floats
     high: Floats
     extra: int
+
+    @property
+    def box(self) -> tuple[Floats, Floats]:
+        return self.low, self.high
 
     def enter(self, coordinates: Floats, extras: Floats | None = None) -> Floats:
         extras = np.zeros((len(coordinates), self.extra)) if extras is None else extras
@@ -75,6 +79,12 @@ class Belief(ABC):
     def warm_start(self) -> dict[str, Any]:
         return {"hyper": self.model.hyper.to_data()}
 
+    def emboldened(self, share: float) -> Self:
+        """With only this share of the standard deviation."""
+        model = self.model
+        variance = share**2 * model.variance
+        return replace(self, model=Kriging(model.points, model.values, model.hyper, variance))
+
     def assuming(self, coordinates: Floats) -> Self:
         """As if these points had been run, and had come out as predicted."""
         inside = self.frame.enter(coordinates)
@@ -88,6 +98,16 @@ class WarpedBelief(Belief):
 
     def predict(self, coordinates: Floats, gradients: bool = False) -> Prediction:
         return predict_scalar(self.model, self.frame, coordinates, gradients)
+
+    def away_from(self, point: Floats, radius: float) -> "WarpedBelief":
+        """With the hyperparameters of the runs beyond `radius`: those near `point` outvote them."""
+        model = self.model
+        far = np.linalg.norm(model.points[:, : len(point)] - point, axis=1) > radius
+        if far.sum() < 3 or np.ptp(model.values[far]) == 0:
+            return self
+        labelled = model.hyper.categorical
+        rest = fit(model.points[far], model.values[far], categorical=labelled, steady=False)
+        return replace(self, model=Kriging(model.points, model.values, rest.hyper, rest.variance))
 
     def to_loss(self, quantity: Floats) -> Floats:
         return self.warp.inverse(quantity)
@@ -178,7 +198,8 @@ def global_belief(runs: Runs, noisy: bool, start: Mapping[str, Any] | None) -> W
         labelled.append(size + extras.shape[1] - 1)
     frame = Frame(np.zeros(size), np.ones(size), extras.shape[1])
     points = frame.enter(runs.coordinates[rows], extras)
-    return _warped(frame, points, runs.losses[rows], labelled, noisy, start)
+    warps = candidate_warps(runs.losses[rows])
+    return _warped(frame, points, runs.losses[rows], warps, labelled, noisy, start)
 
 
 def local_belief(
@@ -196,9 +217,10 @@ def local_belief(
     gaps = np.abs(runs.coordinates[rows] - runs.coordinates[centre])
     gaps[:, domain.unordered] = gaps[:, domain.unordered] > 0
     distances = np.linalg.norm(np.hstack([gaps / lengths, runs.shifts[rows] / 4]), axis=1)
-    wanted = MOST_EXACT_RUNS if noisy else min(8 + 4 * domain.dimension, MOST_EXACT_RUNS)
+    wanted = MOST_EXACT_RUNS if noisy else min(6 + 3 * domain.dimension, MOST_EXACT_RUNS)
     nearest = np.argsort(distances, kind="stable")[:wanted]
-    reach = lengths * max((gaps[nearest] / lengths).max(), 1e-9)
+    # The box holds just enough runs to surround the centre, so it shrinks as they gather.
+    reach = lengths * max((gaps[nearest[: domain.dimension + 2]] / lengths).max(), 1e-9)
     reach[domain.unordered] = 1
     middle = runs.coordinates[centre]
     frame = Frame(
@@ -208,7 +230,8 @@ def local_belief(
     if isinstance(objective, SquaresFit):
         return residual_belief(runs, objective, rows, frame, noisy, start)
     points = frame.enter(runs.coordinates[rows], runs.shifts[rows])
-    return _warped(frame, points, runs.losses[rows], domain.unordered, noisy, start)
+    warps = candidate_warps(runs.losses[rows], mild=True)
+    return _warped(frame, points, runs.losses[rows], warps, domain.unordered, noisy, start)
 
 
 def residual_belief(
@@ -227,12 +250,11 @@ def residual_belief(
     directions = directions[: max(1, np.count_nonzero(singular > 1e-10 * singular[0]))]
     components = residuals @ directions.T
     rest = float(np.sum((middle - directions.T @ (directions @ middle)) ** 2))
-    leading = np.count_nonzero(singular**2 >= _COMPONENT_SHARE * singular[0] ** 2)
     points = frame.enter(runs.coordinates[rows], runs.shifts[rows])
     fits = [
         fit(
             points,
-            components[:, : min(leading, _MOST_COMPONENTS)],
+            components[:, :_MOST_COMPONENTS],
             kernel=kernel,
             trend=1,
             noise=noisy,
@@ -250,12 +272,12 @@ def _warped(
     frame: Frame,
     points: Floats,
     losses: Floats,
+    warps: Mapping[str, Warp],
     labelled: list[int],
     noisy: bool,
     start: Mapping[str, Any] | None,
 ) -> WarpedBelief:
     """The likeliest warp and kernel that one sweep from the last step's choice finds."""
-    warps = candidate_warps(losses)
     # The Jacobian makes likelihoods comparable; the restricted one has spent a run on the mean.
     jacobians = {n: np.log(w.slope(losses)).mean() * (len(losses) - 1) for n, w in warps.items()}
 

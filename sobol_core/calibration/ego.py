@@ -1,54 +1,48 @@
-"""One step of efficient global optimisation (Jones et al., 1998): from runs to the next points."""
+"""One step of efficient global optimisation (Jones et al., 1998): from runs to the next points.
 
-from collections.abc import Mapping
+Three searches take turns. The global one is classic EGO. The local one refines the best run with
+a kriging of its neighbours. Once that has little left to gain, the rival one descends into other
+basins, which expected improvement on the best run would ignore until they were deeper than it.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.stats import qmc
 
-from sobol_core.arrays import Floats
+from sobol_core.arrays import Floats, Integers
 from sobol_core.calibration.acquisition import Acquisition, Viability
-from sobol_core.calibration.beliefs import MOST_EXACT_RUNS, Belief, global_belief, local_belief
-from sobol_core.calibration.domain import Domain
+from sobol_core.calibration.beliefs import (
+    MOST_EXACT_RUNS,
+    Belief,
+    WarpedBelief,
+    global_belief,
+    local_belief,
+)
 from sobol_core.calibration.runs import Runs
-from sobol_core.calibration.search import candidates, maximise
+from sobol_core.calibration.search import Box, is_new, maximise
 
-# Points nearer than this, in the unit cube, are the same point.
-_SAME = 1e-9
-# A local gain below this share of the objective is not worth a run.
-_NEGLIGIBLE = 1e-9
+# Stages of the local search, by the gain that is left as a share of the objective.
+_FOUND, _REFINED, _NEGLIGIBLE = 3e-2, 1e-4, 1e-9
+# These searches are to descend, not explore, so they heed only a share of the standard deviation.
+_LOCAL_DOUBT, _RIVAL_DOUBT = 0.2, 0.5
+# A basin's radius is taken as this share of the usual distance between two random points.
+_BASIN = 0.6
+_MOST_RIVALS, _RIVAL_REACH, _LEVELLED = 3, 0.25, 0.02
+_MOST_STRETCH = 10.0
 
 
 class Step(NamedTuple):
-    """`gains` holds each search's expected improvement, as a share of the objective."""
+    """`gains` holds each search's expected improvement, as a share of the objective.
+
+    `memory` is plain data for the next step: warm starts, and the latest local gain.
+    """
 
     coordinates: Floats
     gains: dict[str, float]
-    warm_starts: dict[str, Any]
-
-
-def space_filling(domain: Domain, count: int, taken: Floats, rng: np.random.Generator) -> Floats:
-    """Up to `count` new points of a Latin hypercube; a repeat gives way to the emptiest place."""
-    size = domain.dimension
-    designs = [
-        qmc.LatinHypercube(size, rng=rng).random(count) for _ in range(1 + 400 // (count + 9))
-    ]
-    design = domain.spread(min(designs, key=qmc.discrepancy) if len(designs) > 1 else designs[0])
-    chosen = np.empty((0, size))
-    for point in design:
-        known = np.concatenate([taken, chosen])
-        if not is_new(point, known):
-            options = candidates(domain, (np.zeros(size), np.ones(size)), point[None], rng)
-            point = options[cdist(options, known).min(axis=1).argmax()]
-            if not is_new(point, known):
-                break
-        chosen = np.vstack([chosen, point])
-    return chosen
-
-
-def is_new(point: Floats, known: Floats) -> bool:
-    return bool((np.abs(known - point).max(axis=1) > _SAME).all())
+    memory: dict[str, Any]
 
 
 def next_points(
@@ -56,79 +50,137 @@ def next_points(
     count: int,
     turn: int,
     noisy: bool,
-    warm_starts: Mapping[str, Any],
+    memory: Mapping[str, Any],
     rng: np.random.Generator,
 ) -> Step:
-    """Up to `count` points. Searches of the whole domain and near the best run take turns."""
-    proposer = _Proposer(runs, noisy, warm_starts, rng)
+    """Up to `count` points; `turn` is the number proposed before."""
+    proposer = _Proposer(runs, noisy, memory, rng)
     for place in range(turn, turn + count):
-        if not (place % 2 and proposer.add("local")) and not proposer.add("global"):
+        searches = proposer.searches()
+        if not searches[place % len(searches)]() and not proposer.add_global():
             break
-    return Step(proposer.chosen, proposer.gains, proposer.warm_starts)
+    return Step(proposer.chosen, proposer.gains, proposer.memory)
 
 
 class _Proposer:
+    """Each `add_` method chooses one more point, unless it finds none that is worth a run."""
+
     def __init__(
-        self, runs: Runs, noisy: bool, warm_starts: Mapping[str, Any], rng: np.random.Generator
+        self, runs: Runs, noisy: bool, memory: Mapping[str, Any], rng: np.random.Generator
     ) -> None:
-        self.runs, self.noisy, self.rng = runs, noisy, rng
-        self.warm_starts = dict(warm_starts)
+        self.runs, self.noisy, self.rng, self.memory = runs, noisy, rng, dict(memory)
         self.gains: dict[str, float] = {}
         self.chosen = np.empty((0, runs.domain.dimension))
         self.viability = Viability.learn(runs)
-        self.acquisitions: dict[str, Acquisition | None] = {}
-        rows = np.flatnonzero(runs.current & runs.succeeded)
-        self.ranked = rows[np.argsort(runs.losses[rows], kind="stable")][:MOST_EXACT_RUNS]
-        if noisy and (whole := self._acquisition("global")):
-            means = whole.belief.predict(runs.coordinates[self.ranked]).mean
-            self.ranked = self.ranked[np.argsort(means, kind="stable")]
+        self.basin = _BASIN * np.sqrt(runs.domain.dimension / 6)
 
-    def add(self, search: str) -> bool:
-        """Choose one more point by this search, unless it has none that is worth a run."""
-        runs, acquisition = self.runs, self._acquisition(search)
-        if acquisition is None:
+    def searches(self) -> list[Callable[[], bool]]:
+        """The order of turns: find a basin, then refine its bottom, then look for a deeper one."""
+        whole, local, rival, left = self.add_global, self.add_local, self.add_rival, self._left()
+        if left > _FOUND:
+            return [whole, local]
+        if left > _REFINED:
+            return [local, local, local, whole]
+        return [rival, rival, rival, local, rival, rival, rival, whole]
+
+    def _left(self) -> float:
+        """The gain left near the best run: the last forecast, or what has been gained since."""
+        if self.noisy or self.memory.get("forecast") is None:
+            return np.inf
+        loss = self.runs.losses[self.ranked[0]]
+        return max(self.memory["forecast"], (self.memory["from"] - loss) / self.runs.scale(loss))
+
+    def add_global(self) -> bool:
+        return self._add("global", self._whole, self.ranked[:4], self._whole.frame.box, 0)
+
+    def add_local(self) -> bool:
+        if self._near is None:
             return False
+        added = self._add("local", self._near, self.ranked[:1], self._near.frame.box, _NEGLIGIBLE)
+        self.memory |= {"forecast": self.gains["local"], "from": self.runs.losses[self.ranked[0]]}
+        return added
+
+    def add_rival(self) -> bool:
+        best = self.runs.losses[self.ranked[0]]
+        for run, box in self._rivals():
+            # A basin that is levelling off far above the best run is left.
+            least = max(
+                _LEVELLED * (self.runs.losses[run] - best) / self.runs.scale(best), 10 * _REFINED
+            )
+            if self._add("rival", self._elsewhere, np.array([run]), box, least):
+                return True
+            self.gains.pop("rival", None)
+        return False
+
+    def _add(self, search: str, belief: Belief, good: Integers, box: Box, least: float) -> bool:
+        """The point in `box` that is expected to improve most on the first of the `good` runs."""
+        runs, anchors = self.runs, self.runs.coordinates[good]
         known = np.concatenate([runs.coordinates[runs.current], self.chosen])
-        anchors = runs.coordinates[self.ranked[[0, 0, 0, *range(1, min(len(self.ranked), 4))]]]
-        box = (acquisition.belief.frame.low, acquisition.belief.frame.high)
+        pending = self.chosen[((box[0] <= self.chosen) & (self.chosen <= box[1])).all(axis=1)]
+        best = float(belief.predict(np.concatenate([anchors[:1], pending])).mean.min())
+        # The kriging believer of Ginsbourger et al. (2010): the batch's earlier points are taken
+        # to come out as predicted. So are failed runs: there is no more to learn at their places.
+        failed = runs.coordinates[runs.thinned(runs.current & ~runs.succeeded, MOST_EXACT_RUNS)]
+        if len(assumed := np.concatenate([failed, self.chosen])):
+            belief = belief.assuming(assumed)
+        acquisition = Acquisition(belief, best, self.viability)
         found = zip(*maximise(acquisition, runs.domain, box, anchors, known, self.rng), strict=True)
         point, score = next(((x, s) for x, s in found if is_new(x, known)), (None, -np.inf))
         gain = acquisition.gain(score) / runs.scale(runs.losses[self.ranked[0]])
         self.gains.setdefault(search, gain)
-        if point is None or (search == "local" and gain < _NEGLIGIBLE):
+        if point is None or gain < least:
             return False
         self.chosen = np.vstack([self.chosen, point])
         return True
 
-    def _acquisition(self, search: str) -> Acquisition | None:
-        if search not in self.acquisitions:
-            self.acquisitions[search] = self._start(search)
-        acquisition = self.acquisitions[search]
-        return (
-            acquisition.assuming(self.chosen) if acquisition and len(self.chosen) else acquisition
-        )
+    def _rivals(self) -> list[tuple[int, Box]]:
+        """The best runs that have no better run nearby (Rinnooy Kan and Timmer, 1987)."""
+        runs, places = self.runs, self.runs.coordinates[self.ranked]
+        distances = cdist(places, places)
+        distances[np.triu_indices(len(places))] = np.inf
+        lone = (distances.min(axis=1) > self.basin) & (runs.losses[self.ranked] < runs.typical)
+        reach = np.full(runs.domain.dimension, _RIVAL_REACH)
+        reach[runs.domain.unordered] = 0
+        return [
+            (
+                int(self.ranked[i]),
+                (np.maximum(places[i] - reach, 0), np.minimum(places[i] + reach, 1)),
+            )
+            for i in np.flatnonzero(lone[1:])[:_MOST_RIVALS] + 1
+        ]
 
-    def _start(self, search: str) -> Acquisition | None:
-        runs, belief = self.runs, self._belief(search)
-        if belief is None:
-            return None
-        self.warm_starts[search] = belief.warm_start
-        places = runs.coordinates[self.ranked]
-        inside = ((belief.frame.low <= places) & (places <= belief.frame.high)).all(axis=1)
-        best = float(belief.predict(places[inside] if self.noisy else places[:1]).mean.min())
-        # A failed run gave no value, but there is nothing more to learn where it was.
-        failed = runs.thinned(runs.current & ~runs.succeeded, MOST_EXACT_RUNS)
-        if len(failed):
-            belief = belief.assuming(runs.coordinates[failed])
-        return Acquisition(belief, best, self.viability)
+    @cached_property
+    def ranked(self) -> Integers:
+        """The runs at the present constants, best first; under noise, as kriging judges them."""
+        runs = self.runs
+        rows = np.flatnonzero(runs.current & runs.succeeded)
+        rows = rows[np.argsort(runs.losses[rows], kind="stable")][:MOST_EXACT_RUNS]
+        if self.noisy:
+            return rows[np.argsort(self._whole.predict(runs.coordinates[rows]).mean, kind="stable")]
+        return rows
 
-    def _belief(self, search: str) -> Belief | None:
-        start = self.warm_starts.get(search)
-        if search == "global":
-            return global_belief(self.runs, self.noisy, start)
-        if "global" not in self.warm_starts:
-            return None
-        lengths = np.array(self.warm_starts["global"]["hyper"]["lengths"])
-        lengths = lengths[: self.runs.domain.dimension]
-        lengths = np.minimum(lengths / lengths.min(), 10.0)
-        return local_belief(self.runs, int(self.ranked[0]), lengths, self.noisy, start)
+    @cached_property
+    def _whole(self) -> WarpedBelief:
+        belief = global_belief(self.runs, self.noisy, self.memory.get("global"))
+        self.memory["global"] = belief.warm_start
+        return belief
+
+    @cached_property
+    def _elsewhere(self) -> Belief:
+        best = self.runs.coordinates[self.ranked[0]]
+        return self._whole.away_from(best, self.basin).emboldened(_RIVAL_DOUBT)
+
+    @cached_property
+    def _near(self) -> Belief | None:
+        start = self.memory.get("local")
+        belief = local_belief(self.runs, int(self.ranked[0]), self._lengths, self.noisy, start)
+        if belief is not None:
+            self.memory["local"] = belief.warm_start
+        return belief and belief.emboldened(_LOCAL_DOUBT)
+
+    @cached_property
+    def _lengths(self) -> Floats:
+        """How far apart counts as near in each input: the last global fit's lengths, tempered."""
+        hyper = (self.memory.get("global") or self._whole.warm_start)["hyper"]
+        lengths = np.array(hyper["lengths"][: self.runs.domain.dimension])
+        return np.minimum(lengths / lengths.min(), _MOST_STRETCH)

@@ -1,6 +1,6 @@
 """The set of points that are nearly as good as the best, as kriging predicts it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,6 @@ from sobol_core.calibration.domain import Domain, Interval
 from sobol_core.calibration.objectives import SquaresFit
 from sobol_core.calibration.runs import Runs
 from sobol_core.calibration.search import candidates, climb
-from sobol_core.surrogates.kriging.model import Kriging
 
 _WALKERS, _STEPS, _DESCENTS = 128, 40, 24
 # An input is pinned down if the set spans less than this share of its range.
@@ -36,10 +35,7 @@ def range_belief(runs: Runs, of_loss: Belief, noisy: bool) -> Belief:
     frame = Frame(np.zeros(size), np.ones(size), runs.shifts.shape[1])
     belief = residual_belief(runs, objective, rows, frame, noisy)
     # Doubt adds to an expected sum of squares, which would shrink the set to the runs made.
-    model = belief.model
-    return replace(
-        belief, model=Kriging(model.points, model.values, model.hyper, 0 * model.variance)
-    )
+    return belief.emboldened(0)
 
 
 @dataclass(frozen=True, eq=False)

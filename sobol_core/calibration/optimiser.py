@@ -10,9 +10,10 @@ from sobol_core.arrays import Booleans, Floats
 from sobol_core.calibration.alternation import have_settled, updated_constants
 from sobol_core.calibration.beliefs import WarpedBelief, global_belief
 from sobol_core.calibration.domain import Domain
-from sobol_core.calibration.ego import is_new, next_points, space_filling
+from sobol_core.calibration.ego import next_points
 from sobol_core.calibration.objectives import Objective
 from sobol_core.calibration.runs import Runs, stored_sources
+from sobol_core.calibration.search import is_new, space_filling
 from sobol_core.calibration.settings import AlternationSettings, CalibrationSettings
 from sobol_core.errors import InputError
 from sobol_core.loop import Block, History, Stop, generator, single_threaded
@@ -26,7 +27,7 @@ class Ego:
     """Proposes runs. `stored` are other stages' runs of the same model, which cost nothing.
 
     A block's state holds its `round`, the runs `spent` in that round by EGO, the `gains` expected
-    of it, the loss that it was to beat, and the `warm` starts of the next fits.
+    of it, the loss that it was to beat, and the `memory` of the last step.
     """
 
     def __init__(
@@ -39,8 +40,8 @@ class Ego:
     ) -> None:
         if domain.dimension > MAX_CALIBRATED_INPUTS:
             raise InputError(
-                f"at most {MAX_CALIBRATED_INPUTS} inputs can be calibrated, not {domain.dimension}; "
-                "screen them with [sensitivity], raise threshold, or use exclude."
+                f"at most {MAX_CALIBRATED_INPUTS} inputs can be calibrated, not "
+                f"{domain.dimension}; screen them with [sensitivity], or use exclude."
             )
         self.settings, self.domain, self.objective, self.seed = settings, domain, objective, seed
         self._stored = stored_sources(domain, stored)
@@ -55,7 +56,7 @@ class Ego:
         )
 
     def best(self, history: History, among: Booleans | None = None) -> tuple[int, float] | None:
-        """The best run and its loss. Under noise, kriging judges both: the luckiest run is not it."""
+        """The best run and its loss. Under noise, kriging judges both, to discount luck."""
         runs = self.runs(history)
         rows = np.flatnonzero((runs.exact if among is None else among) & runs.succeeded)
         if not len(rows):
@@ -72,7 +73,7 @@ class Ego:
 
     def belief(self, history: History, runs: Runs) -> WarpedBelief:
         """The kriging of the loss over the whole domain."""
-        start = _state(history).get("warm", {}).get("global")
+        start = _state(history).get("memory", {}).get("global")
         with single_threaded():
             return history.memo(runs, lambda: global_belief(runs, self.settings.noisy, start))
 
@@ -112,10 +113,10 @@ class Ego:
             return Block(points, carried)
         if self.can_fit(runs) and (best := runs.lowest(runs.current)) is not None:
             step = next_points(
-                runs, count, carried["turn"], self.settings.noisy, carried["warm"], rng
+                runs, count, carried["turn"], self.settings.noisy, carried["memory"], rng
             )
             coordinates = step.coordinates
-            carried |= {"warm": step.warm_starts, "gains": step.gains, "beat": runs.losses[best]}
+            carried |= {"memory": step.memory, "gains": step.gains, "beat": runs.losses[best]}
         else:
             coordinates = space_filling(self.domain, count, runs.coordinates[runs.current], rng)
         if not len(coordinates):
@@ -171,7 +172,8 @@ class Ego:
         """The first block at updated constants, or the end; None to go on as before."""
         runs, state = self.runs(history), _state(history)
         best = self.best(history, runs.current)
-        assert best is not None and callable(alternation.update)
+        assert best is not None
+        assert callable(alternation.update)
         constants = updated_constants(alternation.update, runs, best[0])
         if have_settled(runs.inputs(best[0]), constants, alternation.tolerance):
             return finished and Stop("converged", f"The constants have settled. {finished.reason}")
@@ -193,7 +195,7 @@ class Ego:
         return Block(runs.points[[best[0]]], carried, constants=constants)
 
 
-_CARRIED: dict[str, Any] = {"round": 0, "spent": 0, "turn": 0, "warm": {}}
+_CARRIED: dict[str, Any] = {"round": 0, "spent": 0, "turn": 0, "memory": {}}
 _EXHAUSTED = Stop("converged", "Every combination of the calibrated inputs has been run.")
 
 

@@ -39,7 +39,7 @@ class Answer:
         self.runs = ego.runs(history)
         self.best = ego.best(history)
         if self.best and self.runs.constants:
-            # Everything is then told at the constants of the best round, which need not be the last.
+            # All is told at the constants of the best round, which need not be the last.
             reached = self.runs.source(self.best[0]).constants
             self.runs = ego.runs(history, {key: reached[key] for key in self.runs.constants})
 

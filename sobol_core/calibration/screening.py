@@ -152,7 +152,7 @@ class Screen:
         return np.stack(parts, axis=1) if parts else None
 
     def _explained(self, estimates: Floats, terms: tuple[Term, ...], columns: set[int]) -> float:
-        """An estimate of two lower bounds on the kept inputs' closed index, for the worst output."""
+        """The larger of two lower bounds on the kept inputs' closed index, for the worst output."""
         kept = {factor.name for factor in self.space.factors if columns.issuperset(factor.columns)}
         if len(kept) == len(self.space.factors):
             return 1.0

@@ -1,10 +1,11 @@
-"""Finding the high points of a cheap, smooth score over a domain."""
+"""Choosing points of a domain: to fill it, or where a cheap, smooth score is highest."""
 
 from collections.abc import Callable
 
 import numpy as np
 from scipy import optimize
 from scipy.spatial.distance import cdist
+from scipy.stats import qmc
 
 from sobol_core.arrays import Floats
 from sobol_core.calibration.domain import Domain
@@ -12,16 +13,40 @@ from sobol_core.calibration.domain import Domain
 Score = Callable[[Floats, bool], tuple[Floats, Floats | None]]
 Box = tuple[Floats, Floats]
 _CANDIDATES, _STARTS = 512, 6
+# Points nearer than this, in the unit cube, are the same point.
+_SAME = 1e-9
+
+
+def is_new(point: Floats, known: Floats) -> bool:
+    return bool((np.abs(known - point).max(axis=1) > _SAME).all())
+
+
+def space_filling(domain: Domain, count: int, taken: Floats, rng: np.random.Generator) -> Floats:
+    """Up to `count` new points of a Latin hypercube; a repeat gives way to the emptiest place."""
+    size = domain.dimension
+    designs = [
+        qmc.LatinHypercube(size, rng=rng).random(count) for _ in range(1 + 400 // (count + 9))
+    ]
+    design = domain.spread(min(designs, key=qmc.discrepancy) if len(designs) > 1 else designs[0])
+    known = taken
+    for point in design:
+        if not is_new(point, known):
+            options = candidates(domain, (np.zeros(size), np.ones(size)), point[None], rng)
+            point = options[cdist(options, known).min(axis=1).argmax()]
+            if not is_new(point, known):
+                break
+        known = np.vstack([known, point])
+    return known[len(taken) :]
 
 
 def candidates(domain: Domain, box: Box, anchors: Floats, rng: np.random.Generator) -> Floats:
-    """Points all over the box, and at every scale of distance from the anchors."""
+    """Points all over the box, and at every scale of distance from `anchors`, mostly the first."""
     if (grid := domain.grid()) is not None:
         return grid
     (low, high), shape = box, (_CANDIDATES, domain.dimension)
     anywhere = domain.spread(low + (high - low) * rng.random(shape))
     radii = 10 ** rng.uniform(-3.5, -0.5, (_CANDIDATES, 1))
-    near = anchors[rng.integers(len(anchors), size=_CANDIDATES)]
+    near = anchors[rng.integers(len(anchors), size=_CANDIDATES) * (np.arange(_CANDIDATES) % 2)]
     near = near + radii * (high - low) * rng.standard_normal(shape)
     # A small step never changes a label, and seldom an integer.
     jumps = ~domain.smooth & (rng.random(shape) < 1 / (1 + np.count_nonzero(~domain.smooth)))
