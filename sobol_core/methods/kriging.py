@@ -113,8 +113,10 @@ class KrigingMethod(SurrogateMethod[S]):
         return len(hyper.lengths) + len(hyper.amplitudes) + self.settings.nugget
 
     def intervals(self, history: History) -> Indices:
+        estimate = self.shares(history, [fit.covariances for fit in self.fits(history)])
         if not self.trusts_surrogate:
-            return super().intervals(history)
+            bounds = self.cross_validated(history)
+            return self.indices(history, estimate, bounds.low, bounds.high)
         self._check_size(len(self.labels(history)))
         if self.settings.interval == "bootstrap":
             distribution = self.distribution(history)
@@ -122,7 +124,6 @@ class KrigingMethod(SurrogateMethod[S]):
             estimate = distribution.mean
         else:
             draws = self.shares(history, self._drawn_covariances(history))
-            estimate = self.shares(history, [fit.covariances for fit in self.fits(history)])
         low, high = self.bounds(draws, estimate)
         low = np.where(low < np.minimum(high - low, _AS_GOOD_AS_ZERO), 0, low)
         return self.indices(history, *np.clip([estimate, low, high], 0, 1))

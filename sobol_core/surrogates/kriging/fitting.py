@@ -18,9 +18,10 @@ MAX_POINTS = 600
 MAX_EVALUATIONS = 150
 # The likelihood holds up to three numbers for each input and pair of runs: 1.2 GB in all.
 _MAX_GAPS = 50_000_000
-# Runs this close are repeats. If their outputs differ by this many standard deviations, that is
-# noise: no length scale could explain it.
-_REPEAT, _CLASH = 1e-6, 1e-3
+# Runs this close are repeats, and these are near. Outputs that differ between them by more than a
+# margin and a slope, in standard deviations, are noisy: no length scale could explain them.
+_REPEAT, _NEAR = 1e-6, 1e-4
+_MARGIN, _STEEPEST = 1e-3, 1e3
 _STARTING_NUGGET = 1e-4
 # A log likelihood means nothing to the second decimal.
 _SETTLED, _PATIENCE = 0.02, 3
@@ -152,14 +153,15 @@ def standardised(values: Floats) -> Floats:
 
 
 def _repeats(points: Floats, values: Floats) -> tuple[Booleans, bool]:
-    """Which runs repeat an earlier one, and whether any of those disagrees with it."""
+    """Which runs repeat an earlier one, and whether any two runs clash."""
     _, first, group = np.unique(points, axis=0, return_index=True, return_inverse=True)
-    near = first[KDTree(points[first]).query_pairs(_REPEAT, np.inf, output_type="ndarray")]
-    original = np.arange(len(points))
-    np.minimum.at(original, near.max(axis=1), near.min(axis=1))
-    original = original[first[group.ravel()]]
-    clash = bool((np.abs(values - values[original]) > _CLASH).any())
-    return original != np.arange(len(points)), clash
+    near = first[KDTree(points[first]).query_pairs(_NEAR, np.inf, output_type="ndarray")]
+    equal = np.column_stack([first[group.ravel()], np.arange(len(points))])
+    earlier, later = np.sort(np.concatenate([near, equal]), axis=1).T
+    gaps = np.abs(points[earlier] - points[later]).max(axis=1)
+    differences = np.abs(values[earlier] - values[later]).max(axis=1)
+    repeats = np.isin(np.arange(len(points)), later[(earlier < later) & (gaps <= _REPEAT)])
+    return repeats, bool((differences > _MARGIN + _STEEPEST * gaps).any())
 
 
 def _descend(posterior: Posterior, position: Floats, max_evaluations: int) -> Floats:

@@ -14,7 +14,7 @@ from sobol_core.surrogates.kriging.model import Kriging
 from sobol_core.surrogates.kriging.spectrum import Spectrum
 
 # The runs pin down about as many eigenfunctions as they are, so there must be many more.
-_FEWEST_TERMS, _TERMS_PER_RUN, _MOST_TERMS = 512, 4, 6000
+_FEWEST_TERMS, _TERMS_PER_RUN, _MOST_TERMS = 256, 4, 6000
 
 
 @dataclass(frozen=True, eq=False)

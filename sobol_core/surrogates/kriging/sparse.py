@@ -83,7 +83,7 @@ class SparseKriging(Kriging):
     """For a compact kernel without amplitudes. It has no closed-form leave-one-out."""
 
     def _system(self, hyper: Hyperparameters, trend: Floats) -> System:
-        radii = np.array(hyper.lengths)
+        radii = np.array(hyper.lengths, float)
         # Labels are all 1 apart, so a support that reaches further keeps none from any other.
         radii[[column for column in hyper.categorical if radii[column] > 1]] = np.inf
         scaled = self.points / radii
@@ -189,8 +189,8 @@ def _constrained_mode(posteriors: list[Posterior], limit: float) -> Hyperparamet
             constraints={"type": "ineq", "fun": slack},
             options={"maxiter": 40, "ftol": 1e-5},
         ).x
-    # The optimiser keeps its constraint only to a tolerance.
-    position[:dimension] += min(slack(position), 0)
+    # The optimiser keeps its constraint only to a tolerance, and the logarithms round.
+    position[:dimension] += min(slack(position) - 1e-12, 0)
     return first.hyperparameters(position)
 
 
