@@ -36,7 +36,7 @@ __all__ = [
 
 Columns = Mapping[str, np.ndarray]
 # One product of a sum of products: the function of each input that it depends on.
-_Product = Mapping[str, Callable[[Floats], Floats]]
+_Product = Mapping[str, Callable[[Floats], np.ndarray]]
 # Kinks and jumps at multiples of 1/1000 fall between cells, so the midpoint rule is good to 1e-8.
 _CELLS = 20_000
 
@@ -243,7 +243,7 @@ def _sum_of_products(
 
     def model(x: Columns) -> Floats:
         terms = [math.prod(f(x[member]) for member, f in product.items()) for product in products]
-        return np.sum(terms, axis=0)
+        return np.asarray(sum(terms))
 
     def expectation(members: tuple[str, ...], *chosen: _Product) -> float:
         """Of the chosen products' part in `members`, integrating each up to the next one."""

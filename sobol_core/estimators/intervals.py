@@ -31,9 +31,17 @@ def jackknife(read: Reader, total: Floats, units: Iterable[Floats], confidence: 
     return reach + whole.below, reach + whole.above
 
 
-def unseen_share(rows: Floats, confidence: float) -> Floats:
-    """The largest part of the input space that so many rows may all have missed."""
-    return -np.log1p(-confidence) / rows
+def with_unseen(reading: Reading, kurtosis: Floats, values: float, confidence: float) -> Reading:
+    """Allow for variance in a part of the input space that no row has met: any input may own it.
+
+    n draws can all miss a part of size -log(1 - confidence) / n, and the heavier the output's tails
+    the more variance it may hold. `values` counts an input's distinct values, if rows repeat them.
+    """
+    share = -np.log1p(-confidence) * np.fmax(np.fmax(kurtosis / 3, 1) / reading.rows, 1 / values)
+    index = np.clip(reading.value, 0, 1)
+    return reading._replace(
+        below=reading.below + share * index, above=reading.above + share * (1 - index)
+    )
 
 
 def asymptotic(read: Reader, total: Floats, rows: Iterable[Floats], confidence: float) -> Reach:

@@ -33,9 +33,11 @@ class Reading(NamedTuple):
     above: Floats
 
     @classmethod
-    def unbiased(cls, *figures: Floats) -> "Reading":
-        zeros = np.zeros_like(figures[0])
-        return cls(*figures, zeros, zeros)
+    def unbiased(
+        cls, value: Floats, variance: Floats, rows: Floats, concentration: Floats
+    ) -> "Reading":
+        zeros = np.zeros_like(value)
+        return cls(value, variance, rows, concentration, zeros, zeros)
 
     @classmethod
     def joined(cls, readings: Sequence["Reading"]) -> "Reading":
@@ -77,18 +79,22 @@ def read_products(sums: Floats) -> Reading:
     return Reading.unbiased(partial / variance, variance, rows, _ratio(square, size**2) / rows)
 
 
-def replica_moments(b: Floats, partners: Floats, chance: Floats) -> Floats:
-    """Each output `b` against the mean over its `partners`, (rows, terms, partners, columns).
+def powers(outputs: Floats) -> Floats:
+    """The powers 0, 1 and 2 of each output, stacked; all zero for a failed run."""
+    whole = ~np.isnan(outputs)
+    outputs = np.where(whole, outputs, 0.0)
+    return np.stack([whole, outputs, outputs * outputs])
+
+
+def replica_moments(left: Floats, right: Floats, chance: Floats) -> Floats:
+    """From the `powers` of each left run, and their mean over the right runs that match it.
 
     `chance` is the product of the two designs' means over the increment, one for each column.
     """
-    both = ~np.isnan(b[:, :, None] + partners)
-    partners = np.where(both, partners, 0.0)
-    whole, c, cc = both.mean(axis=2), partners.mean(axis=2), (partners * partners).mean(axis=2)
-    b = np.nan_to_num(b)
-    bb = b * b
-    products = [whole * bb, cc, b * c, whole * (bb * bb), whole * chance]
-    return np.concatenate([whole, whole * b, c, *products], axis=1)
+    (ran, b, bb), (matched, c, cc) = left, right
+    whole = ran * matched
+    products = [bb * matched, ran * cc, b * c, bb * bb * matched, whole * chance]
+    return np.concatenate([whole, b * matched, ran * c, *products], axis=1)
 
 
 def read_replicas(sums: Floats, estimator: str) -> Reading:

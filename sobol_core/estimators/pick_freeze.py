@@ -98,5 +98,7 @@ def _without_chance_correlation(
     The sample correlation of a and b is pure error, so removing it serves small indices as well as
     large ones. Both indices are exact for a factor that does nothing, and for one that does all.
     """
-    scale = np.maximum(1 - chance**2, 1e-12)
-    return (shared - chance * others) / scale, 1 - (others - chance * shared) / scale
+    first = (shared - chance * others) / np.maximum(1 - chance**2, 1e-12)
+    # Held between zero and the total index, the first's noise cannot swamp a small total.
+    plausible = np.clip(first, 0, (1 - others) / np.maximum(1 - chance, 1e-12))
+    return first, 1 - others + chance * plausible

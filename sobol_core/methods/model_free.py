@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from typing import Any, ClassVar, Literal, TypeVar
 
 import numpy as np
@@ -65,6 +65,9 @@ class ModelFreeMethod(SensitivityMethod[S]):
     def read(self, history: History, sums: Floats) -> Reading:
         """The terms' indices from sums of moments, (..., width, columns)."""
 
+    @abstractmethod
+    def details(self, history: History, indices: Indices) -> dict[str, Any]: ...
+
     def forecast(self, history: History, indices: Indices) -> int | None:
         """The further runs that the tolerance asks for, or None for the usual forecast."""
         return None
@@ -95,8 +98,9 @@ class ModelFreeMethod(SensitivityMethod[S]):
         figures[1:] = np.where(unknown, self.limits(), figures[1:])
         estimate, low, high = np.where(exists, figures, np.nan).swapaxes(1, 2)
         indices = Indices(names, self.wanted, estimate, low, high)
+        details = self.details(history, indices)
         needed = self.forecast(history, indices) if self.settings.tolerance > 0 else None
-        return Estimate(indices, self._cautions(indices, int(unknown.sum())), needed)
+        return Estimate(indices, self._cautions(indices, int(unknown.sum())), needed, details)
 
     def is_precise(self, history: History) -> bool:
         if self.stable_steps is None:
@@ -147,22 +151,33 @@ class ModelFreeMethod(SensitivityMethod[S]):
             return Stop("budget", reason)
         return stop
 
-    def batches(self, history: History, rows: int, weight: int = 1) -> Iterator[slice]:
-        """Slices of so many rows, each `weight` times as large as its moments, that fit a cache."""
-        size = max(1, _BATCH_NUMBERS // (weight * self.width * len(history.layout.columns)))
+    def batches(self, history: History, rows: int) -> Iterator[slice]:
+        """Slices of so many rows, whose moments take a few megabytes each."""
+        size = max(1, _BATCH_NUMBERS // (self.width * len(history.layout.columns)))
         return (slice(start, min(start + size, rows)) for start in range(0, rows, size))
 
     def centred(self, history: History, outputs: Floats) -> Floats:
         centre, scale = _reference(history)
         return (outputs - centre) / scale
 
-    def unseen(self, reading: Reading) -> Reading:
-        """Allow for a part of the input space that no row has met, and that any input may rule."""
-        share = intervals.unseen_share(reading.rows, self.settings.confidence)
-        index = np.clip(reading.value, 0, 1)
-        return reading._replace(
-            below=reading.below + share * index, above=reading.above + share * (1 - index)
-        )
+    def with_unseen(self, history: History, reading: Reading, values: float = np.inf) -> Reading:
+        """See `intervals.with_unseen`. All the runs tell of the tails, also to a retired input."""
+
+        def even_powers(block: EvaluatedBlock) -> Floats:
+            squares = self.centred(history, block.outputs[block.succeeded]) ** 2
+            count = np.full(squares.shape[1], len(squares))
+            return np.array([count, squares.sum(axis=0), np.einsum("ij,ij->j", squares, squares)])
+
+        def kurtosis() -> Floats:
+            sums = [
+                block.memo((self, "powers"), partial(even_powers, block))
+                for block in history.blocks
+            ]
+            count, second, fourth = np.sum(sums, axis=0)
+            return count * fourth / second**2
+
+        tails = history.memo((self, "kurtosis"), kurtosis)
+        return intervals.with_unseen(reading, tails, values, self.settings.confidence)
 
     def limits(self) -> Floats:
         """The least and the most that each term can be, as (2, terms, 1)."""
@@ -176,12 +191,12 @@ class ModelFreeMethod(SensitivityMethod[S]):
         count = len({schedule.unit(increment) for increment in holders})
         sums = np.zeros((count, self.width, len(history.layout.columns)))
         for increment, block in holders.items():
-
-            def add_up(increment: int = increment) -> Any:
-                return sum(rows.sum(axis=0) for rows in self.moments(history, increment))
-
+            add_up = partial(self._add_up, history, increment)
             sums[schedule.unit(increment)] += block.memo((self, increment), add_up)
         return sums
+
+    def _add_up(self, history: History, increment: int) -> Floats:
+        return reduce(np.add, (rows.sum(axis=0) for rows in self.moments(history, increment)))
 
     def _resample(self, history: History) -> Floats:
         aggregate, confidence = self._aggregator(history), self.settings.confidence
@@ -249,6 +264,11 @@ class ModelFreeMethod(SensitivityMethod[S]):
             cautions.append(
                 f"The runs say nothing yet of {unknown} of the indices: too few succeeded or "
                 "differ, so their intervals hold every possible value."
+            )
+        if self.interval == "walsh":
+            cautions.append(
+                "The intervals are Walsh error bounds. They have no confidence level, and miss "
+                "errors that the net cannot tell from the model."
             )
         if self.stable_steps is not None and indices.widest > self.settings.tolerance:
             cautions.append(

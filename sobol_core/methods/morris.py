@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import ClassVar, Literal
+from textwrap import shorten
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -25,7 +26,6 @@ from sobol_core.methods.base import SensitivitySettings
 from sobol_core.methods.radial import RadialMethod
 
 _LIMITS = {"mu_star": (0, np.inf), "sigma": (0, np.inf), "mu": (-np.inf, np.inf), "total": (0, 1)}
-_NAMES_IN_A_WARNING = 10
 
 
 class MorrisSettings(SensitivitySettings):
@@ -61,13 +61,13 @@ class Morris(RadialMethod[MorrisSettings]):
         costs: Sequence[float] = (1.0,),
     ) -> None:
         super().__init__(settings, space, seed, costs)
-        self.requested = tuple(dict.fromkeys(("mu_star", *self.requested)))
         self.names = np.array([factor.name for factor in space.factors])
         # A step of a group or between categories has no direction, so its effects have no sign.
         signed = np.array(
             [len(f.columns) == 1 and space.laws[f.columns[0]].labels is None for f in space.factors]
         )
-        self.having = {kind: signed | (kind in ("mu_star", "total")) for kind in self.requested}
+        kinds = ("mu_star", *settings.indices)
+        self.having = {kind: signed | (kind in ("mu_star", "total")) for kind in kinds}
         self.width = TRIPLE_MOMENTS * (self.count + 1) + EFFECT_MOMENTS * self.count
 
     def terms(self) -> tuple[Term, ...]:
@@ -101,7 +101,7 @@ class Morris(RadialMethod[MorrisSettings]):
         totals = read_triples(triples, "glen-isaacs")[1]
         total = totals.of_terms(slice(1, None))
         variance = np.broadcast_to(totals.variance[..., :1, :], total.value.shape)
-        readings = {"total": self.unseen(total)} | {
+        readings = {"total": self.with_unseen(history, total)} | {
             kind: total._replace(value=effect / np.sqrt(variance), variance=variance)
             for kind, effect in zip(("mu", "mu_star", "sigma"), read_effects(effects), strict=True)
         }
@@ -109,22 +109,24 @@ class Morris(RadialMethod[MorrisSettings]):
 
     def compute(self, history: History) -> Estimate:
         estimate = super().compute(history)
-        mu_star, _, _, largest = self._mu_star(estimate.indices)
-        undecided = (self._shortfall(estimate.indices) > 1).any(axis=0)
+        undecided = estimate.details["undecided"]
+        if not undecided or self.settings.tolerance == 0:
+            return estimate
+        listed = shorten(", ".join(undecided), 200, placeholder=" ...")
+        warning = f"These may lie on either side of the cutoff: {listed}."
+        return replace(estimate, warnings=(*estimate.warnings, warning))
+
+    def details(self, history: History, indices: Indices) -> dict[str, Any]:
+        mu_star, _, _, largest = self._mu_star(indices)
+        undecided = self._shortfall(indices) > 1
         important = (mu_star > self.settings.cutoff * largest).any(axis=0)
         order = np.argsort(-np.nanmax(mu_star, axis=0), kind="stable")
-        details = {
+        return {
             "explanation": f"{important.sum()} of {self.count} inputs have a mean absolute effect "
             f"above {self.settings.cutoff:g} times the largest.",
             "important": self.names[order][important[order]].tolist(),
             "undecided": self.names[order][undecided[order]].tolist(),
         }
-        warnings = estimate.warnings
-        if undecided.any() and self.settings.tolerance > 0:
-            listed = ", ".join(details["undecided"][:_NAMES_IN_A_WARNING])
-            more = ", ..." if undecided.sum() > _NAMES_IN_A_WARNING else ""
-            warnings += (f"These may lie on either side of the cutoff: {listed}{more}.",)
-        return replace(estimate, warnings=warnings, details=details)
 
     def is_precise(self, history: History) -> bool:
         return not self.needed(history).any()
@@ -135,14 +137,14 @@ class Morris(RadialMethod[MorrisSettings]):
         indices = self.estimate(history).indices
         if not indices.terms:
             return np.ones(self.count, dtype=bool)
-        return (self._shortfall(indices) > 1).any(axis=0)
+        return self._shortfall(indices) > 1
 
     def growth(self, history: History) -> float:
         return 1.5
 
     def forecast(self, history: History, indices: Indices) -> int:
         # An interval that is still unbounded is taken to need twice its rows.
-        shortfall = np.nan_to_num(self._shortfall(indices), posinf=np.sqrt(2)).max(axis=0)
+        shortfall = np.nan_to_num(self._shortfall(indices), posinf=np.sqrt(2))
         further = self.further_rows(history, shortfall, 0.5)
         return int(further.sum() + 2 * further.max())
 
@@ -154,10 +156,12 @@ class Morris(RadialMethod[MorrisSettings]):
         return estimate, low, high, estimate.max(axis=1, keepdims=True)
 
     def _shortfall(self, indices: Indices) -> Floats:
-        """How many times too wide each interval is to settle its input's side of the cutoff."""
+        """How many times too wide each factor's intervals are to settle its side of the cutoff."""
         estimate, low, high, largest = self._mu_star(indices)
         cutoff = self.settings.cutoff * largest
         reach = np.where(estimate > cutoff, estimate - low, high - estimate)
         with np.errstate(all="ignore"):
             precision = (high - low) / (2 * self.settings.tolerance * largest)
-            return np.fmin(reach / np.abs(estimate - cutoff), precision)
+            shortfall = np.fmin(reach / np.abs(estimate - cutoff), precision)
+        # An output that varies, though no input has been seen to change it, settles nothing.
+        return np.nanmax(np.where(largest == 0, np.inf, shortfall), axis=0)

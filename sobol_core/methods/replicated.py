@@ -1,8 +1,9 @@
 """Indices from two replicated designs, at a cost that does not grow with the number of inputs."""
 
+import math
 from collections.abc import Iterator, Sequence
-from functools import partial
-from typing import Literal
+from functools import partial, reduce
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
@@ -20,7 +21,14 @@ from sobol_core.designs.replicated import (
 from sobol_core.designs.schedule import Doubling, Schedule
 from sobol_core.errors import InputError
 from sobol_core.estimators import walsh
-from sobol_core.estimators.moments import REPLICA_MOMENTS, Reading, read_replicas, replica_moments
+from sobol_core.estimators.moments import (
+    REPLICA_MOMENTS,
+    Reading,
+    powers,
+    read_replicas,
+    replica_moments,
+)
+from sobol_core.indices import Indices
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop import Block, History, Stop
 from sobol_core.methods.model_free import (
@@ -114,17 +122,23 @@ class Replicated(ModelFreeMethod[ReplicatedSettings]):
         return self._design(history).schedule
 
     def moments(self, history: History, increment: int) -> Iterator[Floats]:
-        left, right = self._outputs(history, increment)
-        levels = self._design(history).levels(increment)
-        partners = _partners(levels)
-        chance = _mean(left) * _mean(right)
+        outputs, levels = self._outputs(history, increment), self._design(history).levels(increment)
+        chance, (left, right) = _mean(outputs[0]) * _mean(outputs[1]), map(powers, outputs)
+        if self._name(history) in _ARRAYS:
+            # Every row at a level is a partner; over them, the other factors' main effects cancel.
+            order = math.isqrt(len(levels.left))
+            by_level = np.argsort(levels.right, axis=0, kind="stable").T.reshape(-1, order)
+            means = reduce(np.add, (right[:, rows] for rows in by_level.T)) / order
+            matches = [(means, levels.left + order * np.arange(self.count))]
+        else:
+            matches = [(right, _partners(levels))]
         if self.wants_pairs:
-            order, (i, j) = levels.left.max() + 1, self.pairs
-            twins = _partners(Levels(*(side[:, i] * order + side[:, j] for side in levels)))
-        for batch in self.batches(history, len(left), weight=partners.shape[2]):
-            moments = [replica_moments(left[batch, None], right[partners[batch]], chance)]
-            if self.wants_pairs:
-                moments.append(replica_moments(left[batch, None], right[twins[batch]], chance))
+            i, j = self.pairs
+            cells = Levels(*(side[:, i] * order + side[:, j] for side in levels))
+            matches.append((right, _partners(cells)))
+        for batch in self.batches(history, len(levels.left)):
+            own = left[:, batch, None]
+            moments = [replica_moments(own, table[:, at[batch]], chance) for table, at in matches]
             yield np.concatenate(moments, axis=1)
 
     def read(self, history: History, sums: Floats) -> Reading:
@@ -142,7 +156,14 @@ class Replicated(ModelFreeMethod[ReplicatedSettings]):
             readings["second"] = closed._replace(
                 value=closed.value - alone, below=closed.above, above=closed.below
             )
-        return self.unseen(Reading.joined([readings[kind] for kind in self.requested]))
+        joined = Reading.joined([readings[kind] for kind in self.requested])
+        if self._name(history) not in _ARRAYS:
+            return self.with_unseen(history, joined)
+        # An array of q^2 rows has only q values of each input.
+        sizes = map(self.schedule_of(history).size, range(increments_of(history.blocks[-1]).stop))
+        values = history.memo((self, "values"), lambda: sum(map(math.isqrt, sizes)))
+        joined = joined._replace(concentration=joined.concentration * history.runs / (2 * values))
+        return self.with_unseen(history, joined, values)
 
     def integrands(self, history: History) -> Iterator[tuple[list[int], Floats, Floats, Floats]]:
         increments = range(increments_of(history.blocks[-1]).stop)
@@ -151,10 +172,17 @@ class Replicated(ModelFreeMethod[ReplicatedSettings]):
         offsets = np.cumsum([0, *map(design.schedule.size, increments)])
         rows = np.concatenate([_partners(design.levels(n)) + offsets[n] for n in increments])
         for factor in range(self.count):
-            b, c = left, right[rows[:, factor, 0]]
+            b, c = left, right[rows[:, factor]]
             centre = _mean((b + c) / 2)
             b, c = b - centre, c - centre
             yield [factor], (b * c)[:, None], (b * b + c * c) / 2, (b + c) / 2
+
+    def details(self, history: History, indices: Indices) -> dict[str, Any]:
+        return {
+            "explanation": f"Two replicated {self._name(history)} designs of "
+            f"{history.runs // 2:,} points, with {self.interval} intervals.",
+            "design": self._name(history),
+        }
 
     def _name(self, history: History) -> str:
         return history.blocks[0].state["design"] if history.blocks else self.first_choice
@@ -243,11 +271,10 @@ class Replicated(ModelFreeMethod[ReplicatedSettings]):
 
 
 def _partners(levels: Levels) -> Integers:
-    """(rows, factors, k): for each left row, the k right rows that have its level of a factor."""
-    factors = levels.right.shape[1]
-    by_level = np.argsort(levels.right, axis=0, kind="stable").T
-    by_level = by_level.reshape(factors, levels.right.max() + 1, -1)
-    return by_level[np.arange(factors), levels.left]
+    """For each left row and each factor, the one right row that has the same level."""
+    rows = np.empty_like(levels.right)
+    np.put_along_axis(rows, levels.right, np.arange(len(rows))[:, None], axis=0)
+    return np.take_along_axis(rows, levels.left, axis=0)
 
 
 def _mean(outputs: Floats) -> Floats:

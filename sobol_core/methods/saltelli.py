@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
@@ -33,6 +33,8 @@ _FIRST_ROWS = 32
 _SCRAMBLINGS = 8
 # Owen (2013) finds his third sample worth its runs below this index.
 _SMALL_INDEX = 0.1
+# A model with a rare, large effect looks simple and precise in fewer rows than this.
+_TRUSTED_ROWS = 128
 
 
 class SaltelliSettings(PickFreezeSettings):
@@ -98,9 +100,16 @@ class Saltelli(RadialMethod[SaltelliSettings]):
         block = Block(points.reshape(len(points) * self.slots, -1), state)
         return History((block.evaluated(outputs.reshape(len(block), -1)),), layout)
 
+    def is_precise(self, history: History) -> bool:
+        if self.rows(history)[0] >= _TRUSTED_ROWS:
+            return super().is_precise(history)
+        size = self.schedule.size(int(self.progress(history)[0]))
+        return size * self.slots > self.remaining(history) and super().is_precise(history)
+
     def needed(self, history: History) -> Booleans:
         active, small = np.ones(self.count, dtype=bool), np.zeros(self.count, dtype=bool)
         retiring = self.settings.tolerance > 0 and self.stable_steps is None
+        retiring = retiring and self.rows(history)[0] >= _TRUSTED_ROWS
         if (retiring or self.third_sample) and (indices := self.estimate(history).indices).terms:
             if retiring:
                 active = self._widths(indices) > self.retires_at * self.settings.tolerance
@@ -142,7 +151,8 @@ class Saltelli(RadialMethod[SaltelliSettings]):
                 value=second.value + one.value + other.value,
                 concentration=np.maximum(one.concentration, other.concentration),
             )
-        return self.unseen(Reading.joined([readings[kind] for kind in self.requested]))
+        joined = Reading.joined([readings[kind] for kind in self.requested])
+        return self.with_unseen(history, joined)
 
     def integrands(self, history: History) -> Iterator[tuple[list[int], Floats, Floats, Floats]]:
         bases = np.stack([self.slot_outputs(history, slot) for slot in (0, 1)])
@@ -161,6 +171,15 @@ class Saltelli(RadialMethod[SaltelliSettings]):
                 ((a - centre) ** 2 + (b - centre) ** 2) / 2,
                 (a + b) / 2,
             )
+
+    def details(self, history: History, indices: Indices) -> dict[str, Any]:
+        most, _, *rows = self.rows(history).tolist()
+        names = (factor.name for factor in self.space.factors)
+        return {
+            "explanation": f"Pick-freeze on {most:,} pairs of points, by the {self.estimator} "
+            f"estimator, with {self.interval} intervals.",
+            "retired": {name: n for name, n in zip(names, rows, strict=False) if n < most},
+        }
 
     def forecast(self, history: History, indices: Indices) -> int:
         shortfall = self._widths(indices) / self.settings.tolerance

@@ -26,7 +26,8 @@ def test_any_rows_and_columns_are_part_of_one_design(seed, dimension, start, cou
 @given(seeds, st.integers(0, 8))
 def test_scrambling_keeps_the_net(seed, digits):
     points = sobol_points(seed, 6, 0, 2**digits)
-    assert (np.sort((points * 2**digits).astype(int), axis=0).T == np.arange(2**digits)).all()
+    for strata in (points * 2**digits).astype(int).T:
+        assert sorted(strata) == list(range(2**digits))
     for across in range(digits + 1):
         boxes = (points[:, :2] * [2**across, 2 ** (digits - across)]).astype(int)
         assert len(np.unique(boxes, axis=0)) == 2**digits

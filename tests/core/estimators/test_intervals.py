@@ -6,6 +6,7 @@ from scipy import stats
 
 from sobol_core.estimators import intervals
 from sobol_core.estimators.moments import (
+    powers,
     product_moments,
     read_products,
     read_replicas,
@@ -14,7 +15,7 @@ from sobol_core.estimators.moments import (
 
 COMMON, *OWN = np.random.default_rng(0).normal(size=(3, 4000))
 B, C = COMMON + OWN[0], COMMON + OWN[1]
-ROWS = replica_moments(B[:, None, None], C[:, None, None, None], np.zeros(1))
+ROWS = replica_moments(powers(B[:, None, None]), powers(C[:, None, None]), np.zeros(1))
 
 
 @pytest.mark.parametrize("estimator", ["janon", "monod"])

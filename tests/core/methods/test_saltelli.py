@@ -173,6 +173,24 @@ def test_an_input_that_changed_nothing_keeps_room_for_a_rare_effect():
     assert found.high[1] == pytest.approx(3 / 96, rel=0.01)
 
 
+def test_a_rare_large_effect_is_met_before_the_analysis_stops():
+    def model(x):
+        return x["a"] + 3 * (x["b"] > 0.9) * (x["c"] > 0.9)
+
+    inputs = dict.fromkeys("abc", (0, 1))
+    for seed in range(10):
+        found = analyse(model, inputs, tolerance=0.05, seed=seed)
+        assert found.status == "budget"
+        # The event holds about half the variance.
+        assert (found.indices.high[4:] > 0.3).all()
+
+
+def test_a_few_rows_already_rank_small_total_indices():
+    for seed in range(10):
+        found = analyse(lambda x: x["x1"] + 0.03 * x["x2"], max_runs=80, seed=seed).indices
+        assert 1e-4 < found.estimate[4] < 1e-2
+
+
 def test_the_successive_difference_rule_stops_early_and_says_that_it_bounds_nothing():
     result = analyse(ISHIGAMI.model, stable_steps=1, tolerance=0.05, max_runs=10**6)
     before, last = (np.array(point["estimate"]) for point in result.convergence[-2:])
