@@ -191,7 +191,8 @@ class Ego:
         if not is_new(runs.coordinates[best[0]], ahead.coordinates[own][ahead.current[own]]):
             return Stop("budget", "The updates go round in a circle; the best run is reported.")
         carried = {key: state.get(key, default) for key, default in _CARRIED.items()}
-        carried |= {"round": number, "spent": 1}
+        # What was left to gain at the old constants says nothing about the new ones.
+        carried |= {"round": number, "spent": 1, "memory": carried["memory"] | {"forecast": None}}
         return Block(runs.points[[best[0]]], carried, constants=constants)
 
 
