@@ -21,6 +21,9 @@ FOLDS = 10
 FEWEST_RUNS = 12
 # The surrogates' integrals are no more exact than this.
 _NUMERICAL_ERROR = 1e-6
+_MOST_STRETCH = 5.0
+# A surrogate that explains less than half may owe the rest to chance, so it rules nothing out.
+_HOPELESS_SHARE = 0.5
 _CHUNK = 2_000_000
 
 
@@ -37,23 +40,41 @@ def optimism(tuned: int, runs: int) -> float:
     return (runs + tuned) / max(runs - tuned, runs / 4)
 
 
+def tail_stretch(under_law: Floats, observed: Floats) -> Floats:
+    """The factor on each column's margins for the tails that the runs have not reached.
+
+    Errors are largest where the output is extreme, so a sample that happens to lack such runs
+    looks too good. The surrogate's values `under_law` show what it lacks. With errors that grow as
+    the square of the output, the variance of h r goes as the sixth moment.
+    """
+    centre = under_law.mean(axis=0)
+    expected, seen = (((values - centre) ** 6).mean(axis=0) for values in (under_law, observed))
+    return np.sqrt(np.clip(expected / np.maximum(seen, 1e-100), 1, _MOST_STRETCH**2))
+
+
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """What each run says, as unbiased samples.
+    """What each run says, as unbiased samples; the last axis is the columns'.
 
     `known` (n, 1 + terms, m) samples N(g) + 2 E[h r], first for the whole variance and then for
-    each term. `unknown` (n, m) samples Var r.
+    each term. `unknown` (n, m) samples Var r. `refits` (folds, 1 + terms, m) is each fold's N(g),
+    and `in_folds` the share of the runs that are in a fold.
     """
 
     known: Floats
     unknown: Floats
+    refits: Floats
+    in_folds: float
 
     def __add__(self, other: "Evidence") -> "Evidence":
-        return Evidence(self.known + other.known, self.unknown + other.unknown)
+        sums = self.known + other.known, self.unknown + other.unknown, self.refits + other.refits
+        return Evidence(*sums, self.in_folds)
 
     def weighted(self, weights: Floats) -> "Evidence":
         """The evidence on the columns' weighted sum of variances, as one column."""
-        return Evidence(self.known @ weights[:, None], self.unknown @ weights[:, None])
+        column = weights[:, None]
+        sums = self.known @ column, self.unknown @ column, self.refits @ column
+        return Evidence(*sums, self.in_folds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +82,8 @@ class HeldOut:
     """Runs beside fits that did not see them.
 
     `observed` (n, m) is standardised; `predicted` (n, q) and `effects` (n, 1 + terms, q) are in
-    the basis's scores. Run k was judged by the fit with `covariances[fit[k]]` (1 + terms, q, q).
+    the basis's scores. Run k was judged by the fit with `covariances[fit[k]]` (1 + terms, q, q);
+    the last fit is the one that no fold was left out of.
     """
 
     basis: Basis
@@ -88,7 +110,9 @@ class HeldOut:
         width = max(1, _CHUNK // self.effects[:, :, 0].size)
         for start in range(0, residuals.shape[1], width):
             chosen = slice(start, start + width)
-            yield chosen, Evidence(self.known(residuals, chosen), residuals[:, chosen] ** 2)
+            refits = self.basis.variances(self.covariances[:-1], chosen)
+            known, unknown = self.known(residuals, chosen), residuals[:, chosen] ** 2
+            yield chosen, Evidence(known, unknown, refits, float(np.mean(self.fit < len(refits))))
 
     def known(self, residuals: Floats, chosen: slice = slice(None)) -> Floats:
         """Each run's sample (n, 1 + terms, m) of N(g) + 2 E[h r]."""
@@ -111,7 +135,8 @@ class Bounds:
         return cls(*map(np.concatenate, fields))
 
 
-def cross_validated_bounds(evidence: Evidence, confidence: float) -> Bounds:
+def cross_validated_bounds(evidence: Evidence, stretch: Floats, confidence: float) -> Bounds:
+    """From N(r) = 0 to N(r) = Var r, each end moved out by the largest of three margins."""
     runs = len(evidence.unknown)
     unknown = evidence.unknown[:, None, :]
     known, variance = evidence.known[:, 1:], evidence.known[:, :1] + unknown
@@ -119,20 +144,43 @@ def cross_validated_bounds(evidence: Evidence, confidence: float) -> Bounds:
     # A fold's fit can be so wild that the estimate of the variance is itself of no use.
     usable = (mean_variance[0] > 0) & (runs >= FEWEST_RUNS)
     mean_variance = np.where(usable, mean_variance, 1.0)
+    unexplained = np.where(usable, evidence.unknown.mean(axis=0) / mean_variance[0], 1.0)
+    instability = _jackknife_margin(evidence, confidence)
     ends = []
     for side, samples in ((-1, known), (1, known + unknown)):
         ratio = samples.mean(axis=0) / mean_variance
-        reach = margin(side * (samples - ratio * variance) / mean_variance, confidence)
-        ends.append(np.where(usable, ratio + side * (reach + _NUMERICAL_ERROR), side).T)
-    unexplained = np.where(usable, evidence.unknown.mean(axis=0) / mean_variance[0], 1.0)
-    return Bounds(np.clip(ends[0], 0, 1), np.clip(ends[1], 0, 1), np.minimum(unexplained, 1))
+        sampled = margin((samples - ratio * variance) / mean_variance, confidence)
+        # The margin if errors were alike everywhere; the sample's can be smaller by luck.
+        balance = np.maximum(ratio * (1 - ratio), 0)
+        even = 2 * _quantile(runs - 1, confidence) * np.sqrt(balance * unexplained / runs)
+        reach = np.maximum(stretch * np.maximum(sampled, even), instability) + _NUMERICAL_ERROR
+        ends.append(np.where(usable, ratio + side * reach, side).T)
+    low, high = np.clip(ends, 0, 1)
+    high[unexplained > _HOPELESS_SHARE] = 1
+    return Bounds(low, high, np.minimum(unexplained, 1))
+
+
+def _jackknife_margin(evidence: Evidence, confidence: float) -> Floats:
+    """From how much the folds' indices disagree, also in regions where there is no run.
+
+    The jackknife counts the variance that pairs of runs cause twice (Efron and Stein 1981), and
+    the selection of a surrogate is mostly of that kind or higher, so it is halved.
+    """
+    folds = len(evidence.refits)
+    indices = evidence.refits[:, 1:] / np.maximum(evidence.refits[:, :1], 1e-100)
+    variance = (folds - 1) * np.clip(indices, 0, 1).var(axis=0) / 2
+    return _quantile(folds - 1, confidence) * np.sqrt(variance * evidence.in_folds)
+
+
+def _quantile(freedom: Floats | int, confidence: float) -> Floats:
+    return special.stdtrit(np.maximum(freedom, 1), (1 + confidence) / 2)
 
 
 def margin(deviations: Floats, confidence: float) -> Floats:
-    """How far above their mean of 0 the expectation of these samples may lie."""
+    """Student's margin for a mean, with fewer degrees of freedom the more a few samples dominate."""
     runs = len(deviations)
     squares = deviations**2
     variance = np.maximum(squares.mean(axis=0), 1e-100)
     kurtosis = (squares**2).mean(axis=0) / variance**2
-    freedom = np.clip(2 * runs / np.maximum(kurtosis - 1, 1e-9), 1, max(runs - 1, 1))
-    return special.stdtrit(freedom, (1 + confidence) / 2) * np.sqrt(variance / max(runs - 1, 1))
+    freedom = np.minimum(2 * runs / np.maximum(kurtosis - 1, 1e-9), runs - 1)
+    return _quantile(freedom, confidence) * np.sqrt(variance / max(runs - 1, 1))

@@ -7,13 +7,11 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from pydantic import Field
 
-from sobol_core.arrays import Floats
 from sobol_core.indices import Estimate, Indices
 from sobol_core.loop import History
 from sobol_core.methods.surrogate import SurrogateMethod, SurrogateSettings
 from sobol_core.surrogates.diagnostics import shown_columns
 from sobol_core.surrogates.expansions.expansion import Expansion
-from sobol_core.surrogates.output_fit import OutputFit
 
 _LISTED_INTERACTIONS = 10
 _LEAST_LISTED_SHARE = 1e-4
@@ -53,16 +51,7 @@ class ExpansionMethod(SurrogateMethod[S]):
         return min(history.runs + self.settings.batch, self.most_runs)
 
     def intervals(self, history: History) -> Indices:
-        if self.trusts_surrogate:
-            return self.own_intervals(history)
-        # Indices are shares of the model's variance, of which a least-squares fit holds R2. The
-        # held-out share would count its overfit twice, and doubles the error of a small design.
-        fits, bounds = self.fits(history), self.cross_validated(history)
-        held = np.concatenate([self._r2(history, fit) for fit in fits]).clip(0)
-        if len(history.layout.columns) > 1:
-            held = np.r_[held, np.average(held, weights=np.concatenate(self.weights(history)))]
-        estimate = self.shares(history, [fit.covariances for fit in fits]) * held[:, None]
-        return self.indices(history, estimate, bounds.low, bounds.high)
+        return self.own_intervals(history) if self.trusts_surrogate else super().intervals(history)
 
     def compute(self, history: History) -> Estimate:
         estimate = super().compute(history)
@@ -76,17 +65,13 @@ class ExpansionMethod(SurrogateMethod[S]):
         details = {**estimate.details, "expansion": self._describe(history)}
         return replace(estimate, warnings=warnings, details=details)
 
-    def _r2(self, history: History, fit: OutputFit) -> Floats:
-        observed = fit.basis.standardise(self.runs(history).outputs[: len(fit.points)])
-        return 1 - np.mean((observed - fit.fit.predict(fit.points) @ fit.basis.loadings) ** 2, 0)
-
     def _describe(self, history: History) -> dict[str, dict[str, Any]]:
         """The surrogate's own figures, for the few columns that a report shows."""
         fits, described = self.fits(history), {}
         shown = shown_columns([fit.basis for fit in fits], history.layout)
         for fit in fits:
             expansion, basis = cast(Expansion, fit.fit), fit.basis
-            r2 = self._r2(history, fit)
+            r2 = self.r2(history, fit)
             for place in np.flatnonzero(np.isin(basis.columns, shown)):
                 variances = expansion.interactions(basis.loadings[:, place])
                 whole = sum(variances.values())

@@ -13,9 +13,11 @@ from sobol_core.arrays import Booleans, Floats, Integers
 from sobol_core.designs.sobol import sobol_points
 from sobol_core.estimators.cross_validated import (
     Bounds,
+    Evidence,
     HeldOut,
     cross_validated_bounds,
     split_folds,
+    tail_stretch,
 )
 from sobol_core.estimators.forecast import PowerLaw
 from sobol_core.estimators.parts import TermParts
@@ -38,6 +40,7 @@ from sobol_core.surrogates.reduced import Basis, ReducedSurrogate, reduce_output
 FIRST_RUNS = 32
 _LEAST_GROWTH, _MOST_GROWTH = 1.125, 1.6
 _POOR_SHARE = 0.3
+_TAIL_POINTS = 2048
 # Bounds on memory: the held-out runs, and their number times that of the parts.
 _MOST_JUDGES, _MOST_EFFECTS = 32_768, 20_000_000
 
@@ -76,10 +79,6 @@ class SurrogateMethod(SensitivityMethod[S]):
 
     def next_points(self, history: History, count: int) -> Floats | None:
         """Physical points of the method's own choice, or None to go on with the Sobol' design."""
-        return None
-
-    def draws(self, fit: Any, parts: Sequence[Part], rng: np.random.Generator) -> Floats | None:
-        """Draws (B, parts, q, q) of the covariances, or None for the cross-validated interval."""
         return None
 
     def bounds(self, samples: Floats, estimate: Floats) -> tuple[Floats, Floats]:
@@ -207,19 +206,16 @@ class SurrogateMethod(SensitivityMethod[S]):
         return Estimate(indices, tuple(warnings), needed, details)
 
     def intervals(self, history: History) -> Indices:
-        fits = self.fits(history)
-        estimate = self.shares(history, [fit.covariances for fit in fits])
-        rng = self.rng("draws", history.step)
-        draws = [self.draws(fit.fit, self.wanted.parts, rng) for fit in fits]
-        drawn = [self.wanted.combine(draw) for draw in draws if draw is not None]
-        if drawn:
-            low, high = self.bounds(self.shares(history, drawn), estimate)
-        else:
-            bounds = self.cross_validated(history)
-            # Indices are shares of the model's variance, of which the surrogate holds only part.
-            estimate = estimate * (1 - bounds.unexplained[:, None])
-            low, high = bounds.low, bounds.high
-        return self.indices(history, estimate, low, high)
+        fits, bounds = self.fits(history), self.cross_validated(history)
+        # Indices are shares of the model's variance, of which the fit holds R2. Q2 would count the
+        # overfit twice: that is already part of the fit's own variance.
+        held = self.with_aggregate(history, [self.r2(history, fit).clip(0) for fit in fits])
+        estimate = self.shares(history, [fit.covariances for fit in fits]) * held[:, None]
+        return self.indices(history, estimate, bounds.low, bounds.high)
+
+    def r2(self, history: History, fit: OutputFit) -> Floats:
+        observed = fit.basis.standardise(self.runs(history).outputs[: len(fit.points)])
+        return 1 - np.mean((observed - fit.fit.predict(fit.points) @ fit.basis.loadings) ** 2, 0)
 
     def shares(self, history: History, covariances: Sequence[Floats]) -> Floats:
         """The fits' own indices (..., outputs, terms), from each one's (..., 1 + terms, q, q)."""
@@ -233,16 +229,41 @@ class SurrogateMethod(SensitivityMethod[S]):
 
     def cross_validated(self, history: History) -> Bounds:
         def bound() -> Bounds:
-            confidence, bounds, sums = self.settings.confidence, [], []
+            confidence, stretch = self.settings.confidence, self.stretch(history)
+            bounds, done = [], 0
+            together: Evidence | None = None
             for held, weights in zip(self.held_out(history), self.weights(history), strict=True):
+                own, done = stretch[done : done + len(weights)], done + len(weights)
                 for chosen, evidence in held.evidence():
-                    bounds.append(cross_validated_bounds(evidence, confidence))
-                    sums = [reduce(add, sums, evidence.weighted(weights[chosen]))]
-            if len(history.layout.columns) > 1:
-                bounds.append(cross_validated_bounds(sums[0], confidence))
+                    bounds.append(cross_validated_bounds(evidence, own[chosen], confidence))
+                    summed = evidence.weighted(weights[chosen])
+                    together = together + summed if together else summed
+            if together and len(history.layout.columns) > 1:
+                bounds.append(cross_validated_bounds(together, stretch[-1:], confidence))
             return Bounds.joined(bounds)
 
         return history.memo((self, "bounds"), bound)
+
+    def stretch(self, history: History) -> Floats:
+        """For each of `labels`, the factor on its margins for tails that no run has reached."""
+
+        def compare() -> Floats:
+            unit = sobol_points(self.rng("tails"), self.space.dimension, 0, _TAIL_POINTS)
+            points = self.independent.from_unit(unit)
+            stretches = [
+                tail_stretch(fit.fit.predict(points) @ fit.basis.loadings, held.observed)
+                for fit, held in zip(self.fits(history), self.held_out(history), strict=True)
+            ]
+            return self.with_aggregate(history, stretches)
+
+        return history.memo((self, "stretch"), compare)
+
+    def with_aggregate(self, history: History, by_fit: Sequence[Floats]) -> Floats:
+        """A figure for each of `labels`, the aggregate's being the columns' weighted mean."""
+        figures = np.concatenate(by_fit)
+        if len(history.layout.columns) == 1:
+            return figures
+        return np.r_[figures, np.average(figures, weights=np.concatenate(self.weights(history)))]
 
     def weights(self, history: History) -> list[Floats]:
         """For each fit, what its standardised columns count for in the aggregate."""
