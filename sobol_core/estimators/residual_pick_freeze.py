@@ -87,13 +87,13 @@ def with_known(samples: Floats, known: Floats) -> Floats:
 class Figures(NamedTuple):
     """Shares of the variance, each (m, terms) but for `noise` (m,).
 
-    `quiet_low` is the lower bound of a term from which the noise has been taken.
+    `quiet_half_width` is that of a term from which the noise has been taken.
     """
 
     estimate: Floats
     half_width: Floats
     noise: Floats
-    quiet_low: Floats
+    quiet_half_width: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,5 +150,4 @@ class Batches:
         unseen[rows[_TERMS:, 0] < FEWEST_BATCHES] = np.inf
         both = deviations[:, _TERMS:], deviations[:, _TERMS:] - deviations[:, _NOISE, None]
         half_width, quiet = (np.hypot(margin(part, confidence), unseen) for part in both)
-        quiet_low = shares[_TERMS:] - shares[_NOISE] - quiet
-        return Figures(shares[_TERMS:].T, half_width.T, shares[_NOISE], quiet_low.T)
+        return Figures(shares[_TERMS:].T, half_width.T, shares[_NOISE], quiet.T)

@@ -24,6 +24,7 @@ from sobol_core.surrogates.selection import Selected, Selector, load_selected
 # A surrogate can stall and then suddenly fit, so it gets this share of the runs that the whole
 # study is forecast to take, within these limits.
 _PATIENT_SHARE, _LEAST_PATIENCE, _MOST_PATIENCE = 0.25, 192, 768
+_FEWEST_LOOKS, _MOST_LOOKS = 56, 256
 # Leaving the surrogate is final, so pick-freeze must promise clearly narrower intervals.
 _CLEAR_GAIN = 0.8
 # Noise whose share leaves less than this of the tolerance to sampling puts it out of reach.
@@ -39,6 +40,16 @@ class Auto(SurrogateMethod[SurrogateSettings]):
 
     def tuned(self, fit: Selected) -> int:
         return fit.tuned
+
+    def is_precise(self, history: History) -> bool:
+        has_looked = history.runs >= self._least_runs or self.remaining(history) < 1
+        return has_looked and super().is_precise(history)
+
+    def next_size(self, history: History) -> int:
+        if 0 < history.runs < self._least_runs:
+            # Nothing can end the study sooner, so small steps would only cost fits and waiting.
+            return min(2 * history.runs, self._least_runs)
+        return super().next_size(history)
 
     def next_block(self, history: History) -> Block | Stop:
         if self._has_switched(history):
@@ -59,6 +70,8 @@ class Auto(SurrogateMethod[SurrogateSettings]):
         needed = estimate.runs_needed
         if needed and self._can_switch:
             needed = math.ceil(min(needed, self._pick_freeze_runs(history)))
+        if needed is not None and self.remaining(history) >= 1:
+            needed = max(needed, self._least_runs - history.runs)
         details = {"explanation": self._explain(history), "surrogates": self._chosen(history)}
         return replace(estimate, runs_needed=needed, details={**estimate.details, **details})
 
@@ -71,6 +84,12 @@ class Auto(SurrogateMethod[SurrogateSettings]):
     @cached_property
     def _selector(self) -> Selector:
         return Selector(self.independent, chaos_only="shapley" in self.requested)
+
+    @property
+    def _least_runs(self) -> int:
+        """No interval sees a feature that no run has hit, so runs must be as dense as the aim."""
+        tolerance = max(self.settings.tolerance, 1 / _MOST_LOOKS)
+        return max(_FEWEST_LOOKS, math.ceil(1 / tolerance))
 
     @property
     def _can_switch(self) -> bool:

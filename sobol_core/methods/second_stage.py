@@ -115,12 +115,14 @@ class SecondStage:
             controlled = (helped.half_width**2).sum(axis=1) < (figures.half_width**2).sum(axis=1)
             pairs = zip(helped, figures, strict=True)
             figures = Figures(*(np.where(controlled, one.T, other.T).T for one, other in pairs))
-        estimate, half_width, noise, quiet_low = figures
-        low, high = estimate - half_width, estimate + half_width
+        estimate, half_width, noise, quiet_half_width = figures
+        stretch = method.stretch(self.design)[:, None]
+        low, high = estimate - stretch * half_width, estimate + stretch * half_width
         if self.is_noisy(history):
             # How much of the noise an input steers is unknown, so a total index spans all or none.
             total = np.array([term.kind == "total" for term in method.wanted.terms])
-            low, estimate = np.where(total, quiet_low, low), estimate - total * noise[:, None]
+            estimate = estimate - total * noise[:, None]
+            low = np.where(total, estimate - stretch * quiet_half_width, low)
         else:
             noise = np.zeros_like(noise)
         earlier = method.estimate(self.design).indices

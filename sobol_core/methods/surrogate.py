@@ -33,7 +33,7 @@ from sobol_core.methods.base import (
 from sobol_core.outputs import AGGREGATE
 from sobol_core.surrogates.coordinates import Coordinates
 from sobol_core.surrogates.diagnostics import main_effects, shown_columns, validation
-from sobol_core.surrogates.fitted import Fitted, Part
+from sobol_core.surrogates.fitted import Fitted
 from sobol_core.surrogates.output_fit import OutputFit
 from sobol_core.surrogates.reduced import Basis, ReducedSurrogate, reduce_outputs
 

@@ -10,7 +10,7 @@ from sobol_core.arrays import Floats, Integers
 from sobol_core.estimators.cross_validated import optimism, split_folds
 from sobol_core.inputs.space import InputSpace
 from sobol_core.surrogates.blend import Blend, load_blend
-from sobol_core.surrogates.expansions.chaos import fit_chaos, load_chaos
+from sobol_core.surrogates.expansions.chaos import bounded_columns, fit_chaos, load_chaos
 from sobol_core.surrogates.expansions.expansion import side_by_side
 from sobol_core.surrogates.fitted import Part
 from sobol_core.surrogates.kriging.basis import Hyperparameters
@@ -49,11 +49,9 @@ class Selected:
 
     @classmethod
     def judged(cls, kind: str, fit: Any, refitted: Any, runs: "_Runs", tuned: int) -> "Selected":
-        width = runs.targets.shape[1]
-        errors = [
-            runs.errors(refitted.select(slice(k * width, (k + 1) * width)), fold)
-            for k, fold in enumerate(runs.folds)
-        ]
+        predictions = np.split(refitted.predict(runs.points), len(runs.folds), axis=1)
+        pairs = zip(predictions, runs.folds, strict=True)
+        errors = [runs.errors(predicted[fold], fold) for predicted, fold in pairs]
         inflation = optimism(tuned, len(runs.points))
         return cls(kind, fit, refitted, np.concatenate(errors) * inflation, tuned)
 
@@ -91,8 +89,8 @@ class _Runs:
     targets: Floats
     folds: Sequence[Integers]
 
-    def errors(self, fit: Any, rows: Integers) -> Floats:
-        return ((self.targets[rows] - fit.predict(self.points[rows])) ** 2).sum(axis=1)
+    def errors(self, predicted: Floats, rows: Integers) -> Floats:
+        return ((self.targets[rows] - predicted) ** 2).sum(axis=1)
 
 
 class Selector:
@@ -144,17 +142,18 @@ class Selector:
     def _chaos(self, runs: _Runs, rival: Selected | None) -> Selected | None:
         """Each fold selects its terms anew, which is dear: so chaos stops once it has lost."""
         refits, errors = [], []
+        bounded = bounded_columns(self.space, runs.points, runs.targets[:, 0])
         for count, fold in enumerate(runs.folds, start=1):
             points, targets = (np.delete(a, fold, axis=0) for a in (runs.points, runs.targets))
-            refits.append(fit_chaos(self.space, points, targets))
-            errors.append(runs.errors(refits[-1], fold))
+            refits.append(fit_chaos(self.space, points, targets, bounded=bounded))
+            errors.append(runs.errors(refits[-1].predict(runs.points[fold]), fold))
             if rival:
                 to_beat = max(rival.error, rival.errors[: fold[-1] + 1].mean())
                 if np.concatenate(errors).mean() > to_beat * (
                     _CHAOS_LAG + _CHAOS_ALLOWANCE / count
                 ):
                     return None
-        fit = fit_chaos(self.space, runs.points, runs.targets)
+        fit = fit_chaos(self.space, runs.points, runs.targets, bounded=bounded)
         return Selected(CHAOS, fit, side_by_side(refits), np.concatenate(errors))
 
 
