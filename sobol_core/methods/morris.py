@@ -119,7 +119,7 @@ class Morris(RadialMethod[MorrisSettings]):
     def details(self, history: History, indices: Indices) -> dict[str, Any]:
         mu_star, _, _, largest = self._mu_star(indices)
         undecided = self._shortfall(indices) > 1
-        important = (mu_star > self.settings.cutoff * largest).any(axis=0)
+        important = np.nanmax(mu_star - self.settings.cutoff * largest, axis=0) > 0
         order = np.argsort(-np.nanmax(mu_star, axis=0), kind="stable")
         return {
             "explanation": f"{important.sum()} of {self.count} inputs have a mean absolute effect "
