@@ -85,7 +85,9 @@ def series_view():
     for step in range(1, 40):
         shares = {"rate": 0.9 * step / 40, "start": 0.9 - 0.9 * step / 40, "drag": 0.1}
         indices += records(shares, shares, f"level[{step}]", 0.02)
-    for position, output in enumerate(["peak", "mass", "energy used", "*"]):
+    for position, output in enumerate(
+        ["peak", *(f"pressure at station {i}" for i in range(9)), "*"]
+    ):
         shares = decaying(names[position % 3 :] + names[: position % 3], 0.4)
         indices += records(shares, shares, output)
     return campaign(names, sensitivity=sensitivity(indices))
@@ -136,6 +138,8 @@ def calibration(names):
         "start": {"inputs": dict.fromkeys(names, 0.5), "objective": 1.2},
         "near_optimal": {"objective": 0.01, "basis": "within 5% of the gain", "ranges": ranges},
     }
+    screened = {"name": names[0], "decision": "kept", "estimate": 0.5, "low": None, "high": None}
+    summary["screening"] = {"threshold": 0.05, "rule": "total", "inputs": [screened]}
     values = np.random.default_rng(2).lognormal(size=60) * np.exp(-np.arange(60) / 10)
     steps = np.arange(30)
     curve = np.sin(steps / 5)
@@ -189,7 +193,7 @@ def running_view():
 def hostile_view():
     view = failures_view(HOSTILE)
     view["results"]["calibration"], diagnostics = calibration(HOSTILE)
-    view["analyses"][""]["calibration_diagnostics"] = diagnostics
+    view["analyses"][""]["calibration_diagnostics"] = diagnostics | {"fit": diagnostics["fit"][1:]}
     view["results"]["provenance"]["study"] = HOSTILE[0]
     return view | {"title": HOSTILE[0]}
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from sobol_core.presentation.calibration_words import extent, spread
 from sobol_core.presentation.phrases import ABSENT, number
-from sobol_core.presentation.view import KIND_NAMES, PAIR_KINDS, Analysis, Index, View
+from sobol_core.presentation.view import KIND_NAMES, NO_INDEX, PAIR_KINDS, Analysis, Index, View
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,14 @@ def index_table(analysis: Analysis, output: str, pairs: bool = False) -> Table:
     leading = kinds[0] if pairs or not indices.leading_kind else indices.leading_kind
     head = [label for kind in kinds for label in (KIND_NAMES[kind], analysis.interval_name)]
     rows = [
-        [name, *(cell for kind in kinds for cell in _cells(indices.of(kind, output).get(name)))]
+        [
+            name,
+            *(
+                cell
+                for kind in kinds
+                for cell in _cells(indices.of(kind, output).get(name, NO_INDEX))
+            ),
+        ]
         for name in indices.ranked(leading, [output])
     ]
     if not pairs and (fixable := set(indices.fixable.names)):
@@ -52,8 +59,8 @@ def index_table(analysis: Analysis, output: str, pairs: bool = False) -> Table:
     return Table(caption, ["Pair" if pairs else "Input", *head], rows)
 
 
-def _cells(index: Index | None) -> tuple[str, str]:
-    if index is None:
+def _cells(index: Index) -> tuple[str, str]:
+    if math.isnan(index.estimate):
         return ABSENT, ABSENT
     interval = f"{index.low:z.3f} to {index.high:z.3f}" if index.has_interval else ABSENT
     return f"{index.estimate:z.3f}", interval
@@ -94,12 +101,9 @@ def fit_table(outputs: Sequence[Mapping[str, Any]]) -> Table:
 
 
 def screening_table(screening: Mapping[str, Any]) -> Table:
-    rows = [
-        [row["name"], row["decision"], *(number(row[key]) for key in Index._fields)]
-        for row in screening["inputs"]
-    ]
+    rows = [[row["name"], row["decision"], *_cells(Index.of(row))] for row in screening["inputs"]]
     caption = f"Screening at a threshold of {screening['threshold']:g} ({screening['rule']})"
-    return Table(caption, ["Input", "Decision", "Index", "From", "To"], rows, 2)
+    return Table(caption, ["Input", "Decision", "Index", "Interval"], rows, 2)
 
 
 def rounds_table(rounds: Sequence[Mapping[str, Any]]) -> Table:
@@ -149,8 +153,8 @@ def input_table(view: View) -> Table:
         spec, quantiles = dict(given["spec"]), given.get("quantiles") or {}
         law = f"{spec.pop('dist', '')}: {_assignments(spec)}".strip(": ")
         values = [given.get("nominal"), *(quantiles.get(level) for level in levels)]
-        is_real = isinstance(values[1], float) and isinstance(values[3], float)
-        width = values[3] - values[1] if is_real else None
+        low, high = values[1], values[3]
+        width = high - low if isinstance(low, float) and isinstance(high, float) else None
         rows.append([given["name"], law, *(number(value, width) for value in values)])
     for name, value in view.get("constants", {}).items():
         rows.append([name, "constant", _exact(value), *[ABSENT] * len(levels)])

@@ -44,6 +44,10 @@ class Index(NamedTuple):
     low: float
     high: float
 
+    @classmethod
+    def of(cls, record: Mapping[str, Any]) -> "Index":
+        return cls(*(math.nan if record[key] is None else record[key] for key in cls._fields))
+
     @property
     def has_interval(self) -> bool:
         return not math.isnan(self.high - self.low)
@@ -70,8 +74,7 @@ class IndexSet:
         self._indices: dict[str, dict[str, dict[str, Index]]] = {}
         for record in records:
             terms = self._indices.setdefault(record["output"], {}).setdefault(record["kind"], {})
-            figures = (math.nan if record[key] is None else record[key] for key in Index._fields)
-            terms[" & ".join(record["inputs"])] = Index(*figures)
+            terms[" & ".join(record["inputs"])] = Index.of(record)
 
     def __bool__(self) -> bool:
         return bool(self._indices)

@@ -34,13 +34,15 @@ def findings(view: View, analyses: Sequence[Analysis]) -> list[Finding]:
 
 def findings_of(analysis: Analysis) -> list[Finding]:
     found = [Finding("Sweep", " ".join(_sweep(analysis.sweep)))] if analysis.sweep else []
-    if analysis.calibration:
+    calibrating = analysis.calibration.get("runs") or analysis.calibration.get("best")
+    if calibrating or (analysis.calibration and not analysis.sensitivity):
         found += calibration_words.findings(analysis)
-    if analysis.sensitivity:
+        found += index_words.findings(analysis) if analysis.sensitivity else ()
+        found.append(Finding("What next", " ".join(calibration_words.next_steps(analysis))))
+    elif analysis.sensitivity:
         found += index_words.findings(analysis)
-    if analysis.calibration or analysis.sensitivity:
-        last = calibration_words if analysis.calibration else index_words
-        found.append(Finding("What next", " ".join(last.next_steps(analysis))))
+        waiting = ["The calibration has yet to start."] if analysis.calibration else []
+        found.append(Finding("What next", " ".join([*index_words.next_steps(analysis), *waiting])))
     elif analysis.status in ("converged", "budget"):
         found.append(Finding("What next", "Add [sensitivity] to learn which inputs matter."))
     return [finding for finding in found if finding.text]

@@ -9,16 +9,18 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from sobol_core.presentation.figures import canvas
-from sobol_core.presentation.figures.canvas import floats, panels, short
+from sobol_core.presentation.figures.canvas import Style, floats, panels, short
 from sobol_core.presentation.phrases import number
 from sobol_core.presentation.view import Analysis
 
 _MOST_RANGES = 30
 _MOST_CASES = 12
 _MOST_SERIES = 4
+_LEAST_REACH = 0.05
 _LOGARITHMIC_SPAN = 30
 _LOGARITHMIC_RANGE = 500
-_OBSERVED: dict[str, Any] = {"fmt": "o", "color": canvas.INK, "markersize": 3.5, "elinewidth": 0.8}
+_HOLLOW: Style = {"color": canvas.MUTED, "markerfacecolor": "white", "markersize": 6}
+_OBSERVED: Style = {"fmt": "o", "color": canvas.INK, "elinewidth": 0.8}
 
 
 def ranges(analysis: Analysis) -> Figure:
@@ -43,8 +45,7 @@ def ranges(analysis: Analysis) -> Figure:
     }
     if start:
         first = [place(row, start[row["input"]]) for row in rows]
-        hollow = {"markerfacecolor": "white", "markersize": 6}
-        entries["Start"] = axes.plot(first, y, "o", color=canvas.MUTED, **hollow)[0]
+        entries["Start"] = axes.plot(first, y, "o", **_HOLLOW)[0]
     for position, row in enumerate(rows):
         for x, key, side in ((-0.02, "search_low", "right"), (1.02, "search_high", "left")):
             end = number(row[key], row["search_high"] - row["search_low"])
@@ -67,7 +68,7 @@ def progress(analyses: Sequence[Analysis]) -> Figure:
     alone = len(analyses) == 1
     columns = min(len(analyses), 2 if len(analyses) == 4 else 3)
     figure, all_axes = panels(len(analyses), columns, 2.5 if alone else 1.3)
-    entries = {}
+    entries: dict[str, Any] = {}
     for position, (axes, analysis) in enumerate(zip(all_axes, analyses, strict=True)):
         record = analysis.calibration_diagnostics["progress"]
         values, best = floats(record["objective"]), floats(record["best"])
@@ -84,7 +85,7 @@ def progress(analyses: Sequence[Analysis]) -> Figure:
             canvas.use_logarithm(axes, "y", known)
         if np.isnan(values).any():
             failed = runs[np.isnan(values)]
-            along_top = {"transform": axes.get_xaxis_transform(), "clip_on": False}
+            along_top: Style = {"transform": axes.get_xaxis_transform(), "clip_on": False}
             (entries["Failed"],) = axes.plot(failed, failed**0, "x", color=canvas.RED, **along_top)
         axes.xaxis.set_major_locator(MaxNLocator(8 // columns + 2, integer=True, steps=[1, 2, 5]))
         axes.set(xlabel="Run", title="" if alone else short(analysis.case, 24))
@@ -98,8 +99,11 @@ def progress(analyses: Sequence[Analysis]) -> Figure:
 def fit(outputs: Sequence[Mapping[str, Any]]) -> Figure:
     series = [output for output in outputs if output["series"]][:_MOST_SERIES]
     shown = series or outputs
-    columns = 1 if series else min(max(len(shown), 2), 4)
-    figure, all_axes = panels(len(shown), columns, 2.3 if len(series) == 1 else 1.6)
+    columns = 1 if series else min(len(shown), 4)
+    margins = (
+        {} if series else {"left": 0.8 + 0.75 * (4 - columns), "right": 0.25 + 0.85 * (4 - columns)}
+    )
+    figure, all_axes = panels(len(shown), columns, 2.3 if len(series) == 1 else 1.6, **margins)
     entries: dict[str, Any] = {}
     for axes, output in zip(all_axes, shown, strict=True):
         entries |= (_series_fit if series else _number_fit)(axes, output)
@@ -110,14 +114,15 @@ def fit(outputs: Sequence[Mapping[str, Any]]) -> Figure:
 
 
 def _series_fit(axes: Axes, output: Mapping[str, Any]) -> dict[str, Any]:
-    steps, entries = floats(output["step"]), {}
+    steps = floats(output["step"])
+    entries: dict[str, Any] = {}
     if output.get("warmup"):
         span = axes.axvspan(0, output["warmup"], color=canvas.FAINT, alpha=0.6, linewidth=0)
         entries["Warm-up"] = span
     error = floats(output["error"]) if output.get("error") and len(steps) <= 200 else None
-    size = {"markersize": 3.5 if len(steps) <= 100 else 2}
+    size = 3.5 if len(steps) <= 100 else 2
     entries["Observed"] = axes.errorbar(
-        steps, floats(output["observed"]), error, **_OBSERVED | size
+        steps, floats(output["observed"]), error, markersize=size, **_OBSERVED
     )
     curve = floats(output.get("curve") or output["simulated"])
     x = np.arange(len(curve)) if output.get("curve") else steps
@@ -136,14 +141,17 @@ def _number_fit(axes: Axes, output: Mapping[str, Any]) -> dict[str, Any]:
     observed = floats(output["observed"])
     error = floats(output["error"]) if output.get("error") else None
     entries = {
-        "Observed": axes.errorbar(0 * observed, observed, error, **_OBSERVED | {"markersize": 6}),
+        "Observed": axes.errorbar(0 * observed, observed, error, markersize=6, **_OBSERVED),
         "Best point": axes.plot(
             1, output["simulated"][0], "D", color=canvas.LIGHT_BLUE, markersize=7
         )[0],
     }
     if output.get("start"):
-        hollow = {"markerfacecolor": "white", "markersize": 7}
-        entries["Start"] = axes.plot(2, output["start"][0], "o", color=canvas.MUTED, **hollow)[0]
+        entries["Start"] = axes.plot(2, output["start"][0], "o", **_HOLLOW)[0]
     axes.set(xlim=(-0.7, len(entries) - 0.3), xticks=[])
-    axes.margins(y=0.15)
+    # Left to fill the panel, the least miss would look large.
+    centre = observed.mean()
+    reach = 1.15 * max(*abs(axes.dataLim.intervaly - centre), _LEAST_REACH * abs(centre)) or 1.0
+    axes.set_ylim(centre - reach, centre + reach)
+    axes.axhline(centre, color=canvas.GREY, linewidth=1, zorder=1)
     return entries

@@ -19,10 +19,11 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 
 from sobol_core.arrays import Floats
 
+Style = dict[str, Any]
 INK, MUTED, FAINT = "#1d2733", "#5b6673", "#e3e7ec"
 BLUE, LIGHT_BLUE, ORANGE, RED, GREY = "#14568c", "#3d7fb8", "#f2b255", "#b03a12", "#a9b2bd"
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
-LINES: tuple[dict[str, Any], ...] = (
+LINES: tuple[Style, ...] = (
     {"color": "#0072b2", "linestyle": "-", "marker": "o"},
     {"color": "#d55e00", "linestyle": "--", "marker": "s"},
     {"color": "#009e73", "linestyle": "-.", "marker": "^"},
@@ -136,7 +137,7 @@ def add_legend(figure: Figure, entries: dict[str, Any]) -> None:
     for axes in figure.axes:
         x, y, width, height = axes.get_position().bounds
         axes.set_position((x, y * before / after, width, height * before / after))
-    spacing = {"borderaxespad": 0.1, "handlelength": 2.6, "columnspacing": 1.4}
+    spacing: Style = {"borderaxespad": 0.1, "handlelength": 2.6, "columnspacing": 1.4}
     figure.legend(list(entries.values()), labels, loc="upper center", ncols=columns, **spacing)
 
 
@@ -213,7 +214,13 @@ def dots(axes: Axes, x: Floats, y: Floats, **style: Any) -> Any:
     step = max(math.ceil(len(x) / _MOST_POINTS), 1)
     # A stride that shares a factor with the period of a design would show only a slice of it.
     kept = np.sort(np.random.default_rng(0).permutation(len(x))[::step])
-    look = {"marker": "o", "markersize": 3.2, "markeredgewidth": 0, "color": BLUE, "alpha": 0.6}
+    look: Style = {
+        "marker": "o",
+        "markersize": 3.2,
+        "markeredgewidth": 0,
+        "color": BLUE,
+        "alpha": 0.6,
+    }
     return axes.plot(x[kept], y[kept], linestyle="none", **look | style)[0]
 
 

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from sobol_core.arrays import Floats
 from sobol_core.presentation.figures import canvas
-from sobol_core.presentation.figures.canvas import floats, panels, short
+from sobol_core.presentation.figures.canvas import Style, floats, panels, short
 from sobol_core.presentation.view import (
     KIND_NAMES,
     NO_INDEX,
@@ -138,9 +138,9 @@ def _grid(columns: Mapping[str, Mapping[str, Index]], kind: str, what: str) -> F
     names, values = [every[row] for row in order], values[order]
     left = canvas.margin_for(names)
     cell = min((canvas.WIDTH - left - 0.25) / len(labels), 1.3)
-    slanted = max(map(canvas.margin_for, labels)) - 0.2 > cell
-    bottom = 0.2 + 0.62 * max(map(canvas.margin_for, labels)) if slanted else 0.35
-    left = max(left, bottom * 1.2 - cell / 2) if slanted else left
+    slanted = canvas.margin_for(labels) - 0.2 > cell
+    bottom = 0.15 + 0.58 * canvas.margin_for(labels) if slanted else 0.35
+    left = max(left, bottom * 1.3 - cell / 2) if slanted else left
     right = max(canvas.WIDTH - left - cell * len(labels), 0.25)
     figure, (axes,) = panels(1, 1, 0.27 * len(names), left=left, bottom=bottom, right=right)
     edges = [np.arange(size + 1) - 0.5 for size in (len(labels), len(names))]
@@ -151,7 +151,7 @@ def _grid(columns: Mapping[str, Mapping[str, Index]], kind: str, what: str) -> F
             ink = "white" if value > 0.6 * top else canvas.INK
             axes.text(column, row, f"{value:.2f}", ha="center", va="center", color=ink, size=8.5)
     canvas.name_rows(axes, names)
-    tilt = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
+    tilt: Style = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
     axes.set_xticks(range(len(labels)), [short(label) for label in labels], **tilt)
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
@@ -176,7 +176,7 @@ def by_step(analysis: Analysis) -> Figure:
         x = np.arange(min(steps), max(steps) + 1)
         for name, line in zip(names, canvas.LINES, strict=False):
             found = [indices.of(kind, f"{output}[{step}]").get(name, NO_INDEX) for step in x]
-            entries[name] = _band(axes, x, floats(found).T, line)
+            entries[name] = _band(axes, floats(x), floats(found).T, line)
         axes.set(xlabel="Step", ylabel=f"{KIND_NAMES[kind]} index", title=short(output, 70))
         axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]))
         axes.margins(x=0.01)
@@ -211,7 +211,7 @@ def convergence(analysis: Analysis) -> Figure:
     widths.grid(axis="y")
     if tolerance := 0 if indices.are_effects else analysis.sensitivity["tolerance"]:
         widths.axhline(tolerance, color=canvas.RED, linestyle="--", linewidth=1)
-        place = {"xycoords": widths.get_yaxis_transform(), "textcoords": "offset points"}
+        place: Style = {"xycoords": widths.get_yaxis_transform(), "textcoords": "offset points"}
         widths.annotate("tolerance", (0, tolerance), (4, 3), color=canvas.RED, size=9, **place)
     if (widest > 0).any():
         canvas.use_logarithm(widths, "y", [*widest, tolerance])
@@ -223,7 +223,7 @@ def convergence(analysis: Analysis) -> Figure:
     return figure
 
 
-def _band(axes: Axes, x: Floats, figures: Floats, line: Mapping[str, object]) -> object:
+def _band(axes: Axes, x: Floats, figures: Floats, line: Style) -> object:
     estimate, low, high = figures
     axes.fill_between(
         x, *_within_reach(estimate, low, high), color=line["color"], alpha=0.14, linewidth=0

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping
 from functools import cache
+from html import escape
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
@@ -37,8 +38,7 @@ def render_report(view: View) -> str:
         most = _MOST_DRAWN_CASES if section.name in _CASE_FIGURES else _MOST_FULL_CASES
         if not section.drawing or (section.case and len(cases) > most):
             return ""
-        # The groups' ids repeat from figure to figure, and nothing refers to them.
-        return re.sub(r'<g id="[^"]*"', "<g", as_svg(section.draw(), section.key))
+        return _figure(section)
 
     def shown(case: str) -> list[tuple[Section, str]]:
         own = [(section, drawn(section)) for section in sections if section.case == case]
@@ -58,6 +58,16 @@ def render_report(view: View) -> str:
         inputs=input_table(view),
         provenance=list(_flattened(results.get("provenance") or {})),
     )
+
+
+def _figure(section: Section) -> str:
+    try:
+        svg = as_svg(section.draw(), section.key)
+    except (ValueError, OverflowError) as error:
+        # Values beyond any axis must not cost a finished campaign its report.
+        return f"<p>This figure could not be drawn: {escape(str(error))}</p>"
+    # The groups' ids repeat from figure to figure, and nothing refers to them.
+    return re.sub(r'<g id="[^"]*"', "<g", svg)
 
 
 @cache

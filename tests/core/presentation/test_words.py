@@ -83,6 +83,12 @@ def test_each_kind_of_campaign(kind, words):
     assert words in "\n".join(answer(views.VIEWS[kind]()))
 
 
+def test_a_calibration_that_waits_for_its_screening():
+    view = views.running_view()
+    view["results"]["calibration"] = {"status": "running", "runs": 0, "best": None}
+    assert answer(view)[-1].endswith("has not finished. The calibration has yet to start.")
+
+
 def test_no_index_is_no_claim():
     assert "What matters" not in said([])
     assert "There are no indices after 256 runs" in said([])

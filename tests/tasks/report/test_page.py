@@ -2,7 +2,6 @@ import html
 import json
 import os
 import re
-import shutil
 import subprocess
 import threading
 from functools import cache
@@ -11,6 +10,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 from sobol_tasks.report.page import render_report
+from tests.projects import need_programs
 from tests.views import HOSTILE, VIEWS
 
 SURROGATE = ["indices", "interactions", "main_effects", "convergence", "validation"]
@@ -37,8 +37,14 @@ function inspect(frame) {
     const gaps = [own.left - box.left, box.right - own.right, own.top - box.top];
     return Math.min(...gaps, box.bottom - own.bottom) < -3;
   };
+  const level = all("svg text").filter((text) => Math.abs(text.getCTM().b) < 0.01).map((text) => (
+    { text: text.textContent, ...text.getBoundingClientRect().toJSON() }
+  ));
+  const meet = (a, b) => Math.min(a.right - b.left, b.right - a.left, a.bottom - b.top,
+    b.bottom - a.top) > 4;
   return {
-    figures: all("figure").filter((f) => f.offsetHeight > 50).map((f) => f.dataset.figure),
+    figures: all("figure:has(svg)").filter((f) => f.offsetHeight > 50).map((f) => f.dataset.figure),
+    overlaps: level.filter((a) => level.some((b) => a !== b && meet(a, b))).map((a) => a.text),
     cut: all("svg text").filter(isCut).map((text) => text.textContent),
     labels: all("svg text").map((text) => text.textContent),
     cells: all("td").map((cell) => cell.textContent),
@@ -61,9 +67,7 @@ def report(kind):
 
 @pytest.fixture(scope="module")
 def browsed(tmp_path_factory):
-    chromium = next(filter(None, map(shutil.which, ["chromium", "chromium-browser"])), None)
-    if chromium is None:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("Chromium is not on PATH")
+    need_programs("chromium")
     pages = {f"/{number}": report(kind) for number, kind in enumerate(FIGURES)}
     pages["/"] = INSPECTOR + "".join(f'<iframe width=1000 src="{path}"></iframe>' for path in pages)
     requested = []
@@ -85,7 +89,7 @@ def browsed(tmp_path_factory):
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         address = f"http://127.0.0.1:{server.server_port}/"
-        command = [chromium, *(f"--{option}" for option in options), address]
+        command = ["chromium", *(f"--{option}" for option in options), address]
         try:
             done = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=180)
         finally:
@@ -110,7 +114,7 @@ def test_the_browser_logs_no_error_and_makes_no_request(browsed):
 def test_the_browser_shows_each_figure_whole(browsed, kind):
     page = browsed["pages"][kind]
     assert page["figures"] == FIGURES[kind]
-    assert page["cut"] == []
+    assert page["cut"] == page["overlaps"] == []
     assert not any(page[fault] for fault in ("requests", "scripts", "overflows"))
 
 
@@ -135,6 +139,15 @@ def test_all_of_a_hundred_inputs_are_in_the_table():
 
 def test_the_same_results_give_the_same_page():
     assert render_report(VIEWS["sweep"]()) == report("sweep")
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_figure_that_cannot_be_drawn_leaves_the_rest():
+    view = VIEWS["sweep"]()
+    view["runs"]["outputs"]["y"][:2] = [-1.7e308, 1.7e308]
+    page = render_report(view)
+    assert "could not be drawn" in page
+    assert "Statistics of the outputs" in page
 
 
 def test_a_campaign_that_failed_at_once_says_why():
