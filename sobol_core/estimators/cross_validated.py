@@ -177,7 +177,7 @@ def _quantile(freedom: Floats | int, confidence: float) -> Floats:
 
 
 def margin(deviations: Floats, confidence: float) -> Floats:
-    """Student's margin for a mean, with fewer degrees of freedom the more a few samples dominate."""
+    """Student's margin for a mean, with less freedom the more a few samples dominate."""
     runs = len(deviations)
     squares = deviations**2
     variance = np.maximum(squares.mean(axis=0), 1e-100)

@@ -55,6 +55,7 @@ class Auto(SurrogateMethod[SurrogateSettings]):
         if self._has_switched(history):
             return self._next_rows(history)
         if history.blocks and self._should_switch(history):
+            history.blocks[-1].memo((self, "design"), lambda: history)
             return self._stage(history).next_block(history, FEWEST_ROWS)
         block = super().next_block(history)
         if isinstance(block, Stop) and block.reason:

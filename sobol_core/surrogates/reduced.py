@@ -77,7 +77,9 @@ def reduce_outputs(outputs: Floats, layout: Layout, varying: Booleans) -> list[B
         basis = Basis.of(outputs, columns)
         if basis.loss <= _HARMFUL_LOSS or halvings == 0:
             return [basis]
-        return [part for half in np.array_split(columns, 2) for part in bases(half, halvings - 1)]
+        parts = [part for half in np.array_split(columns, 2) for part in bases(half, halvings - 1)]
+        # Noise is lost however the columns are split.
+        return parts if 4 * max(part.loss for part in parts) < basis.loss else [basis]
 
     sets = [np.flatnonzero(varying[part]) + part.start for part in layout.slices.values()]
     sets = [columns for columns in sets if columns.size]

@@ -31,6 +31,10 @@ _BLEND_WEIGHTS = (0.5, 1.0)
 _BLEND_HANDICAP = 1.1
 # Chaos is given up once it is this much worse than kriging, plus an allowance for few folds.
 _CHAOS_LAG, _CHAOS_ALLOWANCE = 1.3, 2.0
+# From this many runs, chaos too sits out after losing.
+_DEAR_CHAOS = 200
+# Chaos pays for each column and kriging does not, so with many it must be clearly better.
+_MANY_COLUMNS, _MANY_COLUMNS_HANDICAP = 5, 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +105,7 @@ class Selector:
         self.kernels = () if chaos_only or space.dimension > _MOST_KRIGED_INPUTS else _KERNELS
 
     def select(self, points: Floats, targets: Floats, warm_start: Any = None) -> Selected:
-        """The warm start holds each kernel's hyperparameters, and when it is next due."""
+        """The warm start holds each kernel's hyperparameters, and when each loser is next due."""
         runs = _Runs(points, targets, split_folds(np.arange(len(points))))
         earlier = warm_start or {}
         tuned = 2 * self.space.dimension + 1
@@ -111,12 +115,15 @@ class Selector:
             if len(points) >= max(1.5 * tuned, earlier.get(kernel, {}).get("due", 0))
         }
         kriging = min(krigings.values(), key=lambda found: found.error, default=None)
-        chaos = self._chaos(runs, kriging)
+        chaos_is_due = kriging is None or len(points) >= earlier.get(CHAOS, 0)
+        chaos = self._chaos(runs, kriging) if chaos_is_due else None
         best = min(filter(None, (chaos, kriging)), key=lambda found: found.error)
         if chaos and kriging:
             blend = min(_blends(runs, chaos, kriging), key=lambda found: found.error)
             best = blend if _BLEND_HANDICAP * blend.error < best.error else best
         carried = dict(earlier)
+        if chaos_is_due and best.kind == KRIGING and len(points) >= _DEAR_CHAOS:
+            carried[CHAOS] = int(_SHORTEST_REST * len(points))
         for kernel, found in krigings.items():
             lag = found.error / max(best.error, 1e-30)
             plays_on = found is kriging and lag < _SHORTEST_REST
@@ -142,13 +149,14 @@ class Selector:
     def _chaos(self, runs: _Runs, rival: Selected | None) -> Selected | None:
         """Each fold selects its terms anew, which is dear: so chaos stops once it has lost."""
         refits, errors = [], []
+        handicap = _MANY_COLUMNS_HANDICAP if runs.targets.shape[1] >= _MANY_COLUMNS else 1
         bounded = bounded_columns(self.space, runs.points, runs.targets[:, 0])
         for count, fold in enumerate(runs.folds, start=1):
             points, targets = (np.delete(a, fold, axis=0) for a in (runs.points, runs.targets))
             refits.append(fit_chaos(self.space, points, targets, bounded=bounded))
             errors.append(runs.errors(refits[-1].predict(runs.points[fold]), fold))
             if rival:
-                to_beat = max(rival.error, rival.errors[: fold[-1] + 1].mean())
+                to_beat = max(rival.error, rival.errors[: fold[-1] + 1].mean()) / handicap
                 if np.concatenate(errors).mean() > to_beat * (
                     _CHAOS_LAG + _CHAOS_ALLOWANCE / count
                 ):
