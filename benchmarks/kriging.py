@@ -197,7 +197,7 @@ def tank(seeds: range) -> None:
 
 
 def fitters() -> dict[str, Callable[[Floats, Floats], Callable[[Floats], Any]]]:
-    """Each fits a Matern 5/2 kernel with a length scale for every input, and a constant trend."""
+    """Each fits a length scale for every input; unless named otherwise, of a Matern 5/2."""
     import egobox
     import openturns as ot
     from sklearn.gaussian_process import GaussianProcessRegressor, kernels
@@ -209,6 +209,7 @@ def fitters() -> dict[str, Callable[[Floats, Floats], Callable[[Floats], Any]]]:
 
     def openturns(x: Floats, y: Floats) -> Callable[[Floats], Any]:
         ot.TBB.Disable()
+        ot.Log.Show(ot.Log.NONE)
         kernel = ot.MaternModel([1.0] * x.shape[1], 2.5)
         basis = ot.ConstantBasisFactory(x.shape[1]).build()
         fitter = ot.GaussianProcessFitter(ot.Sample(x), ot.Sample(y[:, None]), kernel, basis)
@@ -223,6 +224,7 @@ def fitters() -> dict[str, Callable[[Floats, Floats], Callable[[Floats], Any]]]:
 
     return {
         "sobol-flows, plain product": lambda x, y: fit(x, y).predict,
+        "sobol-flows, plain Gaussian": lambda x, y: fit(x, y, kernel="gaussian").predict,
         "sobol-flows, `gp`'s defaults": lambda x, y: fit(x, y, amplitudes=True, noise=True).predict,
         "scikit-learn": scikit_learn,
         "OpenTURNS": openturns,
@@ -309,5 +311,5 @@ if __name__ == "__main__":
             "fit": fit_speed,
             "size": size,
         },
-        seeds={"svenson": 40, "algorithm-1": 40, "stopping": 20, "tank": 30, "fit": 3, "size": 1},
+        seeds={"svenson": 40, "algorithm-1": 40, "stopping": 20, "tank": 20, "fit": 3, "size": 1},
     )

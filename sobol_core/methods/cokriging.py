@@ -7,6 +7,7 @@ dearer one, so the designs are nested.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress, zip_longest
 from typing import Any, Self, cast
 
 import numpy as np
@@ -135,6 +136,8 @@ class Cokriging(KrigingMethod[CokrigingSettings]):
             level = counts.index(0)
             affordable = int(budget / self.costs[level])
             return self._block(history, level, min(self.first_runs[level], affordable))
+        if stop := self.sampling_limit(history):
+            return stop
         for level in self._by_gain(history, counts):
             growth = _CHEAP_GROWTH if level else _GROWTH
             # A level's new points are owed to every cheaper level that does not have them yet.
@@ -159,8 +162,8 @@ class Cokriging(KrigingMethod[CokrigingSettings]):
             {"level": level, "runs": count, "cost": count * cost}
             for level, (count, cost) in enumerate(zip(counts, self.costs, strict=True))
         ]
-        for level in levels:
-            described[level.level] |= self._describe_level(level)
+        for level, cheaper in zip_longest(levels, levels[1:]):
+            described[level.level] |= self._describe_level(level, cheaper)
         warnings = [
             f"Level {number} is left out: too few of its runs succeeded, or they are all alike."
             for number, count in enumerate(counts)
@@ -262,12 +265,25 @@ class Cokriging(KrigingMethod[CokrigingSettings]):
                 )
         return [_LevelHistory(histories[k].blocks, history.layout, k, fits[k]) for k in runs]
 
-    def _describe_level(self, level: _LevelHistory) -> dict[str, Any]:
-        shown = self.shown(level)
+    def _describe_level(
+        self, level: _LevelHistory, cheaper: _LevelHistory | None
+    ) -> dict[str, Any]:
         described: dict[str, Any] = {"unexplained": self.unexplained(level)}
+        names = level.layout.columns
+        if cheaper:
+            # Several columns have a rho for each component, which would tell a user nothing.
+            described["rho"] = {
+                names[own.basis.columns[0]]: (
+                    cast(Level, own.fit).rho * own.basis.scale / below.basis.scale
+                ).item()
+                for own, below in zip(level.fits, cheaper.fits, strict=True)
+                if len(own.basis.columns) == 1
+            }
         if level.level:
+            varying = compress(names, varying_columns(level))
+            shown = {*self.shown(level)}.intersection(varying) | {AGGREGATE}
             records = self.intervals(level).records()
-            described["indices"] = [row for row in records if row["output"] in (*shown, AGGREGATE)]
+            described["indices"] = [row for row in records if row["output"] in shown]
         return described
 
     def _cost_needed(self, history: History, widest: float) -> int | None:

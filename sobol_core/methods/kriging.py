@@ -14,7 +14,7 @@ from sobol_core.arrays import Floats, plain
 from sobol_core.errors import InputError
 from sobol_core.indices import Estimate, Indices
 from sobol_core.inputs.space import InputSpace
-from sobol_core.loop import History
+from sobol_core.loop import Block, History, Stop
 from sobol_core.methods.surrogate import SurrogateMethod, SurrogateSettings
 from sobol_core.surrogates.diagnostics import shown_columns
 from sobol_core.surrogates.kriging.basis import Hyperparameters
@@ -40,7 +40,8 @@ class KrigingSettings(SurrogateSettings):
 
     kernel: KernelName = Field("matern52", description="The correlation in each input.")
     amplitudes: bool = Field(
-        True, description="Also estimate how much each input varies the process; see the kernel."
+        True,
+        description="Estimate an amplitude for each input, which suits nearly additive models.",
     )
     trend: int = Field(0, ge=0, le=5, description="Total degree of the polynomial trend.")
     nugget: bool = Field(True, description="Estimate the noise; `false` interpolates the runs.")
@@ -113,10 +114,8 @@ class KrigingMethod(SurrogateMethod[S]):
         return len(hyper.lengths) + len(hyper.amplitudes) + self.settings.nugget
 
     def intervals(self, history: History) -> Indices:
-        estimate = self.shares(history, [fit.covariances for fit in self.fits(history)])
         if not self.trusts_surrogate:
-            bounds = self.cross_validated(history)
-            return self.indices(history, estimate, bounds.low, bounds.high)
+            return super().intervals(history)
         self._check_size(len(self.labels(history)))
         if self.settings.interval == "bootstrap":
             distribution = self.distribution(history)
@@ -124,9 +123,32 @@ class KrigingMethod(SurrogateMethod[S]):
             estimate = distribution.mean
         else:
             draws = self.shares(history, self._drawn_covariances(history))
+            estimate = self.shares(history, [fit.covariances for fit in self.fits(history)])
         low, high = self.bounds(draws, estimate)
         low = np.where(low < np.minimum(high - low, _AS_GOOD_AS_ZERO), 0, low)
         return self.indices(history, *np.clip([estimate, low, high], 0, 1))
+
+    def next_block(self, history: History) -> Block | Stop:
+        return self.sampling_limit(history) or super().next_block(history)
+
+    def sampling_limit(self, history: History) -> Stop | None:
+        """Stop where Monte Carlo error alone exceeds the tolerance: no run would lessen it."""
+        settings = self.settings
+        if settings.interval != "bootstrap" or not settings.tolerance:
+            return None
+        if not (found := self.estimate(history).details.get("bootstrap")):
+            return None
+        monte_carlo, surrogate = (
+            max(row[source] for row in found["variances"])
+            for source in ("monte_carlo", "surrogate")
+        )
+        if monte_carlo <= max(surrogate, self._tolerated_variance):
+            return None
+        return Stop(
+            "budget",
+            f"The Monte Carlo error of {found['samples']:,} samples exceeds the tolerance, and "
+            'more runs would not lessen it. Raise samples, or use interval = "posterior".',
+        )
 
     def distribution(self, history: History) -> IndexDistribution:
         """Algorithm 1, on every fitted column and the aggregate."""
@@ -155,6 +177,11 @@ class KrigingMethod(SurrogateMethod[S]):
     def diagnose(self, history: History) -> dict[str, Any]:
         checks = [{"output": name} | found for name, found in self._leave_one_out(history).items()]
         return super().diagnose(history) | {"leave_one_out": plain(checks)}
+
+    @property
+    def _tolerated_variance(self) -> float:
+        deviations = special.ndtri((1 + self.settings.confidence) / 2)
+        return ((self.settings.tolerance or _DEFAULT_TOLERANCE) / deviations) ** 2
 
     def _check_size(self, outputs: int) -> None:
         settings = self.settings
@@ -198,11 +225,8 @@ class KrigingMethod(SurrogateMethod[S]):
         resampler = Resampler(evaluate, sample, self.wanted, settings.resamples, rng, weights)
         if settings.samples:
             return resampler.fixed(settings.samples)
-        # Two equal variances of this size together just meet the tolerance.
-        allowed = (settings.tolerance or _DEFAULT_TOLERANCE) / special.ndtri(
-            (1 + settings.confidence) / 2
-        )
-        return resampler.balanced(allowed**2 / 2)
+        # The other half of the tolerated variance is left to the surrogate.
+        return resampler.balanced(self._tolerated_variance / 2)
 
     def _split_variance(self, history: History, shown: list[str]) -> dict[str, Any]:
         found, labels = self.distribution(history), self.labels(history)

@@ -7,7 +7,7 @@ built from covariances, so that the squared mean is never added only to be subtr
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, reduce
-from itertools import accumulate
+from itertools import accumulate, combinations_with_replacement
 from operator import mul
 from typing import Generic, TypeVar, cast
 
@@ -24,6 +24,7 @@ M = TypeVar("M", Floats, Wide)
 # Matrices are made in bands of rows, of about this many numbers over all the inputs.
 _BAND = 400_000
 _SMALLEST_BAND = 24
+_TILE = 120
 # While the squared weights sum to less than this many variances, doubles lose under 1e-5 of one.
 _LARGEST_PLAIN_WEIGHTS = 1e11
 
@@ -105,14 +106,22 @@ class Anova:
         if scale is None:
             scale = sum(float((main**2).sum()) for main in mains)
         wide = (weights**2).sum() > _LARGEST_PLAIN_WEIGHTS * scale
-        for rows in self._row_bands(len(weights)) if banded else ():
-            # G is symmetric, so half of it will do, unless only whole rows let the weights cancel.
-            rest = slice(0 if wide else rows.start, None)
-            across = weights[rest] * (1 if wide else 2)
-            across[rows.start - rest.start : rows.stop - rest.start] = weights[rows]
+        for rows, rest, copies in self._tiles(wide) if banded else ():
             bands = self._bands(banded.values(), rows, rest, Wide.inner if wide else _inner)
+            across = copies * weights[rest]
             for place, band in zip(banded, bands, strict=True):
                 yield place, weights[rows], band @ across
+
+    def _tiles(self, wide: bool) -> list[tuple[slice, slice, int]]:
+        """Pieces of G, and how often each counts: G is symmetric, so half of it will do.
+
+        Wide arithmetic needs whole rows, since only in them do the weights cancel.
+        """
+        size = len(self._means.factors[0])
+        if wide:
+            return [(rows, slice(None), 1) for rows in self._row_bands(size)]
+        pairs = combinations_with_replacement(row_blocks(size, 1, _TILE), 2)
+        return [(rows, rest, 1 if rows == rest else 2) for rows, rest in pairs]
 
     def _bands(
         self, parts: Iterable[Part], rows: slice, rest: slice, inner: Callable[[Floats, Floats], M]

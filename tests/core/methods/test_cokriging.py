@@ -54,6 +54,7 @@ def test_twenty_runs_and_a_cheap_level_give_each_levels_indices(settings):
     np.testing.assert_allclose(result.indices.estimate, TRUTH, atol=0.04)
     top, cheap = result.details["levels"]
     assert (top["runs"], cheap["runs"], cheap["cost"]) == (20, 150, 3)
+    assert top["rho"]["y"] == pytest.approx(1e-3, rel=0.05)
     added = 0.64 * np.pi**2 / 3
     expected = added / (added + ISHIGAMI.variance)
     assert cheap["indices"][2]["estimate"] == pytest.approx(expected, abs=0.04)

@@ -128,7 +128,17 @@ def test_drawn_intervals_cover_several_outputs_and_their_aggregate(interval):
     found = method.estimate(history).indices
     assert found.outputs == ("u", "v[0]", "v[1]", "*")
     truth = [[1, 0, 0], [0, 1, 0], [0, 0.5, 0.5], [9 / 12, 2 / 12, 1 / 12]]
-    np.testing.assert_allclose(found.estimate, truth, atol=0.03)
+    # The Monte Carlo standard error is 0.01.
+    np.testing.assert_allclose(
+        found.estimate, truth, atol=0.05 if interval == "bootstrap" else 1e-3
+    )
+
+
+def test_no_run_is_spent_on_monte_carlo_error():
+    settings = {"interval": "bootstrap", "samples": 200, **SMALL_DRAWS}
+    result = sobol_core.estimate(lambda x: x["a"] + x["b"], CUBE, method="gp", **settings)
+    assert (result.status, result.runs) == ("budget", 32)
+    assert any("Raise samples" in warning for warning in result.warnings)
 
 
 def test_full_bayes_is_right_and_reports_its_convergence(monkeypatch):

@@ -68,6 +68,7 @@ def test_parts_and_their_covariances_agree_with_quadrature(kernel, wide, monkeyp
     monkeypatch.setattr(anova, "_LARGEST_PLAIN_WEIGHTS", 0 if wide else np.inf)
     monkeypatch.setattr(anova, "_BAND", 1)
     monkeypatch.setattr(anova, "_SMALLEST_BAND", 7)
+    monkeypatch.setattr(anova, "_TILE", 7)
     model, (points, mass) = fitted(kernel), grid(60)
     effects = np.array([part_of(model.predict(points), mass, part) for part in PARTS])
     expected = np.einsum("pna,pnb,n->pab", effects, effects, mass.ravel())
