@@ -7,8 +7,16 @@ from html import escape
 from typing import Any
 
 from sobol_core.presentation.calibration_words import extent, spread
-from sobol_core.presentation.phrases import ABSENT, number
-from sobol_core.presentation.view import KIND_NAMES, NO_INDEX, PAIR_KINDS, Analysis, Index, View
+from sobol_core.presentation.phrases import ABSENT, listed, number
+from sobol_core.presentation.view import (
+    KIND_NAMES,
+    NEGLIGIBLE,
+    NO_INDEX,
+    PAIR_KINDS,
+    Analysis,
+    Index,
+    View,
+)
 
 
 @dataclass(frozen=True)
@@ -123,17 +131,24 @@ def case_table(cases: Sequence[Analysis]) -> Table:
     calibrated = any(case.calibration for case in cases)
     rows = []
     for case in cases:
-        indices, calibration = case.indices, case.calibration
-        leading = indices.ranked(indices.leading_kind)[:3]
+        best, start = (case.calibration.get(key) or {} for key in ("best", "start"))
         runs = f"{sum(stage['runs'] for stage in case.stages):,}"
-        row = [case.case, case.status, ", ".join(leading) or ABSENT, runs]
         if calibrated:
-            row += [
-                number((calibration.get(key) or {}).get("objective")) for key in ("start", "best")
+            values = [
+                f"{name} = {number(best['inputs'][name], spread(case.ranges.get(name, {})))}"
+                for name in (case.calibration["selected"] if best else ())
             ]
-        rows.append(row)
-    objectives = ["Objective at start", "Best objective"] if calibrated else []
-    return Table("Cases", ["Case", "Status", "Leading inputs", "Runs", *objectives], rows, 3)
+            objectives = [number(point.get("objective")) for point in (start, best)]
+            rows.append([case.case, case.status, listed(values, 4) or ABSENT, runs, *objectives])
+        else:
+            kind = case.indices.leading_kind
+            shares = case.indices.of(kind)
+            leading = [n for n in case.indices.ranked(kind) if shares[n].estimate >= NEGLIGIBLE]
+            rows.append([case.case, case.status, listed(leading, 4) or ABSENT, runs])
+    head = (
+        ["Best point", "Runs", "At the start", "Best"] if calibrated else ["Leading inputs", "Runs"]
+    )
+    return Table("Cases", ["Case", "Status", *head], rows, 3)
 
 
 def sweep_table(sweep: Mapping[str, Any]) -> Table:

@@ -80,7 +80,8 @@ def _indices_of_cases(cases: Sequence[Analysis]) -> Iterator[Finding]:
     counted = []
     for name, times in Counter(leaders.values()).most_common():
         led = [case for case, leader in leaders.items() if leader == name]
-        counted.append(f"{named(name)} in {count(times, 'case') if times > 1 else led[0]}")
+        where = "every case" if times == len(cases) > 1 else count(times, "case")
+        counted.append(f"{named(name)} in {where if times > 1 else led[0]}")
     yield Finding("What matters", f"The leading input is {listed(counted)}.")
     fixable = [case.indices.fixable.names for case in cases]
     if everywhere := [name for name in fixable[0] if all(name in some for some in fixable)]:

@@ -22,6 +22,7 @@ from sobol_core.presentation.view import (
 
 _USUAL_BARS = 12
 _MOST_BARS = 24
+_LEAST_WRITTEN = 0.005
 _MOST_SERIES = 4
 _MOST_GRID_COLUMNS = 16
 _MOST_MORRIS_LABELS = 12
@@ -134,7 +135,9 @@ def _grid(columns: Mapping[str, Mapping[str, Index]], kind: str, what: str) -> F
     labels = list(columns)[:_MOST_GRID_COLUMNS]
     every = list(dict.fromkeys(name for label in labels for name in columns[label]))
     values = np.column_stack([_figures(columns[label], every)[0] for label in labels])
-    order = np.argsort(-np.nanmax(values, axis=1), kind="stable")[:_MOST_BARS]
+    largest = np.nanmax(values, axis=1)
+    shown = np.clip(np.count_nonzero(largest >= _LEAST_WRITTEN) + 2, 1, _MOST_BARS)
+    order = np.argsort(-largest, kind="stable")[:shown]
     names, values = [every[row] for row in order], values[order]
     left = canvas.margin_for(names)
     cell = min((canvas.WIDTH - left - 0.25) / len(labels), 1.3)
@@ -147,7 +150,7 @@ def _grid(columns: Mapping[str, Mapping[str, Index]], kind: str, what: str) -> F
     top = max(np.nanmax(values), 1)
     axes.pcolormesh(*edges, values, cmap="Blues", vmin=0, vmax=top, edgecolor="white", linewidth=1)
     for (row, column), value in np.ndenumerate(values):
-        if value >= 0.005:
+        if value >= _LEAST_WRITTEN:
             ink = "white" if value > 0.6 * top else canvas.INK
             axes.text(column, row, f"{value:.2f}", ha="center", va="center", color=ink, size=8.5)
     canvas.name_rows(axes, names)
