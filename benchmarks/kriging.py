@@ -11,13 +11,14 @@ import time
 import tomllib
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.stats import qmc
 
-from benchmarks.harness import Table, main, measure
+from benchmarks.harness import Coverage, Table, main, measure
 from sobol_core import testfunctions
 from sobol_core.api.driver import MemoryDriver, Model
 from sobol_core.arrays import Floats
@@ -25,6 +26,7 @@ from sobol_core.indices import Estimate, Indices
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop import Block, History, single_threaded
 from sobol_core.methods.registry import build_method, parse_settings
+from sobol_core.summary import summarise
 from sobol_core.surrogates.kriging.fitting import fit
 
 TANK = Path(__file__).parent.parent / "examples" / "tank"
@@ -137,6 +139,28 @@ def stopping(seeds: range) -> None:
             settings = {"method": "gp", "tolerance": 0.05, "realisations": 200}
             coverage = measure(function, seeds, interval=interval, **settings)
             table.row(function.name, interval, np.median(coverage.runs), coverage)
+
+
+def distorted(function: testfunctions.KnownFunction, x: Mapping[str, np.ndarray]) -> Floats:
+    """A synthetic cheap level, whose error is no multiple of the model plus a simple term."""
+    place = function.space.laws[0].cdf(x[function.space.names[0]])
+    return (0.7 + 0.2 * place) * function.model(x) + 0.3 * function.variance**0.5 * np.cos(
+        3 * place
+    )
+
+
+def levels(seeds: range) -> None:
+    settings = parse_settings({"method": "cokriging", "tolerance": 0.05})
+    table = Table("Function", "Median cost", "Coverage, pooled / worst index")
+    for function in (testfunctions.ishigami(), testfunctions.g_function()):
+        coverage, costs = Coverage(function), []
+        for seed in seeds:
+            method = build_method(settings, function.space, seed, [1.0, 0.02])
+            models = [function.model, partial(distorted, function)]
+            history, stop = MemoryDriver(models, function.space).run(method)
+            coverage.add(summarise(settings, method.estimate(history), history.runs, stop))
+            costs.append(settings.max_runs - method.remaining(history))
+        table.row(function.name, np.median(costs), coverage)
 
 
 @contextlib.contextmanager
@@ -307,9 +331,18 @@ if __name__ == "__main__":
             "svenson": svenson,
             "algorithm-1": algorithm_1,
             "stopping": stopping,
+            "levels": levels,
             "tank": tank,
             "fit": fit_speed,
             "size": size,
         },
-        seeds={"svenson": 40, "algorithm-1": 40, "stopping": 20, "tank": 20, "fit": 3, "size": 1},
+        seeds={
+            "svenson": 40,
+            "algorithm-1": 40,
+            "stopping": 20,
+            "levels": 20,
+            "tank": 20,
+            "fit": 3,
+            "size": 1,
+        },
     )

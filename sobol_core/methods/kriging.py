@@ -15,7 +15,7 @@ from sobol_core.errors import InputError
 from sobol_core.indices import Estimate, Indices
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop import Block, History, Stop
-from sobol_core.methods.surrogate import SurrogateMethod, SurrogateSettings
+from sobol_core.methods.own_interval import OwnIntervalMethod, OwnIntervalSettings
 from sobol_core.surrogates.diagnostics import shown_columns
 from sobol_core.surrogates.kriging.basis import Hyperparameters
 from sobol_core.surrogates.kriging.coordinates import Coordinates
@@ -35,7 +35,7 @@ _DEFAULT_TOLERANCE = 0.02
 _OVERCONFIDENT = 2.0
 
 
-class KrigingSettings(SurrogateSettings):
+class KrigingSettings(OwnIntervalSettings):
     """The keys of both `gp` and `cokriging`."""
 
     kernel: KernelName = Field("matern52", description="The correlation in each input.")
@@ -74,7 +74,7 @@ class KrigingSettings(SurrogateSettings):
 S = TypeVar("S", bound=KrigingSettings)
 
 
-class KrigingMethod(SurrogateMethod[S]):
+class KrigingMethod(OwnIntervalMethod[S]):
     def __init__(
         self, settings: S, space: InputSpace, seed: int, costs: Sequence[float] = (1.0,)
     ) -> None:
@@ -97,14 +97,6 @@ class KrigingMethod(SurrogateMethod[S]):
     def scaling(self) -> Coordinates:
         return Coordinates(self.independent)
 
-    @property
-    def trusts_surrogate(self) -> bool:
-        return self.settings.interval != "cross-validated"
-
-    @property
-    def most_runs(self) -> int:
-        return self.largest_fit if self.trusts_surrogate else super().most_runs
-
     def template(self, scaled: Floats) -> Hyperparameters:
         settings, labels = self.settings, self.scaling.categorical
         return template(scaled, settings.kernel, settings.trend, labels, settings.amplitudes)
@@ -113,9 +105,7 @@ class KrigingMethod(SurrogateMethod[S]):
         hyper = fit.model.hyper
         return len(hyper.lengths) + len(hyper.amplitudes) + self.settings.nugget
 
-    def intervals(self, history: History) -> Indices:
-        if not self.trusts_surrogate:
-            return super().intervals(history)
+    def own_intervals(self, history: History) -> Indices:
         self._check_size(len(self.labels(history)))
         if self.settings.interval == "bootstrap":
             distribution = self.distribution(history)
@@ -159,11 +149,6 @@ class KrigingMethod(SurrogateMethod[S]):
         described = self._describe(history)
         details, warnings = {**estimate.details, "kriging": described}, list(estimate.warnings)
         if self.trusts_surrogate:
-            warnings.append(
-                f"The {self.settings.interval!r} intervals trust the surrogate, so they can miss "
-                f"an index far more often than {1 - self.settings.confidence:.0%} of the time. "
-                'For intervals that test the surrogate, use interval = "cross-validated".'
-            )
             warnings += [
                 f"The leave-one-out errors of {name!r} are {spread:.1f} times what the kriging "
                 "expects, so its intervals are too narrow."

@@ -35,7 +35,6 @@ def fit(
     trend: int = 0,
     amplitudes: bool = False,
     noise: bool = False,
-    noisy: Floats | None = None,
     nugget: float = SMALLEST_NUGGET,
     restricted: bool = True,
     categorical: Sequence[int] = (),
@@ -47,24 +46,21 @@ def fit(
     """Kriging at the most probable hyperparameters, for finite `values` (n,) or (n, m).
 
     They are estimated from the first `max_points` distinct runs, starting from `start` if that
-    is any good. `nugget` is the least one; with `noise` it is estimated, and `noisy` may give
-    each run's share of it. `steady` gives up a little accuracy at the runs where partial
-    variances would otherwise drown in rounding.
+    is any good. `nugget` is the least one; with `noise` it is estimated. `steady` gives up a
+    little accuracy at the runs where partial variances would otherwise drown in rounding.
     """
     points, values = np.asarray(points, float), np.asarray(values, float)
-    noisy = None if noisy is None else np.asarray(noisy, float)
     chosen = replace(template(points, kernel, trend, categorical, amplitudes), nugget=nugget)
     posterior = posterior_of(
         points,
         values,
         chosen,
         noise=noise,
-        noisy=noisy,
         restricted=restricted,
         max_points=max_points,
     )
     hyper = posterior.hyperparameters(find_mode(posterior, start, max_evaluations))
-    model = Kriging(points, values, hyper, noisy=noisy)
+    model = Kriging(points, values, hyper)
     return model.steadied() if steady else model
 
 
@@ -97,7 +93,6 @@ def posterior_of(
     chosen: Hyperparameters,
     *,
     noise: bool = False,
-    noisy: Floats | None = None,
     restricted: bool = True,
     max_points: int = MAX_POINTS,
     drift: Floats | None = None,
@@ -118,7 +113,6 @@ def posterior_of(
         chosen,
         noise=noise or clash,
         restricted=restricted,
-        noisy=None if noisy is None else noisy[rows],
         drift=drift,
     )
 

@@ -56,11 +56,10 @@ class Posterior:
         *,
         noise: bool,
         restricted: bool,
-        noisy: Floats | None = None,
         drift: Floats | None = None,
     ) -> None:
         self.template, self.noise, self.restricted = template, noise, restricted
-        self.points, self.values, self.regressors, self.noisy = points, values, regressors, noisy
+        self.points, self.values, self.regressors = points, values, regressors
         self.drift, self.kernel = drift, KERNELS[template.kernel]
         self.dimension = points.shape[1]
         self._matrix = np.zeros((len(points), len(points)), order="F")
@@ -117,8 +116,7 @@ class Posterior:
             gradient[: self.dimension] *= amplitudes
             gradient[self._odds] = (1 - amplitudes) * (correlations.sum() - gradient[self._odds])
         if self.noise:
-            shares = 1.0 if self.noisy is None else self.noisy
-            gradient[-1] = system.nugget * np.sum(shares * matrix.diagonal()) / 2
+            gradient[-1] = system.nugget * matrix.trace() / 2
         return cost, gradient + (position - self.centre) / self.spread**2
 
     @cached_property
@@ -154,7 +152,7 @@ class Posterior:
             np.reciprocal(factors, out=slopes[self._odds])
             np.multiply(by_length, slopes[self._odds], out=slopes[: self.dimension])
         self._matrix.ravel(order="F")[places] = correlations
-        system = System(self._matrix, self._nugget(position), self.regressors, self.noisy)
+        system = System(self._matrix, self._nugget(position), self.regressors)
         return system, correlations
 
     def _cost(self, position: Floats, system: System) -> tuple[float, Floats]:

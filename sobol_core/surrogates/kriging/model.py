@@ -1,12 +1,10 @@
 """A Gaussian process conditioned on runs, at given hyperparameters."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from sobol_core.arrays import Floats, plain
+from sobol_core.arrays import Floats
 from sobol_core.surrogates.kriging.basis import CACHED_NUMBERS, Basis, Hyperparameters, row_blocks
 from sobol_core.surrogates.kriging.system import SMALLEST_NUGGET, System
 
@@ -39,7 +37,6 @@ class Kriging:
     """Universal kriging of `values`, (n,) or (n, m), at `points` of about unit range.
 
     Results follow the shape of `values`. The process variance is estimated unless it is given.
-    `noisy` is each run's share of the nugget, from 0 to 1; by default all have all of it.
     """
 
     def __init__(
@@ -48,10 +45,8 @@ class Kriging:
         values: Floats,
         hyper: Hyperparameters,
         variance: Floats | None = None,
-        noisy: Floats | None = None,
     ) -> None:
         self.points, self.values = np.asarray(points, float), np.asarray(values, float)
-        self.noisy = None if noisy is None else np.asarray(noisy, float)
         self.system = self._system(hyper, Basis(self.points, hyper).trend(self.points))
         self.hyper = replace(hyper, nugget=self.system.nugget)
         self.basis = Basis(self.points, self.hyper)
@@ -87,13 +82,12 @@ class Kriging:
         return mean, variance, self.weights @ slopes, self.variance * share_slopes
 
     def conditioned(self, points: Floats, values: Floats) -> "Kriging":
-        """The same process, its variance included, given further runs (not `noisy` ones)."""
+        """The same process, its variance included, given further runs."""
         return Kriging(
             np.concatenate([self.points, points]),
             np.concatenate([self.values, values]),
             self.hyper,
             self.variance,
-            None if self.noisy is None else np.concatenate([self.noisy, np.zeros(len(points))]),
         )
 
     def steadied(self) -> "Kriging":
@@ -102,7 +96,7 @@ class Kriging:
         while (model.weights[: len(self.points)] ** 2).sum() > limit + _TINY:
             nugget = max(10 * model.hyper.nugget, SMALLEST_NUGGET)
             hyper = replace(self.hyper, nugget=nugget)
-            model = type(self)(self.points, self.values, hyper, noisy=self.noisy)
+            model = type(self)(self.points, self.values, hyper)
         return model
 
     def weights_for(self, values: Floats) -> Floats:
@@ -116,17 +110,8 @@ class Kriging:
         residuals = (self.weights[:runs].T * shares).T
         return LeaveOneOut(self.values, residuals, np.multiply.outer(shares, self.variance))
 
-    def to_data(self) -> dict[str, Any]:
-        arrays = {"points": self.points, "values": self.values, "variance": self.variance}
-        return plain(arrays | {"noisy": self.noisy}) | {"hyper": self.hyper.to_data()}
-
-    @classmethod
-    def from_data(cls, data: Mapping[str, Any]) -> "Kriging":
-        hyper = Hyperparameters.from_data(data["hyper"])
-        return cls(data["points"], data["values"], hyper, data["variance"], data["noisy"])
-
     def _system(self, hyper: Hyperparameters, trend: Floats) -> System:
-        return System(hyper.correlation(self.points, self.points), hyper.nugget, trend, self.noisy)
+        return System(hyper.correlation(self.points, self.points), hyper.nugget, trend)
 
     def _solve(self, values: Floats) -> tuple[Floats, Floats]:
         # Centred first, so that a large mean costs no digits.

@@ -18,14 +18,11 @@ class System:
     """The equations [[K, F], [F', 0]] [alpha; beta] = [y; 0], where K = R + nugget I.
 
     Only the lower triangle of `correlation` is read. Where K cannot be factorised the nugget is
-    raised until it can, and `nugget` says to what. With `noisy`, each run's share of the nugget
-    (0 to 1), the raise is made on the least nugget that every run has.
+    raised until it can, and `nugget` says to what.
     """
 
-    def __init__(
-        self, correlation: Floats, nugget: float, regressors: Floats, noisy: Floats | None = None
-    ) -> None:
-        self.factor, self.nugget = _factorise(correlation, nugget, noisy)
+    def __init__(self, correlation: Floats, nugget: float, regressors: Floats) -> None:
+        self.factor, self.nugget = _factorise(correlation, nugget)
         self._regress_on(regressors)
 
     def _regress_on(self, regressors: Floats) -> None:
@@ -131,13 +128,12 @@ class System:
         return np.concatenate([self._unwhiten(taken + self._frame @ added), -self._to_beta @ added])
 
 
-def _factorise(correlation: Floats, nugget: float, noisy: Floats | None) -> tuple[Floats, float]:
-    least = min(nugget, SMALLEST_NUGGET) if noisy is not None else nugget
-    while least < 1e6:
+def _factorise(correlation: Floats, nugget: float) -> tuple[Floats, float]:
+    while nugget < 1e6:
         matrix = np.array(correlation, order="F")
-        np.fill_diagonal(matrix, 1 + np.maximum(least, 0 if noisy is None else nugget * noisy))
+        np.fill_diagonal(matrix, 1 + nugget)
         factor, failed_at = lapack.dpotrf(matrix, lower=True, overwrite_a=True)
         if not failed_at:
-            return factor, max(nugget, least)
-        least = max(10 * least, _FIRST_RAISE)
+            return factor, nugget
+        nugget = max(10 * nugget, _FIRST_RAISE)
     raise np.linalg.LinAlgError("the correlation matrix is not finite")

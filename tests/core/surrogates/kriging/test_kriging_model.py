@@ -92,7 +92,6 @@ def test_gradient_of_the_likelihood(name, restricted, rich):
         values,
         template(points, name, trend=1, categorical=[3], amplitudes=rich),
         noise=True,
-        noisy=np.linspace(0.2, 1, 30),
         restricted=restricted,
         drift=np.cos(3 * POINTS[:, :2]) if rich else None,
     )
@@ -131,13 +130,12 @@ def test_a_fit_recovers_the_length_scales_of_a_drawn_process():
     assert model.leave_one_out().standardised.std() == pytest.approx(1, abs=0.25)
 
 
-def test_a_warm_start_needs_few_evaluations_and_storing_loses_nothing():
+def test_a_warm_start_needs_few_evaluations():
     model = fit(POINTS, VALUES, amplitudes=True, noise=True)
-    stored = Kriging.from_data(json.loads(json.dumps(model.to_data())))
-    np.testing.assert_array_equal(stored.predict(NEW), model.predict(NEW))
+    stored = Hyperparameters.from_data(json.loads(json.dumps(model.hyper.to_data())))
     settings = {"amplitudes": True, "noise": True, "max_evaluations": 1}
     warm, cold = (
-        fit(POINTS, VALUES, start=stored.hyper, **settings),
+        fit(POINTS, VALUES, start=stored, **settings),
         fit(POINTS, VALUES, **settings),
     )
     assert warm.log_likelihood > model.log_likelihood - 0.5 > cold.log_likelihood
@@ -150,13 +148,6 @@ def test_conditioning_interpolates_and_keeps_the_variance():
     np.testing.assert_allclose(mean[:2], function(NEW[:2]), atol=1e-4)
     assert more.variance == model.variance
     assert np.all(variance <= model.predict_with_variance(NEW)[1])
-
-
-def test_noise_on_some_runs_leaves_the_others_exact():
-    noisy = np.arange(30) < 5
-    model = fit(POINTS, VALUES + 0.3 * noisy * (-1) ** np.arange(30), noise=True, noisy=noisy)
-    np.testing.assert_allclose(model.predict(POINTS[5:]), VALUES[5:], atol=1e-4)
-    np.testing.assert_allclose(model.predict(POINTS[:5]), VALUES[:5], atol=0.1)
 
 
 @pytest.mark.parametrize(("runs", "terms"), [(40, 20), (39, 10), (19, 7), (13, 4), (7, 1)])

@@ -1,0 +1,46 @@
+"""Surrogate methods that also offer their papers' intervals, which trust the surrogate."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import TypeVar
+
+from pydantic import Field
+
+from sobol_core.indices import Estimate, Indices
+from sobol_core.loop import History
+from sobol_core.methods.surrogate import SurrogateMethod, SurrogateSettings
+
+
+class OwnIntervalSettings(SurrogateSettings):
+    interval: str = Field("cross-validated", description="How the intervals are made.")
+
+
+S = TypeVar("S", bound=OwnIntervalSettings)
+
+
+class OwnIntervalMethod(SurrogateMethod[S]):
+    @abstractmethod
+    def own_intervals(self, history: History) -> Indices:
+        """For any `interval` but the cross-validated one."""
+
+    @property
+    def trusts_surrogate(self) -> bool:
+        return self.settings.interval != "cross-validated"
+
+    @property
+    def most_runs(self) -> int:
+        return self.largest_fit if self.trusts_surrogate else super().most_runs
+
+    def intervals(self, history: History) -> Indices:
+        return self.own_intervals(history) if self.trusts_surrogate else super().intervals(history)
+
+    def compute(self, history: History) -> Estimate:
+        estimate = super().compute(history)
+        if not self.trusts_surrogate:
+            return estimate
+        warning = (
+            f"The {self.settings.interval!r} intervals trust the surrogate, so they can miss "
+            f"an index far more often than {1 - self.settings.confidence:.0%} of the time. "
+            'For intervals that test the surrogate, use interval = "cross-validated".'
+        )
+        return replace(estimate, warnings=(*estimate.warnings, warning))
