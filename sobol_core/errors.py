@@ -4,6 +4,16 @@ import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+# What other tools call our keys.
+_OTHER_NAMES = {
+    "low": ("min", "lower", "lb"),
+    "high": ("max", "upper", "ub"),
+    "mean": ("mu", "loc"),
+    "sd": ("sigma", "scale", "stdev"),
+    "max_runs": ("n", "runs", "samples", "budget"),
+    "inputs": ("parameters", "variables"),
+}
+
 
 class InputError(ValueError):
     """Something that the user gave is wrong. The message says what, and how to fix it."""
@@ -38,7 +48,12 @@ def located(key: str = "", file: object = "") -> Iterator[None]:
 def suggest(word: object, choices: Iterable[str]) -> str:
     """A sentence naming the nearest choice, or else listing the choices."""
     by_folded = {choice.casefold(): choice for choice in choices}
-    nearest = difflib.get_close_matches(str(word).casefold(), by_folded, n=1)
+    typed = str(word).casefold()
+    nearest = (
+        [meant for meant, others in _OTHER_NAMES.items() if typed in others and meant in by_folded]
+        or difflib.get_close_matches(typed, by_folded, n=1)
+        or [choice for choice in by_folded if len(typed) > 2 and choice.startswith(typed)]
+    )
     if nearest:
         return f"Did you mean {by_folded[nearest[0]]!r}?"
     listed = list(by_folded.values())

@@ -8,6 +8,8 @@ from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from sobol_core.errors import InputError, suggest
 
+_TOP_LEVEL_KEYS = ("seed", "inputs")
+
 
 class Settings(BaseModel):
     """A table of a study file. Each field's `description` becomes its line in the reference."""
@@ -19,6 +21,8 @@ class Settings(BaseModel):
     def _refuse_unknown_keys(cls, values: Any) -> Any:
         if isinstance(values, Mapping):
             for key, value in values.items():
+                if key in _TOP_LEVEL_KEYS and key not in cls.model_fields:
+                    raise InputError("move this key above the study's first [section].", key)
                 if key not in cls.model_fields:
                     raise InputError(f"unknown key. {suggest(key, cls.model_fields)}", str(key))
                 if isinstance(value, bool) and cls.model_fields[key].annotation in (int, float):
@@ -64,4 +68,8 @@ def _first_problem(failure: ValidationError) -> InputError:
             "dict_type": "should be a table of keys",
         }.get(error["type"], error["msg"].removeprefix("Input "))
         problem = f"{wanted}, not {error['input']!r:.80}."
+        if error["type"] == "tuple_type" and isinstance(error["input"], Mapping):
+            problem = f"write [[{path[-1]}]], with double brackets, above each one."
+        elif error["type"] == "less_than" and error["ctx"]["lt"] == 1:
+            problem += " Write a share, such as 0.05 or 0.95, and not a percentage."
     return InputError(problem, ".".join(path))

@@ -1,10 +1,17 @@
 import os
+import tempfile
+from contextlib import suppress
 
+import psutil
+import pytest
 from hypothesis import HealthCheck, settings
 
 # Before NumPy and Prefect are imported, and inherited by every process that a test starts.
 os.environ["DO_NOT_TRACK"] = "1"
 os.environ["PREFECT_SERVER_ANALYTICS_ENABLED"] = "false"
+os.environ["PREFECT_HOME"] = (_prefect_home := tempfile.TemporaryDirectory()).name
+os.environ["PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL"] = "CRITICAL"
+os.environ.pop("PREFECT_API_URL", None)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
@@ -17,3 +24,15 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture
+def project(tmp_path):
+    from benchmarks.services import survivors
+    from tests.projects import Project
+
+    project = Project(tmp_path / "project")
+    yield project
+    for process in survivors(project.folder):
+        with suppress(psutil.Error):
+            process.kill()

@@ -1,6 +1,7 @@
 """The `sobol` command: its arguments and exit codes. A command's module loads only when used."""
 
 import argparse
+import gc
 import os
 import signal
 import sys
@@ -67,6 +68,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     # Errors reach the user once, from here. Prefect's own record of a run stays on its server.
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+    # Loading Prefect makes millions of lasting objects; searching them for cycles takes seconds.
+    gc.set_threshold(200_000)
     for number in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) != signal.SIG_IGN:  # As under nohup.
             signal.signal(number, _terminate)

@@ -14,6 +14,7 @@ from functools import cache
 from typing import Any
 
 import httpx
+from prefect.events.worker import EventsWorker
 from prefect.settings import get_current_settings, temporary_settings
 
 from sobol_tasks.errors import PlatformError
@@ -31,7 +32,8 @@ def prefect_api(*, scheduling: bool = False) -> Iterator[None]:
         try:
             yield
         finally:
-            _flush_clients()
+            # Prefect would otherwise send what is queued at exit, and complain of the wait.
+            EventsWorker.instance().wait_until_empty()
 
 
 @contextmanager
@@ -54,7 +56,9 @@ def _start_server(scheduling: bool) -> dict[Any, Any]:
     # Other users of this machine can reach the port too.
     password = f"sobol:{secrets.token_hex(16)}"
     client = _settings(
-        API_URL=f"http://127.0.0.1:{listener.getsockname()[1]}/api", API_AUTH_STRING=password
+        API_URL=f"http://127.0.0.1:{listener.getsockname()[1]}/api",
+        API_AUTH_STRING=password,
+        LOGGING_TO_API_ENABLED=False,
     )
     server = _settings(
         SERVER_API_AUTH_STRING=password,
@@ -110,12 +114,3 @@ def _settings(**values: Any) -> dict[Any, Any]:
     import prefect.settings
 
     return {getattr(prefect.settings, f"PREFECT_{name}"): value for name, value in values.items()}
-
-
-def _flush_clients() -> None:
-    """Prefect sends what is queued at exit, when this server's threads can no longer answer."""
-    from prefect.events.worker import EventsWorker
-    from prefect.logging.handlers import APILogWorker
-
-    for worker in (EventsWorker, APILogWorker):
-        worker.drain_all(timeout=10)

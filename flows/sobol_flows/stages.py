@@ -18,7 +18,6 @@ from sobol_flows.calibration import CalibrationPlan
 from sobol_flows.study import Study
 
 
-
 class _Stage:
     """The parts that a stage may leave out, and its section's name on the errors of the rest."""
 

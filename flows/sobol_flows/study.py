@@ -72,6 +72,11 @@ class Study(Settings):
         return self.path.parent
 
     @property
+    def title(self) -> str:
+        """The file's name; or its folder's, for the many that are called `study.toml`."""
+        return self.folder.name if self.path.stem == "study" else self.path.stem
+
+    @property
     def campaign_folder(self) -> Path:
         return self.path.with_suffix(".campaign")
 

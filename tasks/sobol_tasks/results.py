@@ -40,7 +40,9 @@ def read_results(ledger: Ledger) -> dict[str, Any]:
             summary = cases[case][stage] = stored.get((case, stage)) or dict(waiting)
             if call.error and summary["status"] == "running":
                 summary["status"] = "failed"
-            statuses.add(summary["status"])
+            # A sweep has no tolerance to miss, so its end says nothing beside other stages.
+            if (stage, summary["status"]) != ("sweep", "budget") or len(planned["stages"]) == 1:
+                statuses.add(summary["status"])
             warnings += [f"{case}: {text}" if case else text for text in summary["warnings"]]
     total, new, failed = ledger.rows(
         f"SELECT count(*), total(call = ?), total(status = 'failed') FROM runs WHERE {CURRENT}",

@@ -29,7 +29,7 @@ def read_view(ledger: Ledger) -> dict[str, Any]:
     generations = [model["generation"] for model in plan["models"]]
     runs, regions = _sample_of_runs(ledger, space, generations[0])
     return {
-        "title": Path(plan["study"]).stem,
+        "title": plan["title"],
         "results": read_results(ledger),
         "inputs": describe_inputs(space),
         "constants": dict(space.constants),

@@ -13,7 +13,7 @@ from sobol_core.inputs.space import InputSpace
 from sobol_core.outputs import Layout
 from sobol_core.presentation.tables import input_table
 from sobol_flows.commands.terminal import print_table
-from sobol_flows.session import model_warnings, stage_plans, study_models
+from sobol_flows.session import stage_plans, study_models, study_warnings
 from sobol_flows.study import Study
 from sobol_tasks.evaluation import model_columns
 from sobol_tasks.ledger.keys import DOUBLE
@@ -34,7 +34,7 @@ def check(options: Namespace) -> None:
         space = plans[0].study.space
         inputs = {"inputs": describe_inputs(space), "constants": space.constants}
         print_table(input_table(inputs), most=len(study.input_names))
-        for warning in model_warnings(models):
+        for warning in study_warnings(study, models[0]):
             print(f"Warning: {warning}")
         if not models[0].can_run:
             print("The study is valid. It has no model: make its runs with `sobol ask` and `tell`.")

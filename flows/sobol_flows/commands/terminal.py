@@ -21,9 +21,7 @@ def print_results(results: dict[str, Any], as_json: bool) -> None:
     if as_json:
         sys.stdout.write(results_text(results))
         return
-    view = {"results": results | {"error": None}}
-    if results.get("sweep", {}).get("statistics"):
-        print_table(tables.sweep_table(results["sweep"]))
+    view = {"results": results | {"error": None}}  # It ends in a log, which must not be wrapped.
     analyses = analyses_of(view)
     if analyses and analyses[0].case:
         print_table(tables.case_table(analyses))
@@ -56,6 +54,8 @@ def print_table(table: tables.Table, most: int = _MOST_ROWS) -> None:
 
 def _print_tables(analysis: Analysis) -> None:
     indices = analysis.indices
+    if analysis.sweep.get("statistics"):
+        print_table(tables.sweep_table(analysis.sweep))
     for output in indices.featured if indices else ():
         if indices.leading_kind:
             print_table(tables.index_table(analysis, output))

@@ -90,15 +90,17 @@ class _Dispatch:
         self.slots: dict[str, int] = {}
         self.draining: set[str] = set()
         self.unfinished = len(work.rows)
+        self.tended = self.longest_tended = 0.0
         self.fatal: Exception | None = None
 
     def run(self) -> None:
-        tended = -math.inf
         try:
+            self._tend()
             while self.flights or (self.unfinished and self._may_start()):
-                if time.monotonic() - tended > _TEND_SECONDS:
+                # A longer run than any before may no longer fit a worker's remaining walltime.
+                is_due = time.monotonic() - self.tended > _TEND_SECONDS
+                if is_due or self.pace.longest_run > self.longest_tended:
                     self._tend()
-                    tended = time.monotonic()
                 self._fill()
                 self._collect(_TEND_SECONDS)
         except BaseException:
@@ -123,7 +125,8 @@ class _Dispatch:
         self._collect(0)
         for flight in [flight for flight in self.flights if flight.worker not in self.slots]:
             self._land(flight, ConnectionError())
-        self.draining = self.pool.tend(self.unfinished, +self.taken, self.pace.longest_run)
+        self.tended, self.longest_tended = time.monotonic(), self.pace.longest_run
+        self.draining = self.pool.tend(self.unfinished, +self.taken, self.longest_tended)
         self.work.tick(self._capacity, self.pace.typical_run)
 
     def _fill(self) -> None:

@@ -13,6 +13,7 @@ from sobol_tasks.compute.settings import ComputeSettings
 
 _CLASSES = {"slurm": "SLURMCluster", "pbs": "PBSCluster", "sge": "SGECluster", "lsf": "LSFCluster"}
 _DEFAULT_MEMORY_PER_RUN = "2GB"
+_SGE_REQUESTS = {"job_extra_directives", "resource_spec"}
 
 
 def cluster_class(name: str) -> Any:
@@ -51,13 +52,22 @@ def cluster_arguments(settings: ComputeSettings, campaign: Path) -> dict[str, An
     # The runs are other processes, whose memory is the queue's to limit and not Dask's.
     worker = ["--nthreads", str(runs), "--memory-limit", "0", "--no-dashboard"]
     worker += ["--dashboard-address", f"{LOOPBACK}:0", *options.pop("worker_extra_args", [])]
+    if _is_loopback(scheduler.get("host", "")):  # Then no other machine has business with a worker.
+        worker += ["--host", LOOPBACK]
+    asks_more = options.get("cores", settings.cores_per_run) > 1 or settings.memory_per_run
+    if settings.cluster == "sge" and asks_more and not _SGE_REQUESTS & options.keys():
+        raise InputError(
+            "each SGE site has its own names for cores and memory; ask for them too, as in "
+            'job_extra_directives = ["-pe smp 4"] and resource_spec = "h_vmem=2G".',
+            "options",
+        )
     defaults = {
         "cores": settings.cores_per_run,
         "memory": f"{runs * _memory_per_run(settings)}B",
         "job_name": "sobol",
         "log_directory": str(campaign / "jobs"),
         "shared_temp_directory": str(campaign),
-        "silence_logs": "critical",
+        "silence_logs": False,
     }
     fixed = {"processes": 1, "scheduler_options": scheduler, "worker_extra_args": worker}
     return defaults | options | fixed
@@ -75,6 +85,13 @@ def walltime_seconds(cluster: str, walltime: Any) -> float | None:
         first_unit = 60 if cluster in ("slurm", "lsf") or len(parts) == 2 else 1
     seconds = sum(part * first_unit / 60**place for place, part in enumerate(parts))
     return 86400 * int(match[1] or 0) + seconds or None
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return socket.gethostbyname(host.partition(":")[0]).startswith("127.")
+    except OSError:
+        return False
 
 
 def _memory_per_run(settings: ComputeSettings) -> int:

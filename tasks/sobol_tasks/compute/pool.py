@@ -63,13 +63,13 @@ class LocalPool(Pool):
         self._count = settings.workers or max(1, CPU_COUNT // settings.cores_per_run)
         # Dask would otherwise find this label by routing towards a public address.
         inproc.global_manager._ip = inproc.global_manager._ip or LOOPBACK
-        with ExitStack() as stack:
+        with quiet_stack() as stack:
             cluster = LocalCluster(
                 n_workers=1,
                 threads_per_worker=self._count,
                 processes=False,
                 memory_limit=0,
-                silence_logs=logging.CRITICAL,
+                silence_logs=False,
                 dashboard_address=f"{LOOPBACK}:0",
                 worker_dashboard_address=f"{LOOPBACK}:0",
                 scheduler_kwargs={"dashboard": False},
@@ -84,17 +84,19 @@ class LocalPool(Pool):
 
 class SchedulerPool(Pool):
     def __init__(self, settings: ComputeSettings, folder: Path) -> None:
-        stack, security = ExitStack(), security_for(settings.tls, folder)
-        try:
-            client = connect(settings.address, stack, security=security)
-        except ValueError as error:
-            raise InputError(f'{error}; give one such as "tcp://host:8786".', "address") from None
-        except (OSError, RuntimeError, TypeError) as error:
-            raise PlatformError(
-                f"No Dask scheduler answers at {settings.address}: {error}. Check compute.address "
-                "and compute.tls, and that the scheduler is up."
-            ) from None
-        super().__init__(settings, client, stack)
+        security = security_for(settings.tls, folder)
+        with quiet_stack() as stack:
+            try:
+                client = connect(settings.address, stack, security=security)
+            except ValueError as error:
+                problem = f'{error}; give one such as "tcp://host:8786".'
+                raise InputError(problem, "address") from None
+            except (OSError, RuntimeError, TypeError) as error:
+                raise PlatformError(
+                    f"No Dask scheduler answers at {settings.address}: {error}. Check "
+                    "compute.address and compute.tls, and that the scheduler is up."
+                ) from None
+            super().__init__(settings, client, stack.pop_all())
         self._nudge: Any = None
 
     def tend(self, runs: int, busy: Mapping[str, int], longest_run: float) -> set[str]:
@@ -102,6 +104,14 @@ class SchedulerPool(Pool):
             # Runs go to named workers, and so would never wake a cluster that scaled to none.
             self._nudge = self.client.submit(int, pure=False)
         return set()
+
+
+def quiet_stack() -> ExitStack:
+    """Holds back Dask's chatter, which Prefect's log handler would print, until it is closed."""
+    stack, logger = ExitStack(), logging.getLogger("distributed")
+    stack.callback(logger.setLevel, logger.level)
+    logger.setLevel(logging.CRITICAL)
+    return stack
 
 
 def connect(target: Any, stack: ExitStack, **options: Any) -> Client:

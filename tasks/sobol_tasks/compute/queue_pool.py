@@ -8,7 +8,7 @@ import subprocess
 import threading
 import time
 from collections.abc import Mapping
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,7 @@ from sobol_tasks.compute.jobs import (
     runs_per_job,
     walltime_seconds,
 )
-from sobol_tasks.compute.pool import Pool, connect, security_for
+from sobol_tasks.compute.pool import Pool, connect, quiet_stack, security_for
 from sobol_tasks.compute.settings import ComputeSettings
 from sobol_tasks.errors import PlatformError
 
@@ -57,7 +57,7 @@ class QueuePool(Pool):
         submit = kind.job_cls.submit_command.split()[0]
         if shutil.which(submit) is None:
             raise InputError(f"`{submit}` is not on the PATH; run on a login node.", "cluster")
-        with ExitStack() as stack:
+        with quiet_stack() as stack:
             security = security_for(settings.tls, folder)
             try:
                 self._cluster = stack.enter_context(kind(security=security, **arguments))

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import threading
 import time
+from codecs import BOM_UTF8
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -134,6 +135,7 @@ class CommandModel:
                 place.symlink_to(path)
             else:
                 shutil.copy2(path, place)
+                _mend_script(place)
         for target, template in self.templates.items():
             with located(f"templates.{target}"):
                 text = template.render(values)
@@ -178,6 +180,16 @@ def _claimed(folder: Path) -> Iterator[bool]:
         with suppress(OSError):  # Some cluster file systems have no locks.
             fcntl.flock(lock, fcntl.LOCK_EX)
         yield is_new
+
+
+def _mend_script(path: Path) -> None:
+    """A script saved on Windows has line ends that a shell trips over, and no right to run."""
+    with path.open("rb") as stream:
+        is_script = path.suffix == ".sh" or stream.read(5).removeprefix(BOM_UTF8).startswith(b"#!")
+    if is_script:
+        path.chmod(path.stat().st_mode | 0o700)
+        if b"\0" not in (data := path.read_bytes()):
+            path.write_bytes(data.removeprefix(BOM_UTF8).replace(b"\r\n", b"\n"))
 
 
 def _log(folder: Path) -> str:

@@ -49,8 +49,12 @@ class FunctionModel:
                 raise disk_full(getattr(error, "filename", None) or "the model's folder") from None
             if vectorized and len(batch) > 1:
                 return []
-            traceback.print_exception(type(error), error, error.__traceback__.tb_next)  # type: ignore[union-attr]
+            inside = error.__traceback__ and error.__traceback__.tb_next
+            traceback.print_exception(type(error), error, inside)
             message = f"{type(error).__name__}: {error}"[:500]
+            if inside is None or (isinstance(error, KeyError) and inside.tb_next is None):
+                keys = ", ".join(f"x[{name!r}]" for name in list(inputs)[:10])
+                message += f" (the function gets one mapping: {keys})"
             outcomes = [Outcome(error=message, duration=time.perf_counter() - started)]
         else:
             duration = time.perf_counter() - started

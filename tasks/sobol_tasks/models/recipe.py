@@ -79,8 +79,11 @@ def prepare_model(
             _label(path, folder): sources[str(path)] for path in paths
         }
 
+    # Levels that are run by hand have nothing else to tell them apart.
+    by_hand = {} if settings.python or command else {"runs made by hand": key}
+    keys = ("python", "command", "templates", "delimiters", "dakota", "version")
     fingerprint = Fingerprint(
-        parts(running, "python", "command", "templates", "delimiters", "dakota", "version"),
+        parts(running, *keys) | by_hand,
         parts(reading, "outputs", "parser"),
     )
     recipe = Recipe(
@@ -139,8 +142,9 @@ def _provided_files(settings: ModelSettings, folder: Path) -> Iterator[tuple[str
 
 
 def _missing(name: str, folder: Path) -> str:
-    nearby = [path.name for path in folder.iterdir()]
-    return f"there is no file {folder / name}. {suggest(name, nearby)}"
+    hint = suggest(name, (path.name for path in folder.iterdir()))
+    hint = hint if hint.endswith("?") else "Paths are relative to the study."
+    return f"there is no file {folder / name}. {hint}"
 
 
 def _scripts(
@@ -165,7 +169,7 @@ def _scripts(
             needed = imported_files(needed, [path.parent])
         if _stays_inside(name) and name == argument:
             beside |= {str(file.relative_to(folder)): file for file in needed}
-            arguments[position] = f"./{name}" if position == 0 else name
+            arguments[position] = f"./{Path(name)}" if position == 0 else name
         else:
             elsewhere += needed
             arguments[position] = str(path)

@@ -9,6 +9,7 @@ from sobol_core.errors import InputError
 from sobol_core.settings import Settings
 
 _COMMAND_KEYS = ("templates", "outputs", "parser", "dakota", "delimiters", "keep_folders")
+_SHELL_OPERATORS = ("<", ">", ">>", "|", "&&", "2>&1")
 
 
 class OutputReader(Settings):
@@ -91,6 +92,12 @@ class ModelSettings(Settings):
                 'give a list of arguments, as in ["solver", "deck.inp"]; no shell splits it.'
             )
         if isinstance(command, list):
+            for word in command:
+                if word in _SHELL_OPERATORS:
+                    raise InputError(
+                        f"no shell runs the command, so {word} would be a plain argument; call a "
+                        'script, or write ["sh", "-c", "solver < deck.inp"].'
+                    )
             return [str(word) if type(word) in (int, float) else word for word in command]
         return command
 

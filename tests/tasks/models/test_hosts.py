@@ -1,0 +1,171 @@
+"""Models run by a real host process, without Dask."""
+
+import os
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from benchmarks.services import MARK
+from sobol_core.errors import InputError
+from sobol_core.outputs import Layout
+from sobol_tasks.models.host_handle import Host
+from sobol_tasks.models.messages import Batch
+from sobol_tasks.models.recipe import prepare_model
+from sobol_tasks.models.settings import ModelSettings
+
+NAME = "r0123456789abcdef"
+
+
+@pytest.fixture
+def run(project, monkeypatch):
+    monkeypatch.setenv(MARK, str(project.folder))
+
+    def run(values=None, **keys):
+        values = values or {"P": 2.5}
+        model = prepare_model(ModelSettings.parse(keys), list(values), project.folder)
+        with Host(replace(model.recipe, runs_folder=str(project.folder / "runs"))) as host:
+            return host.run(Batch({key: [value] for key, value in values.items()}, [NAME], [1]))[0]
+
+    return run
+
+
+def outputs(outcome):
+    assert not outcome.error, outcome
+    parts = Layout(outcome.lengths).split(np.frombuffer(outcome.values))
+    return {name: part.tolist() for name, part in parts.items()}
+
+
+def shell(script):
+    return ["sh", "-c", script]
+
+
+def test_every_kind_of_reader(project, run):
+    project.write("deck.tpl", "load {P:.3e} {{not a field}}")
+    project.write(
+        "solver.sh",
+        r"""
+        printf 'peak = 1\npeak = 1.5D+03\r\ntiny 0.577-104\n'
+        echo '{"mass": 4, "deep": {"list": [1, "2.5"]}}' > out.json
+        printf '\357\273\277t;Q (m3/s)\r\n0;1,5\r\n1;2,5\r\n' > flow.csv
+        cut -d' ' -f2 deck.inp > echo.txt
+        """,
+    )
+    readers = {
+        "last": {"regex": r"peak = (\S+)"},
+        "first": {"regex": r"peak = (\S+)", "match": "first"},
+        "all": {"regex": r"^peak = (\S+)$", "match": "all"},
+        "tiny": {"regex": r"tiny (\S+)"},
+        "mass": {"file": "out.json", "key": "mass"},
+        "deep": {"file": "out.json", "key": "deep.list"},
+        "flow": {"file": "flow.csv", "column": "q"},
+        "final": {"file": "flow.csv", "column": "q", "row": -1},
+        "whole": {"file": "echo.txt"},
+    }
+    outcome = run(command=["sh", "solver.sh"], templates={"deck.inp": "deck.tpl"}, outputs=readers)
+    assert outputs(outcome) == {
+        "last": 1500,
+        "first": 1,
+        "all": [1, 1500],
+        "tiny": 0.577e-104,
+        "mass": 4,
+        "deep": [1, 2.5],
+        "flow": [1.5, 2.5],
+        "final": 2.5,
+        "whole": 2.5,
+    }
+
+
+@pytest.mark.parametrize(
+    ("script", "reader", "error"),
+    [
+        ("echo 'y = *******'", {"regex": r"y = (\S+)"}, "*******"),
+        ("echo y = NaN", {"regex": r"y = (\S+)"}, "'y'"),
+        ("true", {"file": "out.txt"}, "wrote no out.txt"),
+        ("""echo '{"z": 1}'""", {"key": "y"}, "no key 'y'"),
+        ("""echo '{"y": null}'""", {"key": "y"}, "'y' is missing or not finite"),
+        ("echo 1; echo diverged >&2; exit 3", {}, "exited with code 3"),
+        ("kill -SEGV $$", {}, "signal 11"),
+    ],
+)
+def test_a_bad_run_is_a_failure_with_its_cause(run, script, reader, error):
+    outcome = run(command=shell(script), outputs={"y": reader})
+    assert error in outcome.error
+    assert not outcome.values
+    assert not outcome.interrupted
+    assert ("diverged" in outcome.log) == ("diverged" in script)
+
+
+def test_a_timeout_ends_the_whole_tree(project, run):
+    script = "(setsid sleep 600 &); sleep 600 & sleep 600"
+    assert "timed out" in run(command=shell(script), outputs={"y": {}}, timeout=0.3).error
+    project.assert_nothing_is_left()
+
+
+def test_each_attempt_has_its_own_folder(project, run):
+    script = "test ! -e mark && touch mark && test -e ../*-2/mark -o -e ../*-3 && echo 7"
+    outcome = run(command=shell(script), outputs={"y": {}}, retries=3)
+    assert (outputs(outcome), outcome.attempt) == ({"y": 7}, 2)
+    assert sorted(os.listdir(project.folder / "runs")) == [f"{NAME}-1", f"{NAME}-2"]  # noqa: PTH208
+
+
+def test_a_users_text_reaches_the_solver_as_one_argument(project, run):
+    text = "a b; touch ../../hacked $(id) 'q'"
+    command = ["{python}", "-c", "import sys; print(len(sys.argv[1]))", "{label}"]
+    assert outputs(run({"label": text}, command=command, outputs={"y": {}})) == {"y": len(text)}
+    assert not (project.folder / "hacked").exists()
+
+
+def test_a_solver_cannot_spoil_the_studys_files_or_pass_off_an_old_output(project, run):
+    project.write("mesh/nodes.txt", "3")
+    project.write("out.txt", "99")
+    script = "cat mesh/nodes.txt; echo spoilt > mesh/nodes.txt"
+    keys = {"command": shell(script), "files": ["mesh", "*.txt"]}
+    assert "did not rewrite" in run(**keys, outputs={"y": {"file": "out.txt"}}).error
+    assert outputs(run(**keys, outputs={"y": {}})) == {"y": 3}
+    assert (project.folder / "mesh/nodes.txt").read_text() == "3"
+
+
+def test_a_parser_gets_the_folder(project, run):
+    project.write(
+        "parse.py", "def read(folder):\n    return {'n': int((folder / 'n').read_text())}"
+    )
+    assert outputs(run(command=shell("echo 4 > n"), parser="parse.py:read")) == {"n": 4}
+
+
+def test_a_dakota_driver_saved_on_windows(project, run):
+    project.write("driver", '#!/bin/sh\r\nawk \'$2 == "P" {print 2 * $1, "f"}\' $1 > $2\r\n')
+    assert outputs(run(command=["driver"], dakota=["f"])) == {"f": 5}
+
+
+def test_a_value_that_does_not_fit_its_field_is_refused(project, run):
+    project.write("deck.tpl", "{P:4.3f}")
+    with pytest.raises(InputError, match=r"model\.templates\.deck.*does not fit"):
+        run(command=["true"], templates={"deck": "deck.tpl"}, outputs={"y": {}})
+
+
+def test_a_package_beside_the_study_may_be_called_flows_or_tasks(project, run):
+    project.write("flows/__init__.py", "")
+    project.write(
+        "flows/river.py", "from . import bed\nimport tasks\nf = lambda x: bed.N * tasks.K"
+    )
+    project.write("flows/bed.py", "N = 2")
+    project.write("tasks.py", "K = 3")
+    assert outputs(run(python="flows.river:f")) == {"y": 6}
+    model = prepare_model(ModelSettings(python="flows.river:f"), ["P"], project.folder)
+    assert {"file flows/bed.py", "file tasks.py"} < set(model.fingerprint.running)
+
+
+def test_a_model_may_use_processes_of_its_own(project, run):
+    project.write(
+        "model.py",
+        """
+        from concurrent.futures import ProcessPoolExecutor
+        def square(x):
+            return x * x
+        def f(x):
+            with ProcessPoolExecutor(2) as pool:
+                return list(pool.map(square, [1, x["P"]]))
+        """,
+    )
+    assert outputs(run(python="model.py:f")) == {"y": [1, 6.25]}
