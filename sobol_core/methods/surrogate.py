@@ -32,6 +32,7 @@ from sobol_core.methods.base import (
 )
 from sobol_core.outputs import AGGREGATE
 from sobol_core.surrogates.coordinates import Coordinates
+from sobol_core.surrogates.design import design_points
 from sobol_core.surrogates.diagnostics import main_effects, shown_columns, validation
 from sobol_core.surrogates.fitted import Fitted
 from sobol_core.surrogates.output_fit import OutputFit
@@ -39,7 +40,7 @@ from sobol_core.surrogates.reduced import Basis, ReducedSurrogate, reduce_output
 
 FIRST_RUNS = 32
 _LEAST_GROWTH, _MOST_GROWTH = 1.125, 1.6
-_POOR_SHARE = 0.3
+_POOR_SHARE, _HEAVY_STRETCH = 0.3, 4.0
 _TAIL_POINTS = 2048
 # Bounds on memory: the held-out runs, and their number times that of the parts.
 _MOST_JUDGES, _MOST_EFFECTS = 32_768, 20_000_000
@@ -128,14 +129,7 @@ class SurrogateMethod(SensitivityMethod[S]):
         return Block(self.space.from_unit(self.unit_points(start, start + count)), state)
 
     def unit_points(self, start: int, stop: int, sample: int = 0) -> Floats:
-        """Rows of the design; or with `sample` 1, of a second design that pairs with it.
-
-        Certain columns of a Sobol' sequence mimic the product of two others, whatever the
-        scrambling. Dealing the columns at random keeps that from always misleading on one input.
-        """
-        dimension = self.space.dimension
-        unit = sobol_points(self.rng("design"), (sample + 1) * dimension, start, stop)
-        return unit[:, sample * dimension + self.rng("columns").permutation(dimension)]
+        return design_points(self.rng, self.space.dimension, start, stop, sample)
 
     def runs(self, history: History) -> Runs:
         def gather() -> Runs:
@@ -203,6 +197,12 @@ class SurrogateMethod(SensitivityMethod[S]):
             for name, share in sorted(shares.items(), key=lambda item: -item[1])[:3]
             if share > _POOR_SHARE
         ]
+        if (stretch := self.stretch(history)).max() > _HEAVY_STRETCH:
+            warnings.append(
+                f"Much of the variance of {self.labels(history)[stretch.argmax()]!r} seems to lie "
+                "in a tail that no run has reached, which makes its intervals wide. If it is "
+                "positive, its logarithm may be easier to analyse."
+            )
         return Estimate(indices, tuple(warnings), needed, details)
 
     def intervals(self, history: History) -> Indices:
