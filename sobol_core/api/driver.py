@@ -25,7 +25,7 @@ class MemoryDriver:
 
     def __init__(self, models: Sequence[Model], space: InputSpace) -> None:
         self.models, self.space = models, space
-        self.runs = 0
+        self.runs, self._has_worked = 0, False
         self._layout: Layout | None = None
         self._seen: dict[tuple[int, str, bytes], Floats] = {}
 
@@ -47,7 +47,9 @@ class MemoryDriver:
         discrete = any(law.is_discrete for law in self.space.laws)
         outputs = self._share(block) if discrete else self._call(block, block.points)
         history = history.extended(block.evaluated(outputs), self._layout)
-        if not any(earlier.succeeded.any() for earlier in history.blocks):
+        # A later stage may begin with a single run, whose failure says nothing of the model.
+        self._has_worked = self._has_worked or bool(history.succeeded.any())
+        if not self._has_worked:
             raise ModelError(f"The first {history.runs} runs all gave NaN or infinity.")
         return history
 
