@@ -166,7 +166,7 @@ def _left_out(space: InputSpace, points: Floats) -> list[str]:
 def _as_sample(
     space: InputSpace, points: Floats, values: Floats, seed: int, stated: bool
 ) -> tuple[Floats, Floats, list[str]]:
-    """The usable runs in a random order that the table's own does not affect, and doubts on them."""
+    """The usable runs, in a random order that ignores the table's own, and doubts on them."""
     rows = np.hstack([points, np.nan_to_num(values, nan=np.inf)])[np.isfinite(points).all(axis=1)]
     # With a continuous input, an identical row is the same run listed twice.
     discrete = all(law.is_discrete for law in space.laws)

@@ -163,7 +163,7 @@ def cross_validated_bounds(evidence: Evidence, stretch: Floats, confidence: floa
 def _jackknife_margin(evidence: Evidence, confidence: float) -> Floats:
     """From how much the folds' indices disagree, also in regions where there is no run.
 
-    The jackknife counts the variance that pairs of runs cause twice (Efron and Stein 1981), and
+    The jackknife counts the variance that pairs of runs cause twice, and
     the selection of a surrogate is mostly of that kind or higher, so it is halved.
     """
     folds = len(evidence.refits)

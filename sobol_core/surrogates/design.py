@@ -3,8 +3,8 @@
 In many dimensions, some columns of a short Sobol' sequence nearly copy another column, or the
 product of two, whatever the scrambling. A surrogate then credits the wrong input, and held-out
 runs of the same sequence agree with it. So one sequence serves only a few inputs, and the others
-get copies of it with scramblings and row orders of their own (Latin supercube sampling, with the
-nested shuffle of Burley 2020).
+get copies of it with scramblings and row orders of their own (Latin supercube sampling, with a
+shuffle that keeps the design nested).
 """
 
 from collections.abc import Callable
