@@ -37,15 +37,15 @@ def walsh_bound(values: Floats) -> Floats:
     return _INFLATION / count * band.sum(axis=0).reshape(values.shape[1:])
 
 
-def ratio_bounds(numerators: Floats, squares: Floats, outputs: Floats) -> Floats:
+def ratio_bounds(numerators: Floats, squares: Floats, mean_error: Floats) -> Floats:
     """Estimate, low and high of mean(numerators) / variance, stacked: (5.20) and (5.21).
 
     `numerators` is (n, terms, columns). The variance is the mean of `squares`, (n, columns), less
-    the error of the mean that they were centred on, whose bound is `outputs`, (columns,).
+    the error of the mean that they were centred on, whose square is at most `mean_error`.
     """
     top, top_error = numerators.mean(axis=0), walsh_bound(numerators)
     bottom, bottom_error = squares.mean(axis=0), walsh_bound(squares)
-    least = bottom - bottom_error - outputs
+    least = bottom - bottom_error - mean_error
     high = np.where(least > 0, (top + top_error) / least, 1.0)
     low = (top - top_error) / (bottom + bottom_error)
     # An estimate outside [0, 1] shows an error that clipping must not hide.

@@ -245,7 +245,7 @@ class ModelFreeMethod(SensitivityMethod[S]):
         return lambda variance: (scale / scale.max()) ** 2
 
     def _aggregator(self, history: History) -> Callable[[Floats, Floats], Floats]:
-        """Appends the generalised index (Gamboa et al. 2013): the columns' mean by variance."""
+        """Appends the generalised index (Gamboa et al. 2014): the columns' mean by variance."""
         weights = self._weights(history)
 
         def aggregate(figures: Floats, variance: Floats) -> Floats:
