@@ -30,8 +30,8 @@ case $1 in
 0.40*) sleep 600 ;;
 0.7[01]*) kill -SEGV $$ ;;
 esac
-sleep {pause}
-awk "BEGIN {{ printf \\"y = %.17g\\", ($1 - 0.3) ^ 2 + sin(3 * $2) * $1 + $2 }}"
+sleep "$(cat "$3/pause")"
+awk "BEGIN { printf \\"y = %.17g\\", ($1 - 0.3) ^ 2 + sin(3 * $2) * $1 + $2 }"
 """
 STUDY = """\
 [model]
@@ -59,7 +59,8 @@ _MOST_STARTS_BETWEEN = 8
 
 def write_study(folder, faults, pause, compute=""):
     folder.mkdir()
-    (folder / "solver.sh").write_text(SOLVER.format(pause=pause))
+    (folder / "solver.sh").write_text(SOLVER)
+    (folder / "pause").write_text(str(pause))
     sizes = {"sweep": 32 + 3 * faults, "screening": 32 + 3 * faults, "calibration": 12 + faults}
     (folder / "study.toml").write_text(STUDY.format(**sizes) + compute)
     (folder / "calls.log").touch()

@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from contextlib import suppress
@@ -14,6 +15,8 @@ os.environ["PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL"] = "CRITICAL"
 os.environ.pop("PREFECT_API_URL", None)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+gc.set_threshold(200_000)  # As the command does: it halves the time that Prefect takes to load.
 
 settings.register_profile(
     "quick",

@@ -1,11 +1,9 @@
 """A user's folder, and the `sobol` command run in it."""
 
-import gc
 import io
 import json
 import os
 import shutil
-import signal
 import sqlite3
 import subprocess
 import textwrap
@@ -93,16 +91,9 @@ class Project:
     def sobol(self, *arguments):
         """The command in this process, which pays for Prefect's start once for all tests."""
         out, err = io.StringIO(), io.StringIO()
-        handlers = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGHUP)}
-        thresholds, marked = gc.get_threshold(), {services.MARK: str(self.folder)}
-        try:
-            with chdir(self.folder), redirect_stdout(out), redirect_stderr(err):  # noqa: SIM117
-                with mock.patch.dict(os.environ, marked):
-                    code = main(list(map(str, arguments)))
-        finally:
-            gc.set_threshold(*thresholds)
-            for number, handler in handlers.items():
-                signal.signal(number, handler)
+        marked = mock.patch.dict(os.environ, {services.MARK: str(self.folder)})
+        with chdir(self.folder), redirect_stdout(out), redirect_stderr(err), marked:
+            code = main(list(map(str, arguments)))
         return Result(code, out.getvalue(), err.getvalue())
 
     def ok(self, *arguments):

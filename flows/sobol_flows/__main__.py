@@ -1,5 +1,3 @@
-import sys
+from sobol_flows.cli import program
 
-from sobol_flows.cli import main
-
-sys.exit(main())
+program()

@@ -70,7 +70,7 @@ class Campaign(Displayed):
         return pd.concat(frames, names=["case"]).reset_index(level=0).reset_index(drop=True)
 
     @cached_property
-    def view(self) -> dict[str, Any]:  # type: ignore[override]
+    def view(self) -> dict[str, Any]:
         from sobol_tasks.view import read_view
 
         with Ledger(self.folder) as ledger:

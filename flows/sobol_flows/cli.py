@@ -2,19 +2,22 @@
 
 import argparse
 import gc
+import io
 import os
 import signal
 import sys
+import threading
 from collections.abc import Sequence
 from pathlib import Path
 from pkgutil import resolve_name
-from typing import Any
+from typing import Any, NoReturn
 
 from sobol_core.errors import InputError, ModelError
 from sobol_flows import analyze
 from sobol_tasks.errors import PlatformError
 
 FAILED, BAD_INPUT = 1, 2
+_EXIT_SECONDS = 15
 _OPTIONS: dict[str, dict[str, Any]] = {
     "study": {"type": Path, "metavar": "STUDY", "help": "the study's .toml file"},
     "campaign": {"type": Path, "metavar": "DIR", "help": "the campaign's folder, or its study"},
@@ -64,9 +67,9 @@ class Terminated(BaseException):
     """A signal to end, raised so that solvers are stopped and results written on the way out."""
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    options = build_parser().parse_args(arguments)
-    # Errors reach the user once, from here. Prefect's own record of a run stays on its server.
+def program() -> NoReturn:
+    """`main`, with the settings that only a process of its own may take."""
+    # Errors reach the user once, from `main`. Prefect's own record of a run stays on its server.
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
     # Loading Prefect makes millions of lasting objects; searching them for cycles takes seconds.
     gc.set_threshold(200_000)
@@ -74,8 +77,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if signal.getsignal(number) != signal.SIG_IGN:  # As under nohup.
             signal.signal(number, _terminate)
     for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace", line_buffering=True)
+    code = main()
+    # At exit, Prefect retries each unsent event, which for a server that is down can take hours.
+    deadline = threading.Timer(_EXIT_SECONDS, os._exit, [code])
+    deadline.daemon = True
+    deadline.start()
+    gc.freeze()
+    sys.exit(code)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = build_parser().parse_args(arguments)
     try:
         module = COMMANDS[options.command][0]
         return resolve_name(f"sobol_flows.commands.{module}:{options.command}")(options) or 0
@@ -106,7 +120,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> None:  # type: ignore[override]
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> None:
         from importlib.metadata import version
 
         print(f"sobol-flows {version('sobol-flows')}")

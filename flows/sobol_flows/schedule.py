@@ -44,6 +44,6 @@ def serve_study(
             entrypoint_type=EntrypointType.MODULE_PATH,
         )
         runner = Runner(name="sobol", pause_on_shutdown=True)
-        runner.add_deployment(deployment)  # type: ignore[arg-type,unused-coroutine]
+        runner.add_deployment(deployment)  # type: ignore[arg-type]
         print(f"Serving {study.path} on {cron!r}; results go to {folder}.", file=sys.stderr)
         asyncio.run(runner.start())

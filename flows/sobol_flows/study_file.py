@@ -10,6 +10,7 @@ from sobol_tasks.files.text import read_text
 
 MAX_BYTES = 16 * 2**20
 _HINTS = (
+    ("^```", "Remove the lines of backticks, which belong to the page that this came from."),
     ("[\u201c\u201d\u2018\u2019]", "Use straight quotes, not a word processor's."),
     (r'"[^"]*\\', "Put a regex or a Windows path in single quotes, where \\ is just a character."),
     (r"= *(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),

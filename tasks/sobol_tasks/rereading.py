@@ -2,70 +2,87 @@
 
 from collections import Counter
 from dataclasses import replace
+from typing import NamedTuple
 
+from sobol_core.arrays import Floats
 from sobol_core.errors import InputError, ModelError
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.generations import last_seen, record_fingerprint
 from sobol_tasks.ledger.groups import read_groups
 from sobol_tasks.ledger.keys import run_name
-from sobol_tasks.ledger.runs import CURRENT, Origin, RunStore
+from sobol_tasks.ledger.runs import Origin, RunStore
 from sobol_tasks.models.command import RECEIPT
 from sobol_tasks.models.host_handle import Host
 from sobol_tasks.models.messages import Batch, Outcome
 from sobol_tasks.models.receipts import RUNS_FOLDER, attempt_folder
 from sobol_tasks.models.recipe import Model
 
-_ORIGIN = ", ".join(Origin._fields)
+
+class _Reading(NamedTuple):
+    origin: Origin
+    key: bytes
+    point: Floats
+    outcome: Outcome
 
 
 def reread(ledger: Ledger, level: int, model: Model) -> Counter[str]:
-    """Counts the runs `read`, `failed`, and `gone`: those with no folder left, to be made again.
+    """Counts the runs `read`, `failed` and `gone`, the last being successes with no folder left.
 
     The earlier readings are set aside, not deleted.
     """
-    counts: Counter[str] = Counter()
     last = last_seen(ledger, level)
     if last is None or not model.settings.command:
-        return counts
+        return Counter()
     earlier, generation = last
-    if earlier.running != model.fingerprint.running and model.settings.on_change != "keep":
+    key, on_change = f"{model.recipe.key}.on_change", model.settings.on_change
+    if earlier.running != model.fingerprint.running and on_change != "keep":
         changes = ", ".join(model.fingerprint.changes_from(earlier))
         raise InputError(
-            f'more than its readers has changed ({changes}); set on_change = "keep" if the '
-            "folders still hold.",
-            f"{model.recipe.key}.on_change",
+            f'more than its readers has changed ({changes}); set this to "keep" if the folders '
+            "still hold.",
+            key,
         )
-    runs_folder, readings = ledger.folder / RUNS_FOLDER, []
-    with Host(replace(model.recipe, runs_folder=str(runs_folder))) as host:
-        for group in read_groups(ledger, f"attempt, {_ORIGIN}", "generation = ?", generation):
-            for row, (attempt, *origin) in enumerate(zip(*group.facts.values(), strict=True)):
-                name = run_name(group.keys[row])
-                if (attempt_folder(runs_folder, name, attempt) / RECEIPT).exists():
-                    outcome = _read(host, name, attempt)
-                    readings.append(
-                        (Origin(*origin), group.keys[row], group.points[[row]], outcome)
-                    )
-                    counts["failed" if outcome.error else "read"] += 1
-                else:
-                    counts["gone"] += 1
+    readings, gone = _read_folders(ledger, generation, model)
+    counts = Counter("failed" if reading.outcome.error else "read" for reading in readings)
     if not counts["read"]:
-        cause = readings[0][-1].error if readings else "no folder was kept (keep_folders)"
+        cause = readings[0].outcome.error if readings else "no folder was kept (keep_folders)"
         raise ModelError(f"No run could be read, so nothing was changed: {cause}")
-    with ledger.transaction():
-        ledger.write(
-            f"UPDATE runs SET next_attempt = attempt + 1 WHERE generation = ? AND {CURRENT}",
-            generation,
+    doubtful = gone if earlier != model.fingerprint and on_change != "keep" else []
+    if doubtful and on_change == "refuse":
+        raise InputError(
+            f'{len(gone):,} runs have no folder left to read. Set this to "keep" if their outputs '
+            'still hold, or to "restart" to make them again.',
+            key,
         )
+    with ledger.transaction():
+        RunStore(ledger, generation).set_aside([*doubtful, *(reading.key for reading in readings)])
         ledger.write(
             "UPDATE generations SET layout = NULL, revision = revision + 1 WHERE id = ?", generation
         )
         ledger.write("DELETE FROM fingerprints WHERE generation = ?", generation)
         record_fingerprint(ledger, level, model.fingerprint, generation)
         store = RunStore(ledger, generation)
-        for origin, key, point, outcome in readings:
-            store.store(origin, [key], point, [outcome])
-        store.settle_layout(sorted(key for _, key, _, _ in readings))
-    return counts
+        for reading in readings:
+            store.store(reading.origin, [reading.key], reading.point, [reading.outcome])
+        store.settle_layout(sorted(reading.key for reading in readings))
+    return counts + Counter(gone=len(gone))
+
+
+def _read_folders(
+    ledger: Ledger, generation: int, model: Model
+) -> tuple[list[_Reading], list[bytes]]:
+    runs_folder, readings, gone = ledger.folder / RUNS_FOLDER, [], []
+    facts = ", ".join(["status", "attempt", *Origin._fields])
+    with Host(replace(model.recipe, runs_folder=str(runs_folder))) as host:
+        for group in read_groups(ledger, facts, "generation = ?", generation):
+            rows = zip(group.keys, group.points, *group.facts.values(), strict=True)
+            for key, point, status, attempt, *origin in rows:
+                if (attempt_folder(runs_folder, run_name(key), attempt) / RECEIPT).exists():
+                    outcome = _read(host, run_name(key), attempt)
+                    readings.append(_Reading(Origin(*origin), key, point[None, :], outcome))
+                elif status == "ok":
+                    gone.append(key)
+    return readings, gone
 
 
 def _read(host: Host, name: str, attempt: int) -> Outcome:

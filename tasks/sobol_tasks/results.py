@@ -33,7 +33,8 @@ def read_results(ledger: Ledger) -> dict[str, Any]:
             "SELECT case_name, current.stage, summary FROM current JOIN analyses ON id = analysis"
         )
     }
-    cases, warnings, statuses = {}, list(call.plan["warnings"]), set()
+    cases: dict[str, dict[str, Any]] = {}
+    warnings, statuses = list(call.plan["warnings"]), set()
     for case, planned in call.plan["cases"].items():
         cases[case] = {}
         for stage, waiting in planned["stages"].items():

@@ -110,6 +110,21 @@ def test_a_wrong_reader_is_mended_from_the_kept_folders_without_a_run(project):
     assert (results["runs"]["new"], len(project.calls())) == (0, 16)
 
 
+def test_reread_neither_trusts_nor_repeats_runs_without_a_folder_unasked(project):
+    project.command_study(SWEEP, model='keep_folders = "failed"')
+    project.edit("(\\S+)", "(1\\S+)")
+    failed = project.run()["runs"]["failed"]
+    project.edit("(1\\S+)", "(\\S+)")
+    assert f"{16 - failed} runs have no folder left" in project.refusal("reread", "study.toml")
+    project.edit("[model]", '[model]\non_change = "keep"')
+    project.ok("reread", "study.toml")
+    assert project.run()["runs"] == {"total": 16, "new": 0, "failed": 0}
+
+    project.edit("outputs.y", "outputs.renamed")
+    assert "the stored runs have the outputs y" in project.refusal()
+    assert len(project.calls()) == 16
+
+
 def test_a_reader_that_never_worked_is_mended_by_running_again(project):
     project.command_study(SWEEP)
     project.edit("'y = ", "'why = ")

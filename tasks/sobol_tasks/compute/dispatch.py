@@ -154,6 +154,7 @@ class _Dispatch:
         flight = _Flight(rows, worker, seats, seats == self.slots[worker], future)
         self.flights.add(flight)
         self.taken[worker] += seats
+        assert client.loop
         client.loop.add_callback(self._await, flight)
 
     async def _await(self, flight: _Flight) -> None:

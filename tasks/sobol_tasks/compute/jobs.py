@@ -44,7 +44,7 @@ def runs_per_job(settings: ComputeSettings) -> int:
 
 def cluster_arguments(settings: ComputeSettings, campaign: Path) -> dict[str, Any]:
     options, runs = dict(settings.options), runs_per_job(settings)
-    scheduler = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
+    scheduler: dict[str, Any] = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
     scheduler |= options.pop("scheduler_options", {})
     if not {"host", "interface"} & {*scheduler, *options}:
         # Dask would listen on every interface, and route towards a public address to pick one.
@@ -52,7 +52,9 @@ def cluster_arguments(settings: ComputeSettings, campaign: Path) -> dict[str, An
     # The runs are other processes, whose memory is the queue's to limit and not Dask's.
     worker = ["--nthreads", str(runs), "--memory-limit", "0", "--no-dashboard"]
     worker += ["--dashboard-address", f"{LOOPBACK}:0", *options.pop("worker_extra_args", [])]
-    if _is_loopback(scheduler.get("host", "")):  # Then no other machine has business with a worker.
+    if "host" in scheduler and _is_loopback(
+        scheduler["host"]
+    ):  # Then all jobs run on this machine.
         worker += ["--host", LOOPBACK]
     asks_more = options.get("cores", settings.cores_per_run) > 1 or settings.memory_per_run
     if settings.cluster == "sge" and asks_more and not _SGE_REQUESTS & options.keys():

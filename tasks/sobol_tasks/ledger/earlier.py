@@ -1,7 +1,11 @@
 """The runs of earlier calibrations, from which a new one may start."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
+from sobol_core.arrays import Floats
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop import Block, History
 from sobol_tasks.ledger.groups import read_groups
@@ -13,7 +17,8 @@ _CALIBRATED = "analysis IN (SELECT id FROM analyses WHERE stage = 'calibration')
 
 def earlier_calibrations(runs: RunStore, space: InputSpace, last_run: int) -> History | None:
     """Those up to `last_run` with today's inputs, in an order that arrival cannot change."""
-    today, by_constants = input_shape(space, {}), {}
+    today = input_shape(space, {})
+    by_constants: dict[int, tuple[Mapping[str, Any], dict[bytes, Floats]]] = {}
     condition = f"generation = ? AND id <= ? AND {_CALIBRATED}"
     for group in read_groups(runs.ledger, "input_shape", condition, runs.generation, last_run):
         if all(group.shape[key] == today[key] for key in ("names", "labels")):

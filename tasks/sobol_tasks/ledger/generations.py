@@ -26,6 +26,13 @@ def open_runs(ledger: Ledger, level: int, model: Model) -> RunStore:
         elif model.settings.on_change == "refuse":
             raise _refusal(model, earlier, only_readers)
     store = RunStore(ledger, generation) if generation else None
+    named = set(model.settings.outputs)
+    if store and store.layout and named and named != set(store.layout.names):
+        raise InputError(
+            f"the stored runs have the outputs {', '.join(store.layout.names)}; read their folders "
+            'again with `sobol reread`, or set on_change = "restart".',
+            f"{model.recipe.key}.outputs",
+        )
     with ledger.transaction():
         store = store or RunStore(ledger, _new_generation(ledger, now))
         if readers_fixed:

@@ -86,7 +86,11 @@ class RunStore:
 
     def in_layout(self, lengths: Lengths, values: bytes) -> bytes:
         columns = self._projection(lengths) if values else None
-        return np.frombuffer(values, DOUBLE)[columns].tobytes() if columns else values
+        return (
+            np.frombuffer(values, DOUBLE)[columns].tobytes()
+            if isinstance(columns, list)
+            else values
+        )
 
     def store(
         self, origin: Origin, keys: Sequence[bytes], points: Floats, outcomes: Sequence[Outcome]

@@ -80,5 +80,5 @@ def _split(returned: Any, runs: int, duration: float) -> list[Outcome]:
         Outcome(layout.lengths, row.tobytes(), duration=duration / runs)
         if finite
         else outcome_of(layout.split(row), duration / runs)
-        for row, finite in zip(outputs, np.isfinite(outputs).all(axis=1), strict=True)
+        for row, finite in zip(outputs, np.isfinite(outputs).min(axis=1), strict=True)
     ]

@@ -58,7 +58,7 @@ def prepare_model(
     """Check and digest the model's files. None of the user's code runs here."""
     with located(key):
         files = dict(_provided_files(settings, folder))
-        command, unused = settings.command, ()
+        command = settings.command
         running = list(files.values())
         if settings.python:
             with located("python"):
@@ -68,7 +68,7 @@ def prepare_model(
                 command, scripts, elsewhere = _scripts(command, settings, folder)
             files = scripts | files
             running += [*scripts.values(), *elsewhere, *_templates(settings, folder)]
-            unused = _unused_inputs(settings, names, folder)
+        unused = _unused_inputs(settings, names, folder) if command else ()
         with located("parser"):
             reading = source_files(settings.parser, folder) if settings.parser else []
     sources = {str(path): file_digest(path) for path in [*running, *reading]}
@@ -154,7 +154,8 @@ def _scripts(
 
     Other files that it names are not taken along unasked, as one may be a stale output.
     """
-    arguments, beside, elsewhere = list(command), {}, []
+    arguments, elsewhere = list(command), []
+    beside: dict[str, Path] = {}
     for position, argument in enumerate(command):
         name = argument.replace("{study}/", "", 1)
         path = folder / name

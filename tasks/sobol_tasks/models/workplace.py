@@ -23,7 +23,7 @@ class Workplace:
         self.runs = self.locate(recipe.runs_folder)
         if recipe.bundle is not None:
             self.folder.mkdir(parents=True, exist_ok=True)
-        elif not all(map(os.path.exists, [self.runs.parent, self.folder, *recipe.sources])):
+        elif not all(map(os.path.exists, [str(self.runs.parent), recipe.folder, *recipe.sources])):
             raise SourcesMissing
         self.verify()
 

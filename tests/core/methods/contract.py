@@ -48,9 +48,11 @@ class MethodContract:
         return MemoryDriver(models, SPACE).run(method, history)
 
     @pytest.fixture(scope="class")
-    def finished(self, settings):
-        method = self.build(settings)
-        return method, *self.run(method)
+    @classmethod
+    def finished(cls, settings):
+        contract = cls()
+        method = contract.build(settings)
+        return method, *contract.run(method)
 
     def test_budget_is_never_exceeded(self, finished):
         method, history, stop = finished
