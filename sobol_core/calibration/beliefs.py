@@ -18,6 +18,8 @@ from sobol_core.surrogates.kriging.model import Hyperparameters, Kriging
 MOST_EXACT_RUNS, _MOST_OTHER_RUNS = 300, 100
 _KERNELS = ("matern52", "gaussian")
 _MOST_COMPONENTS = 8
+# An optimum needs more digits of the interpolation than indices do.
+_FINE: dict[str, Any] = {"nugget": 1e-12, "steady": False}
 _TINY, _HUGE = 1e-100, 1e6
 
 
@@ -97,7 +99,20 @@ class WarpedBelief(Belief):
     warp_name: str
 
     def predict(self, coordinates: Floats, gradients: bool = False) -> Prediction:
-        return predict_scalar(self.model, self.frame, coordinates, gradients)
+        inside = self.frame.enter(coordinates)
+        if not gradients:
+            return Prediction(*self.model.predict_with_variance(inside))
+        mean, variance, d_mean, d_variance = self.model.predict_with_gradients(inside)
+        return Prediction(mean, variance, self.frame.slopes(d_mean), self.frame.slopes(d_variance))
+
+    def error_near(self, point: Floats, count: int) -> float:
+        """The typical leave-one-out error of the loss, over the `count` runs nearest to `point`."""
+        size, frame, held_out = len(point), self.frame, self.model.leave_one_out()
+        places = frame.low + self.model.points[:, :size] * (frame.high - frame.low)
+        distances = np.linalg.norm(places - point, axis=1) + self.model.points[:, size:].any(axis=1)
+        rows = np.argsort(distances)[:count]
+        values, predicted = held_out.values[rows], (held_out.values - held_out.residuals)[rows]
+        return float(np.median(np.abs(self.to_loss(values) - self.to_loss(predicted))))
 
     def away_from(self, point: Floats, radius: float) -> "WarpedBelief":
         """With the hyperparameters of the runs beyond `radius`: those near `point` outvote them."""
@@ -106,7 +121,7 @@ class WarpedBelief(Belief):
         if far.sum() < 3 or np.ptp(model.values[far]) == 0:
             return self
         labelled = model.hyper.categorical
-        rest = fit(model.points[far], model.values[far], categorical=labelled, steady=False)
+        rest = fit(model.points[far], model.values[far], categorical=labelled, **_FINE)
         return replace(self, model=Kriging(model.points, model.values, rest.hyper, rest.variance))
 
     def to_loss(self, quantity: Floats) -> Floats:
@@ -171,15 +186,6 @@ class ResidualBelief(Belief):
         return float(np.sqrt(max(squares, 0)) / self.unit)
 
 
-def predict_scalar(
-    model: Kriging, frame: Frame, coordinates: Floats, gradients: bool
-) -> Prediction:
-    if not gradients:
-        return Prediction(*model.predict_with_variance(frame.enter(coordinates)))
-    mean, variance, d_mean, d_variance = model.predict_with_gradients(frame.enter(coordinates))
-    return Prediction(mean, variance, frame.slopes(d_mean), frame.slopes(d_variance))
-
-
 def global_belief(runs: Runs, noisy: bool, start: Mapping[str, Any] | None) -> WarpedBelief:
     """From all runs, also those whose fixed inputs had other values.
 
@@ -198,8 +204,8 @@ def global_belief(runs: Runs, noisy: bool, start: Mapping[str, Any] | None) -> W
         labelled.append(size + extras.shape[1] - 1)
     frame = Frame(np.zeros(size), np.ones(size), extras.shape[1])
     points = frame.enter(runs.coordinates[rows], extras)
-    warps = candidate_warps(runs.losses[rows])
-    return _warped(frame, points, runs.losses[rows], warps, labelled, noisy, start)
+    warps = candidate_warps(runs.capped[rows])
+    return _warped(frame, points, runs.capped[rows], warps, labelled, noisy, start)
 
 
 def local_belief(
@@ -230,8 +236,8 @@ def local_belief(
     if isinstance(objective, SquaresFit):
         return residual_belief(runs, objective, rows, frame, noisy, start)
     points = frame.enter(runs.coordinates[rows], runs.shifts[rows])
-    warps = candidate_warps(runs.losses[rows], mild=True)
-    return _warped(frame, points, runs.losses[rows], warps, domain.unordered, noisy, start)
+    warps = candidate_warps(runs.capped[rows], mild=True)
+    return _warped(frame, points, runs.capped[rows], warps, domain.unordered, noisy, start)
 
 
 def residual_belief(
@@ -260,7 +266,7 @@ def residual_belief(
             noise=noisy,
             categorical=runs.domain.unordered,
             start=_hyperparameters(start),
-            steady=False,
+            **_FINE,
         )
         for kernel in _KERNELS
     ]
@@ -282,7 +288,7 @@ def _warped(
     jacobians = {n: np.log(w.slope(losses)).mean() * (len(losses) - 1) for n, w in warps.items()}
 
     def fitted(name: str, kernel: str, hyper: Hyperparameters | None) -> WarpedBelief:
-        options: dict[str, Any] = {"noise": noisy, "categorical": labelled, "steady": False}
+        options = _FINE | {"noise": noisy, "categorical": labelled}
         model = fit(points, warps[name](losses), kernel=kernel, start=hyper, **options)
         return WarpedBelief(frame, model, warps[name], name)
 

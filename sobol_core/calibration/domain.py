@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from itertools import product
 from typing import Any, Protocol
 
@@ -45,6 +46,8 @@ class Interval:
         self.low, self.high = float(min(ends[0], *starts)), float(max(ends[1], *starts))
         self.logarithmic, self.whole = logarithmic and self.low > 0, law.is_discrete
         self.levels = self.high - self.low + 1 if self.whole else math.inf
+        # A law may list its values, and leave holes between them.
+        self._listed = getattr(law.distribution.dist, "xk", None)
         self._origin, end = self._warped(np.array([self.low, self.high]))
         self._length = end - self._origin or 1.0
 
@@ -55,6 +58,8 @@ class Interval:
         values = self._origin + self._length * coordinates
         values = np.exp(values) if self.logarithmic else values
         values = np.where(coordinates >= 1, self.high, np.where(coordinates <= 0, self.low, values))
+        if self._listed is not None:
+            values = self._listed[np.abs(values[:, None] - self._listed).argmin(axis=1)]
         # Adding 0 turns the -0 of rounding into 0, which is the same run.
         return np.clip(np.round(values) + 0.0 if self.whole else values, self.low, self.high)
 
@@ -163,6 +168,7 @@ class Domain:
     def spread(self, unit: Floats) -> Floats:
         return self.snap(np.column_stack([a.spread(unit[:, i]) for i, a in enumerate(self.axes)]))
 
+    @cached_property
     def grid(self) -> Floats | None:
         """Every point of a small finite domain."""
         if math.prod(axis.levels for axis in self.axes) > _LARGEST_GRID:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from sobol_core.arrays import Floats, Integers
-from sobol_core.calibration.acquisition import Acquisition, Viability
+from sobol_core.calibration.acquisition import Acquisition
 from sobol_core.calibration.beliefs import (
     MOST_EXACT_RUNS,
     Belief,
@@ -23,15 +23,18 @@ from sobol_core.calibration.beliefs import (
 )
 from sobol_core.calibration.runs import Runs
 from sobol_core.calibration.search import Box, is_new, maximise
+from sobol_core.calibration.viability import Viability
 
 # Stages of the local search, by the gain that is left as a share of the objective.
 _FOUND, _REFINED, _NEGLIGIBLE = 3e-2, 1e-4, 1e-9
+# A gain is stored as JSON, which has no infinity.
+_LARGEST_GAIN = 1e30
 # These searches are to descend, not explore, so they heed only a share of the standard deviation.
 _LOCAL_DOUBT, _RIVAL_DOUBT = 0.2, 0.5
 # A basin's radius is taken as this share of the usual distance between two random points.
 _BASIN = 0.6
 _MOST_RIVALS, _RIVAL_REACH, _LEVELLED = 3, 0.25, 0.02
-_MOST_STRETCH = 10.0
+_MOST_STRETCH, _BLUR = 10.0, 2.0
 
 
 class Step(NamedTuple):
@@ -96,7 +99,8 @@ class _Proposer:
     def add_local(self) -> bool:
         if self._near is None:
             return False
-        added = self._add("local", self._near, self.ranked[:1], self._near.frame.box, _NEGLIGIBLE)
+        belief, box = self._near
+        added = self._add("local", belief, self.ranked[:1], box, _NEGLIGIBLE)
         self.memory |= {"forecast": self.gains["local"], "from": self.runs.losses[self.ranked[0]]}
         return added
 
@@ -118,15 +122,22 @@ class _Proposer:
         known = np.concatenate([runs.coordinates[runs.current], self.chosen])
         pending = self.chosen[((box[0] <= self.chosen) & (self.chosen <= box[1])).all(axis=1)]
         best = float(belief.predict(np.concatenate([anchors[:1], pending])).mean.min())
+        if not self.noisy:
+            # The nugget that keeps the kriging stable also blurs it: smaller gains are not real.
+            best -= _BLUR * np.sqrt(belief.noise)
         # The kriging believer of Ginsbourger et al. (2010): the batch's earlier points are taken
         # to come out as predicted. So are failed runs: there is no more to learn at their places.
         failed = runs.coordinates[runs.thinned(runs.current & ~runs.succeeded, MOST_EXACT_RUNS)]
         if len(assumed := np.concatenate([failed, self.chosen])):
             belief = belief.assuming(assumed)
         acquisition = Acquisition(belief, best, self.viability)
-        found = zip(*maximise(acquisition, runs.domain, box, anchors, known, self.rng), strict=True)
+        points, scores = maximise(acquisition, runs.domain, box, anchors, known, self.rng)
+        # Only the global search, which has no other to fall back on, may take a risk.
+        safe = self.viability.is_safe(points) if self.viability else np.ones(len(points), bool)
+        order = np.argsort(~safe, kind="stable")[: None if search == "global" else safe.sum()]
+        found = zip(points[order], scores[order], strict=True)
         point, score = next(((x, s) for x, s in found if is_new(x, known)), (None, -np.inf))
-        gain = acquisition.gain(score) / runs.scale(runs.losses[self.ranked[0]])
+        gain = min(acquisition.gain(score) / runs.scale(runs.losses[self.ranked[0]]), _LARGEST_GAIN)
         self.gains.setdefault(search, gain)
         if point is None or gain < least:
             return False
@@ -171,12 +182,17 @@ class _Proposer:
         return self._whole.away_from(best, self.basin).emboldened(_RIVAL_DOUBT)
 
     @cached_property
-    def _near(self) -> Belief | None:
-        start = self.memory.get("local")
-        belief = local_belief(self.runs, int(self.ranked[0]), self._lengths, self.noisy, start)
-        if belief is not None:
-            self.memory["local"] = belief.warm_start
-        return belief and belief.emboldened(_LOCAL_DOUBT)
+    def _near(self) -> tuple[Belief, Box] | None:
+        """The box around the best run, and whichever kriging predicts its neighbours better."""
+        runs, best = self.runs, int(self.ranked[0])
+        belief = local_belief(runs, best, self._lengths, self.noisy, self.memory.get("local"))
+        if belief is None:
+            return None
+        self.memory["local"], box = belief.warm_start, belief.frame.box
+        if isinstance(belief, WarpedBelief):
+            centre, count = runs.coordinates[best], runs.domain.dimension + 2
+            belief = min(belief, self._whole, key=lambda each: each.error_near(centre, count))
+        return belief.emboldened(_LOCAL_DOUBT), box
 
     @cached_property
     def _lengths(self) -> Floats:

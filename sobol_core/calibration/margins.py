@@ -12,7 +12,7 @@ CONFIDENCE = 0.95
 _SHARE_OF_GAIN = 0.01
 # Data without noise give a region of no size, in which no trade-off could be seen.
 _SMALLEST_SHARE = 1e-5
-_FALSE_ALARM_RATE = 0.01
+_FALSE_ALARM_RATE, _COMMON = 0.01, 0.05
 
 
 class Level(NamedTuple):
@@ -36,6 +36,19 @@ def near_optimal_level(runs: Runs, best: int, loss: float, margin: float | None)
         loss + _SHARE_OF_GAIN * max(runs.typical - loss, 0),
         f"within {_SHARE_OF_GAIN:.0%} of the gain from a typical run to the best",
     )
+
+
+def fits_within_errors(runs: Runs, run: int) -> bool:
+    """Whether the run's misfit is no more than the stated errors would commonly leave."""
+    objective = runs.objective
+    if not isinstance(objective, SquaresFit):
+        return False
+    residuals = runs.residuals(objective, np.array([run]))[0]
+    variance = objective.stated_variance(runs.source(run).layout)
+    freedom = len(residuals) - runs.domain.dimension - len(runs.constants)
+    if not variance or freedom <= 0:
+        return False
+    return bool(stats.chi2.sf(residuals @ residuals / variance, freedom) > _COMMON)
 
 
 def _confidence_region(runs: Runs, objective: SquaresFit, best: int, loss: float) -> Level | None:

@@ -7,12 +7,12 @@ import numpy as np
 from scipy import optimize
 
 from sobol_core.arrays import Floats
-from sobol_core.calibration.acquisition import Viability
 from sobol_core.calibration.beliefs import MOST_EXACT_RUNS, Belief, Frame, residual_belief
 from sobol_core.calibration.domain import Domain, Interval
 from sobol_core.calibration.objectives import SquaresFit
 from sobol_core.calibration.runs import Runs
 from sobol_core.calibration.search import candidates, climb
+from sobol_core.calibration.viability import Viability
 
 _WALKERS, _STEPS, _DESCENTS = 128, 40, 24
 # An input is pinned down if the set spans less than this share of its range.

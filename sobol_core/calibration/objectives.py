@@ -19,6 +19,7 @@ class Objective(ABC):
 
     name: str
     sign = 1.0
+    perfect_loss = -np.inf
 
     @abstractmethod
     def weighted_columns(self, layout: Layout) -> dict[str, dict[int, float]]:
@@ -121,6 +122,7 @@ class SquaresFit(Fit):
 
     # Whether the residuals are errors of measurement, for which a confidence region exists.
     has_likelihood = True
+    perfect_loss = 0.0
 
     @abstractmethod
     def _residuals(self, part: Observed, simulated: Floats) -> Floats: ...
@@ -181,7 +183,7 @@ class RootMeanSquare(LeastSquares):
 class _Efficiency(SquaresFit):
     """1 for a perfect fit. Each output is scored alone, then weighed by its mean weight."""
 
-    sign = -1.0
+    sign, perfect_loss = -1.0, -1.0
 
     def _total_weight(self, parts: tuple[Observed, ...]) -> float:
         return float(sum(part.weights.mean() for part in parts))

@@ -11,6 +11,7 @@ from sobol_core.calibration.alternation import have_settled, updated_constants
 from sobol_core.calibration.beliefs import WarpedBelief, global_belief
 from sobol_core.calibration.domain import Domain
 from sobol_core.calibration.ego import next_points
+from sobol_core.calibration.margins import fits_within_errors
 from sobol_core.calibration.objectives import Objective
 from sobol_core.calibration.runs import Runs, stored_sources
 from sobol_core.calibration.search import is_new, space_filling
@@ -131,17 +132,17 @@ class Ego:
         wanted = settings.initial_runs
         if wanted is None:
             wanted = min(2 * size + 6, size + 20, max(settings.max_runs // 2, 1))
-            wanted = max(wanted - int(runs.succeeded.sum()), 1)
-            # A cluster runs a whole batch in the time of one run.
-            wanted = settings.batch * math.ceil(wanted / settings.batch)
+            wanted -= int(runs.succeeded.sum())
         others = np.flatnonzero(runs.succeeded & ~runs.exact)
         promising = runs.coordinates[others[np.argsort(runs.losses[others])[:2]]]
         taken, chosen = runs.coordinates[runs.current], np.empty((0, size))
         for point in [self.domain.encode(self.domain.start[None])[0], *promising]:
             if is_new(point, np.concatenate([taken, chosen])):
                 chosen = np.vstack([chosen, point])
-        missing = min(wanted, room) - max(len(chosen), 1)
-        if missing > 0:
+        if settings.initial_runs is None:
+            # A cluster runs a whole batch in the time of one run.
+            wanted = settings.batch * math.ceil(max(wanted, len(chosen)) / settings.batch)
+        if (missing := min(wanted, room) - len(chosen)) > 0:
             design = space_filling(self.domain, missing, np.concatenate([taken, chosen]), rng)
             chosen = np.concatenate([chosen, design])
         return chosen[:room]
@@ -152,17 +153,25 @@ class Ego:
 
     def _finished(self, history: History, runs: Runs) -> Stop | None:
         """Whether EGO has no more to gain at the present constants."""
-        grid = self.domain.grid()
+        grid = self.domain.grid
         if grid is not None and len(np.unique(runs.points[runs.current], axis=0)) >= len(grid):
             return _EXHAUSTED
         recent = [block.state for block in history.blocks[-_PATIENCE:]]
         best = runs.lowest(runs.current)
         if best is None or len(recent) < _PATIENCE or not all("gains" in s for s in recent):
             return None
-        # A gain too large for a float is stored as None.
-        gains = [math.inf if g is None else g for state in recent for g in state["gains"].values()]
-        gains.append((recent[0]["beat"] - runs.losses[best]) / runs.scale(runs.losses[best]))
-        if max(gains) < self.settings.tolerance:
+        loss, tolerance = runs.losses[best], self.settings.tolerance
+        scale, forecast = runs.scale(loss), recent[-1]["memory"].get("forecast")
+        if recent[0]["beat"] - loss >= tolerance * scale:
+            return None
+        if loss - self.objective.perfect_loss < tolerance * scale:
+            return Stop("converged", "The fit is exact to within the tolerance.")
+        if forecast is not None and forecast >= tolerance:
+            return None
+        if forecast is not None and fits_within_errors(runs, best):
+            return Stop("converged", "The fit is as close as the stated errors allow.")
+        gains = [gain for state in recent for gain in state["gains"].values()]
+        if any("global" in state["gains"] for state in recent) and max(gains) < tolerance:
             return Stop("converged", "The expected improvement is under the tolerance.")
         return None
 

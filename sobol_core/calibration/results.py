@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sobol_core.arrays import Floats, plain
-from sobol_core.calibration.acquisition import Viability
 from sobol_core.calibration.margins import Level, near_optimal_level
 from sobol_core.calibration.near_optimal import (
     Region,
@@ -17,6 +16,7 @@ from sobol_core.calibration.near_optimal import (
 from sobol_core.calibration.objectives import Fit
 from sobol_core.calibration.optimiser import Ego
 from sobol_core.calibration.screening import Selection
+from sobol_core.calibration.viability import Viability
 from sobol_core.failures import describe_failures
 from sobol_core.loop import History, Stop, generator, single_threaded
 

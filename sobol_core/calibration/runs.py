@@ -13,6 +13,8 @@ from sobol_core.calibration.objectives import Objective, SquaresFit
 from sobol_core.loop import EvaluatedBlock, History
 from sobol_core.outputs import Layout
 
+_CAP = 300.0
+
 
 @dataclass(frozen=True, eq=False)
 class Source:
@@ -127,11 +129,25 @@ class Runs:
         return np.union1d(kept, rest[np.linspace(0, len(rest) - 1, most - len(kept)).astype(int)])
 
     @cached_property
+    def capped(self) -> Floats:
+        """The losses, cut off far above the good ones, so that a penalty of 1e30 hides nothing."""
+        gap = self._lower_quartile - np.nanmin(self.losses)
+        return np.minimum(self.losses, self._lower_quartile + _CAP * gap if gap > 0 else np.inf)
+
+    @cached_property
     def typical(self) -> float:
-        """The median loss of the first runs, which spread over the whole domain."""
-        return float(np.median(self.losses[self.succeeded][: 3 * self.domain.dimension + 4]))
+        return float(np.median(self.capped[self._spread_out]))
 
     def scale(self, best: float) -> float:
         """What an improvement is measured against: the best loss, kept in step with the spread."""
-        spread = max(self.typical - best, 0.0) or float(np.ptp(self.losses[self.succeeded]))
+        spread = max(self._lower_quartile - best, 0.0) or float(np.ptp(self.capped[self.succeeded]))
         return float(np.clip(abs(best), 1e-3 * spread, spread)) or 1.0
+
+    @cached_property
+    def _spread_out(self) -> Integers:
+        """The first runs, which cover the whole domain."""
+        return np.flatnonzero(self.succeeded)[: 3 * self.domain.dimension + 4]
+
+    @cached_property
+    def _lower_quartile(self) -> float:
+        return float(np.quantile(self.losses[self._spread_out], 0.25, method="higher"))

@@ -79,6 +79,11 @@ class Screen:
                 f"No input reaches the threshold of {self.settings.threshold:g}, so none stands "
                 "out and all are calibrated."
             )
+        if len(columns) < len(allowed) and (unseen := self._unseen(indices, screening[1].layout)):
+            warnings.append(
+                f"The objective uses {', '.join(unseen)}, for which there are no indices, so "
+                "inputs were fixed on the evidence of other outputs. Check sensitivity.outputs."
+            )
         explained = self._explained(figures[0], indices.terms, columns)
         if explained < _ENOUGH_EXPLAINED and len(columns) < len(allowed):
             advice = "Lower calibration.threshold, or use include."
@@ -138,11 +143,11 @@ class Screen:
         rows = {name: row for row, name in enumerate(indices.outputs) if exists[row]}
         parts = []
         if self.settings.screen_on == "outputs":
-            labels, model = history.layout.columns, history.at_level(0)
+            labels, outputs = history.layout.columns, history.outputs
             for weights in self.objective.weighted_columns(history.layout).values():
                 columns = [column for column in weights if labels[column] in rows]
                 if columns:
-                    shares = model.outputs[:, columns][model.succeeded].var(axis=0)
+                    shares = outputs[:, columns][history.succeeded].var(axis=0)
                     shares = shares * [weights[column] for column in columns] + 1e-300
                     steps = table[:, [rows[labels[column]] for column in columns]]
                     parts.append(np.einsum("fct,c->ft", steps, shares / shares.sum()))
@@ -150,6 +155,15 @@ class Screen:
             # The objective itself was analysed, or the user chose other outputs to judge by.
             parts.append(table[:, rows.get(AGGREGATE, min(rows.values()))])
         return np.stack(parts, axis=1) if parts else None
+
+    def _unseen(self, indices: Indices, layout: Layout) -> list[str]:
+        if self.settings.screen_on == "objective":
+            return []
+        return [
+            output
+            for output, columns in self.objective.weighted_columns(layout).items()
+            if set(indices.outputs).isdisjoint(layout.columns[column] for column in columns)
+        ]
 
     def _explained(self, estimates: Floats, terms: tuple[Term, ...], columns: set[int]) -> float:
         """The larger of two lower bounds on the kept inputs' closed index, for the worst output."""

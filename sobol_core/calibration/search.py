@@ -41,8 +41,8 @@ def space_filling(domain: Domain, count: int, taken: Floats, rng: np.random.Gene
 
 def candidates(domain: Domain, box: Box, anchors: Floats, rng: np.random.Generator) -> Floats:
     """Points all over the box, and at every scale of distance from `anchors`, mostly the first."""
-    if (grid := domain.grid()) is not None:
-        return grid
+    if domain.grid is not None:
+        return domain.grid
     (low, high), shape = box, (_CANDIDATES, domain.dimension)
     anywhere = domain.spread(low + (high - low) * rng.random(shape))
     radii = 10 ** rng.uniform(-3.5, -0.5, (_CANDIDATES, 1))
