@@ -45,7 +45,7 @@ class CalibrationPlan(Plan):
 
 
 def _read_columns(path: Path, settings: ObservationSettings) -> dict[str, list[Any]]:
-    sources = [*(settings.columns or {}).values(), settings.step]
+    sources: list[object] = [*(settings.columns or {}).values(), settings.step]
     sources += [*settings.errors.values(), *settings.weights.values()]
     named = [source for source in sources if isinstance(source, str)]
     frame = read_table(path, expected=named)

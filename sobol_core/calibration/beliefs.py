@@ -288,7 +288,7 @@ def _warped(
     jacobians = {n: np.log(w.slope(losses)).mean() * (len(losses) - 1) for n, w in warps.items()}
 
     def fitted(name: str, kernel: str, hyper: Hyperparameters | None) -> WarpedBelief:
-        options = _FINE | {"noise": noisy, "categorical": labelled}
+        options: dict[str, Any] = _FINE | {"noise": noisy, "categorical": labelled}
         model = fit(points, warps[name](losses), kernel=kernel, start=hyper, **options)
         return WarpedBelief(frame, model, warps[name], name)
 

@@ -22,7 +22,7 @@ from sobol_core.calibration.beliefs import (
     local_belief,
 )
 from sobol_core.calibration.runs import Runs
-from sobol_core.calibration.search import Box, is_new, maximise
+from sobol_core.calibration.search import Box, is_new, maximise, space_filling
 from sobol_core.calibration.viability import Viability
 
 # Stages of the local search, by the gain that is left as a share of the objective.
@@ -63,6 +63,23 @@ def next_points(
         if not searches[place % len(searches)]() and not proposer.add_global():
             break
     return Step(proposer.chosen, proposer.gains, proposer.memory)
+
+
+def exploring_points(runs: Runs, count: int, rng: np.random.Generator) -> Floats:
+    """While there is too little to fit: the emptiest places among the likeliest to succeed."""
+    size, taken = runs.domain.dimension, runs.coordinates[runs.current]
+    viability = Viability.learn(runs) if runs.succeeded.any() else None
+    options = runs.domain.spread(rng.random((max(count, 10) * 100, size)))
+    if viability:
+        options = options[np.argsort(-viability.score(options)[0])[: len(options) // 10]]
+    known, room = taken, cdist(options, taken).min(axis=1, initial=np.inf)
+    while len(known) < len(taken) + count and is_new(point := options[room.argmax()], known):
+        known, room = np.vstack([known, point]), np.minimum(room, cdist(options, [point])[:, 0])
+    return (
+        known[len(taken) :]
+        if len(known) > len(taken)
+        else space_filling(runs.domain, count, taken, rng)
+    )
 
 
 class _Proposer:

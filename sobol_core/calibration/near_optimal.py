@@ -71,7 +71,7 @@ class Region:
         members = np.concatenate(visited)
         extremes = [
             self._push(members[np.argmax(sign * members[:, column])], column, sign)
-            for column in np.flatnonzero(domain.smooth)
+            for column in np.flatnonzero(domain.smooth).tolist()
             for sign in (-1, 1)
         ]
         return np.unique(np.concatenate(visited[-11::10]), axis=0), np.vstack([members, *extremes])

@@ -10,7 +10,7 @@ from sobol_core.arrays import Booleans, Floats
 from sobol_core.calibration.alternation import have_settled, updated_constants
 from sobol_core.calibration.beliefs import WarpedBelief, global_belief
 from sobol_core.calibration.domain import Domain
-from sobol_core.calibration.ego import next_points
+from sobol_core.calibration.ego import exploring_points, next_points
 from sobol_core.calibration.margins import fits_within_errors
 from sobol_core.calibration.objectives import Objective
 from sobol_core.calibration.runs import Runs, stored_sources
@@ -119,7 +119,7 @@ class Ego:
             coordinates = step.coordinates
             carried |= {"memory": step.memory, "gains": step.gains, "beat": runs.losses[best]}
         else:
-            coordinates = space_filling(self.domain, count, runs.coordinates[runs.current], rng)
+            coordinates = exploring_points(runs, count, rng)
         if not len(coordinates):
             return _EXHAUSTED
         carried["turn"] += len(coordinates)

@@ -120,7 +120,7 @@ class Answer:
         rounds = []
         for number in np.unique(numbers):
             rows = runs.reused + np.flatnonzero(numbers == number)
-            constants = {key: runs.source(rows[0]).constants[key] for key in runs.constants}
+            constants = {key: runs.source(int(rows[0])).constants[key] for key in runs.constants}
             best = self.sign * np.fmin.reduce(runs.losses[rows])
             rounds.append({"constants": constants, "runs": len(rows), "objective": best})
         return rounds

@@ -18,6 +18,8 @@ from sobol_core.surrogates.stored import Surrogate
 
 # Gilquin (2016, 6.4.3) looks for interactions when first-order indices sum to less than this.
 _ENOUGH_EXPLAINED = 0.75
+# The kinds of index to judge by; the first that the method gives is used.
+_RULES = (("mu_star",), ("total",), ("first", "second"), ("first",))
 
 
 @dataclass(frozen=True)
@@ -57,10 +59,10 @@ class Screen:
         allowed = tuple(sorted(set(range(self.space.dimension)) - self.excluded))
         if screening is None:
             return Selection(allowed)
-        indices = screening[0].indices
+        indices = _with_morris_shares(screening[0].indices)
         kinds = {term.kind for term in indices.terms}
-        rule = ("total",) if "total" in kinds else tuple(sorted(kinds & {"first", "second"}))
-        figures = self._figures(indices, screening[1]) if {"total", "first"} & kinds else None
+        rule = next((rule for rule in _RULES if kinds.issuperset(rule)), ())
+        figures = self._figures(indices, screening[1]) if rule else None
         if figures is None:
             return Selection(
                 allowed,
@@ -139,8 +141,11 @@ class Screen:
         A series counts as one output: its observed steps, weighted by their variance.
         """
         table = np.stack([indices.estimate, indices.low, indices.high])
-        exists = np.isfinite(indices.estimate).any(axis=1)
-        rows = {name: row for row, name in enumerate(indices.outputs) if exists[row]}
+        rows = {
+            name: row
+            for row, name in enumerate(indices.outputs)
+            if np.isfinite(table[0, row]).any()
+        }
         parts = []
         if self.settings.screen_on == "outputs":
             labels, outputs = history.layout.columns, history.outputs
@@ -171,7 +176,7 @@ class Screen:
         if len(kept) == len(self.space.factors):
             return 1.0
         own = [t.kind in ("first", "second") and kept.issuperset(t.inputs) for t in terms]
-        lost = [t.kind == "total" and t.inputs[0] not in kept for t in terms]
+        lost = [t.kind in ("total", "mu_star") and t.inputs[0] not in kept for t in terms]
         explained = np.nansum(estimates[:, own], axis=1)
         if any(lost):
             explained = np.maximum(explained, 1 - np.nansum(estimates[:, lost], axis=1))
@@ -192,6 +197,25 @@ class Screen:
             ):
                 raise InputError(f"name the ordered group {factor.name!r} as a whole.", key)
         return columns
+
+
+def _with_morris_shares(indices: Indices) -> Indices:
+    """Morris' squared mean effects as shares of their sum: a linear model's Sobol' indices.
+
+    The method stops once it has ranked the inputs, long before its total indices are precise.
+    """
+    places = [place for place, term in enumerate(indices.terms) if term.kind == "mu_star"]
+    if not places:
+        return indices
+    estimate, low, high = (x[:, places] ** 2 for x in (indices.estimate, indices.low, indices.high))
+
+    def share(own: Floats, others: Floats) -> Floats:
+        return own / (own + others.sum(axis=1, keepdims=True) - others + 1e-300)
+
+    terms = tuple(indices.terms[place] for place in places)
+    return Indices(
+        indices.outputs, terms, share(estimate, estimate), share(low, high), share(high, low)
+    )
 
 
 class Screening:

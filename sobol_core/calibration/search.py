@@ -91,6 +91,7 @@ def climb(score: Score, domain: Domain, box: Box, starts: Floats, steps: Floats)
         for members in domain.ascending:
             order[:, members] = np.array(members)[np.argsort(points[:, members], axis=1)]
         values, slopes = score(np.take_along_axis(points, order, axis=1), True)
+        assert slopes is not None
         unsorted = np.empty_like(points)
         np.put_along_axis(unsorted, order, slopes, axis=1)
         return -values.sum(), -(scale * unsorted[:, smooth]).ravel()

@@ -119,7 +119,7 @@ def _propagate(basis: Basis, signs: Floats, noise: float) -> tuple[float, Viabil
         shift = target * mean + slope * (1 + target * (variance - noise))
         precisions += _DAMPING * (target - precisions)
         shifts += _DAMPING * (shift - shifts)
-    factor = np.linalg.cholesky(prior + np.diag(1 / precisions))
+    factor = linalg.cholesky(prior + np.diag(1 / precisions), lower=True)
     return float(special.log_ndtr(z).sum()), Viability(basis, shifts / precisions, factor, noise)
 
 

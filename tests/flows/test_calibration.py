@@ -96,7 +96,7 @@ def test_the_land_use_model_recovers_lambda_at_the_true_parameters():
     simulate, update = (
         load_function(f"model.py:{f}", folder) for f in ("simulate", "update_lambda")
     )
-    cases = Study.load(folder / "study.toml").variants().values()
+    cases = Study.load(folder / "study.toml").variants.values()
     assert [case.space.constants["sector"] for case in cases] == list(region["TRUTH"])
     for sector, truth in region["TRUTH"].items():
         x = {f"b{other}": b for other, b in enumerate(region["true_weights"](sector))}

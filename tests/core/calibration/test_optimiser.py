@@ -139,6 +139,12 @@ def test_it_steers_away_from_where_runs_fail():
     assert "runs failed" in summary["warnings"][0]
 
 
+def test_it_recovers_from_a_first_design_that_nearly_all_failed():
+    _, history, _ = calibrate(lambda x: np.where(x["a"] < 0.2, bowl(x), np.nan), max_runs=20)
+    assert history.succeeded[:10].sum() < 3
+    assert history.succeeded[10:].sum() >= 7
+
+
 def test_under_noise_the_luckiest_run_is_not_the_answer():
     rng = np.random.default_rng(0)
     result = sobol_core.minimize(

@@ -72,6 +72,16 @@ def test_screening_stops_once_decided_unless_a_tolerance_is_given():
     assert late.runs > 2 * early.runs
 
 
+def test_morris_screens_by_its_mean_effects():
+    def plane(x):
+        return 3 * x["a"] + 2 * x["b"] + 0.1 * x["c"]
+
+    result = sobol_core.minimize(plane, CUBE, sensitivity={"method": "morris"}, max_runs=1)
+    shares = [row["estimate"] for row in result.summary["screening"]["inputs"]]
+    assert shares == pytest.approx(np.array([9, 4, 0.01, 0]) / 13.01, abs=1e-6)
+    assert result.selected == ["a", "b"]
+
+
 @pytest.mark.parametrize(("screen_on", "rows"), [("outputs", 5), ("objective", 1)])
 def test_only_what_is_observed_counts(screen_on, rows):
     def series(x):
