@@ -19,10 +19,12 @@ from sobol_core.loop import Block, History
 from sobol_core.methods.registry import build_method, parse_settings
 from sobol_core.summary import summarise
 from sobol_core.surrogates.expansions.chaos import fit_chaos
+from sobol_core.surrogates.expansions.eigenfunctions import Fields
 from sobol_core.surrogates.expansions.expansion import shares
 from sobol_core.surrogates.expansions.tensor import TensorBasis
 from sobol_core.surrogates.expansions.truncation import candidate_set
 from sobol_core.surrogates.fitted import Part
+from sobol_core.surrogates.kriging.coordinates import Measure
 from sobol_core.testfunctions import KnownFunction
 
 STANDARD = (
@@ -57,8 +59,12 @@ def _history(function: KnownFunction, points: Floats) -> History:
     return MemoryDriver([function.model], function.space).evaluate(History(), Block(points))
 
 
-def _analyse(function: KnownFunction, points: Floats, **settings: Any) -> dict[str, Any]:
-    method = build_method(parse_settings({"tolerance": 0, **settings}), function.space, 0)
+def _analyse(
+    function: KnownFunction, points: Floats, fields: Fields | None = None, **settings: Any
+) -> dict[str, Any]:
+    method: Any = build_method(parse_settings({"tolerance": 0, **settings}), function.space, 0)
+    if fields:
+        method.fields = fields
     estimate = method.estimate(_history(function, points))
     return summarise(method.settings, estimate, len(points), None)
 
@@ -168,13 +174,18 @@ def _spread_designs(function: KnownFunction, runs: int, seeds: range) -> list[Fl
 def pronzato(seeds: range) -> None:
     """Table 3: the coverage of 2-sigma intervals on Ishigami, in %."""
     function, kinds = testfunctions.ishigami(), ["first", "total", "second", "closed"]
+    stepped = Fields(function.space, "matern32", 0)
+    stepped.coordinates.measures = (Measure(np.linspace(0, 1, 100), np.full(100, 0.01)),) * 3
     table = Table("Runs", "Source", "First order", "Total", "Second order", "Closed", "Mean")
     for runs, printed in TABLE_3.items():
-        coverage = Coverage(function)
-        for points in _spread_designs(function, runs, seeds):
-            coverage.add(_analyse(function, points, indices=kinds, **PAPER_KL))
-        found = [100 * np.mean(hits) for hits in coverage.hits.values()]
-        for source, figures in (("kl", found), ("paper", printed)):
+        rows: dict[str, Any] = {"paper": printed}
+        spread = _spread_designs(function, runs, seeds)
+        for source, fields in (("kl, paper's quadrature", stepped), ("kl", None)):
+            coverage = Coverage(function)
+            for points in spread:
+                coverage.add(_analyse(function, points, fields, indices=kinds, **PAPER_KL))
+            rows[source] = [100 * np.mean(hits) for hits in coverage.hits.values()]
+        for source, figures in rows.items():
             cells = [" ".join(f"{x:.0f}" for x in row) for row in np.reshape(figures, (4, 3))]
             table.row(runs, source, *cells, np.mean(figures))
 

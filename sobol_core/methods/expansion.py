@@ -1,15 +1,14 @@
 """What `pce` and `kl` share: Shapley effects, fixed batches, and the figures of an expansion."""
 
-from abc import abstractmethod
 from dataclasses import replace
 from typing import Any, TypeVar, cast
 
 import numpy as np
 from pydantic import Field
 
-from sobol_core.indices import Estimate, Indices
+from sobol_core.indices import Estimate
 from sobol_core.loop import History
-from sobol_core.methods.surrogate import SurrogateMethod, SurrogateSettings
+from sobol_core.methods.own_interval import OwnIntervalMethod, OwnIntervalSettings
 from sobol_core.surrogates.diagnostics import shown_columns
 from sobol_core.surrogates.expansions.expansion import Expansion
 
@@ -17,8 +16,7 @@ _LISTED_INTERACTIONS = 10
 _LEAST_LISTED_SHARE = 1e-4
 
 
-class ExpansionSettings(SurrogateSettings):
-    interval: str = Field("cross-validated", description="How the intervals are made.")
+class ExpansionSettings(OwnIntervalSettings):
     batch: int | None = Field(
         None,
         ge=2,
@@ -30,40 +28,18 @@ class ExpansionSettings(SurrogateSettings):
 S = TypeVar("S", bound=ExpansionSettings)
 
 
-class ExpansionMethod(SurrogateMethod[S]):
-    kinds = (*SurrogateMethod.kinds, "shapley")
-
-    @abstractmethod
-    def own_intervals(self, history: History) -> Indices:
-        """The intervals of the method's paper, which trust the surrogate."""
-
-    @property
-    def trusts_surrogate(self) -> bool:
-        return self.settings.interval != "cross-validated"
-
-    @property
-    def most_runs(self) -> int:
-        return self.largest_fit if self.trusts_surrogate else super().most_runs
+class ExpansionMethod(OwnIntervalMethod[S]):
+    kinds = (*OwnIntervalMethod.kinds, "shapley")
 
     def next_size(self, history: History) -> int:
         if self.settings.batch is None:
             return super().next_size(history)
         return min(history.runs + self.settings.batch, self.most_runs)
 
-    def intervals(self, history: History) -> Indices:
-        return self.own_intervals(history) if self.trusts_surrogate else super().intervals(history)
-
     def compute(self, history: History) -> Estimate:
         estimate = super().compute(history)
-        warnings = estimate.warnings
-        if self.trusts_surrogate:
-            warnings += (
-                f"The {self.settings.interval!r} intervals trust the surrogate, so they can miss "
-                f"an index far more often than {1 - self.settings.confidence:.0%} of the time. "
-                'For intervals that test the surrogate, use interval = "cross-validated".',
-            )
         details = {**estimate.details, "expansion": self._describe(history)}
-        return replace(estimate, warnings=warnings, details=details)
+        return replace(estimate, details=details)
 
     def _describe(self, history: History) -> dict[str, dict[str, Any]]:
         """The surrogate's own figures, for the few columns that a report shows."""
