@@ -43,7 +43,8 @@ TABLE_3 = {
     256: (99, 97, 89, 96, 96, 85, 99, 73, 65, 85, 96, 96),
 }
 TWO_SIGMA = float(2 * special.ndtr(2) - 1)
-PAPER_KL = {"method": "kl", "length_scale": 0.5, "confidence": TWO_SIGMA}
+POSTERIOR_KL = {"method": "kl", "interval": "normal"}
+PAPER_KL = POSTERIOR_KL | {"length_scale": 0.5, "confidence": TWO_SIGMA}
 
 
 def _outputs(function: KnownFunction, points: Floats) -> Floats:
@@ -199,7 +200,7 @@ def ten_inputs(seeds: range) -> None:
     paper, default, cubic = Coverage(function), Coverage(function), []
     for points in _spread_designs(function, 512, seeds):
         paper.add(_analyse(function, points, **PAPER_KL))
-        default.add(_analyse(function, points, method="kl", confidence=TWO_SIGMA))
+        default.add(_analyse(function, points, **POSTERIOR_KL, confidence=TWO_SIGMA))
         design = np.column_stack([np.ones(512), basis.tabulate(points).products(terms).T])
         squares = np.linalg.lstsq(design, _outputs(function, points))[0][1:] ** 2
         cubic.append(
@@ -218,7 +219,7 @@ def designs(seeds: range) -> None:
     choices += [{"design": "exchange"}, {"design": "measure"}, {"initial_design": "measure"}]
     table = Table("Settings", *(function.name for function in STANDARD))
     for choice in choices:
-        settings = {"method": "kl", "tolerance": 0, "max_runs": 128, "batch": 32, **choice}
+        settings = POSTERIOR_KL | {"tolerance": 0, "max_runs": 128, "batch": 32, **choice}
         errors = [np.median(measure(function, seeds, **settings).errors) for function in STANDARD]
         table.row(", ".join(f"{k} = {v}" for k, v in choice.items()) or "Sobol' points", *errors)
 
@@ -228,9 +229,9 @@ def coverage(seeds: range) -> None:
     choices: dict[str, dict[str, Any]] = {
         "pce": {"method": "pce"},
         "kl": {"method": "kl"},
+        "kl, normal": POSTERIOR_KL,
         "kl, exact": {"method": "kl", "interval": "exact"},
-        "kl, length_scale = 0.5": {"method": "kl", "length_scale": 0.5},
-        "kl, cross-validated": {"method": "kl", "interval": "cross-validated"},
+        "kl, normal, length_scale = 0.5": POSTERIOR_KL | {"length_scale": 0.5},
     }
     table = Table("Function", *choices)
     for function in (*STANDARD, *HARD):

@@ -47,8 +47,9 @@ class FieldSettings(ExpansionSettings):
     """The keys of `method = "kl"`."""
 
     interval: Literal["normal", "exact", "cross-validated"] = Field(
-        "normal",
-        description="`normal` and `exact` are posterior intervals, which trust the surrogate.",
+        "cross-validated",
+        description="`normal` and `exact` are posterior intervals, which trust the surrogate. "
+        "With a design that aims at the indices, the default is `normal`.",
     )
     kernel: Literal["matern32", "matern52", "gaussian"] = Field(
         "matern32", description="The correlation function of each input."
@@ -79,6 +80,14 @@ class FieldSettings(ExpansionSettings):
     @property
     def is_active(self) -> bool:
         return (self.design, self.initial_design) != ("sobol", "sobol")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_interval(cls, values: Any) -> Any:
+        keys = ("design", "initial_design")
+        if isinstance(values, Mapping) and any(values.get(key, "sobol") != "sobol" for key in keys):
+            return {"interval": "normal", **values}
+        return values
 
     @model_validator(mode="after")
     def _check_design(self) -> Self:

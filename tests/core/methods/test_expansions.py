@@ -186,7 +186,14 @@ def test_too_many_exact_intervals_fall_back_with_a_warning():
 
 @pytest.mark.parametrize("design", ["greedy", "exchange", "measure"])
 def test_active_designs_narrow_the_posterior(design):
-    settings = {"method": "kl", "length_scale": 0.5, "terms": 40, "batch": 24, "max_runs": 72}
+    settings = {
+        "method": "kl",
+        "interval": "normal",
+        "length_scale": 0.5,
+        "terms": 40,
+        "batch": 24,
+        "max_runs": 72,
+    }
     spreads = []
     for chosen in (design, "sobol"):
         method, history, _ = run(ISHIGAMI, design=chosen, tolerance=0, **settings)
