@@ -21,7 +21,7 @@ FOLDS = 10
 FEWEST_RUNS = 12
 # The surrogates' integrals are no more exact than this.
 _NUMERICAL_ERROR = 1e-6
-_MOST_STRETCH = 5.0
+_MOST_UNREACHED, _MOST_HEAVY, _LIGHT_KURTOSIS = 5.0, 2.0, 4.0
 # A surrogate that explains less than half may owe the rest to chance, so it rules nothing out.
 _HOPELESS_SHARE = 0.5
 _CHUNK = 2_000_000
@@ -45,11 +45,15 @@ def tail_stretch(under_law: Floats, observed: Floats) -> Floats:
 
     Errors are largest where the output is extreme, so a sample that happens to lack such runs
     looks too good. The surrogate's values `under_law` show what it lacks. With errors that grow as
-    the square of the output, the variance of h r goes as the sixth moment.
+    the square of the output, the variance of h r goes as the sixth moment. A surrogate also thins
+    a heavy tail that it has not seen, hence a second, empirical factor from its kurtosis.
     """
     centre = under_law.mean(axis=0)
     expected, seen = (((values - centre) ** 6).mean(axis=0) for values in (under_law, observed))
-    return np.sqrt(np.clip(expected / np.maximum(seen, 1e-100), 1, _MOST_STRETCH**2))
+    unreached = np.sqrt(expected / np.maximum(seen, 1e-100))
+    kurtosis = ((under_law - centre) ** 4).mean(axis=0) / (under_law.var(axis=0) ** 2 + 1e-40)
+    heavy = (kurtosis / _LIGHT_KURTOSIS) ** 0.25
+    return np.clip(unreached, 1, _MOST_UNREACHED) * np.clip(heavy, 1, _MOST_HEAVY)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -138,7 +138,7 @@ class SecondStage:
         for step, block in enumerate(self.blocks(history)):
             starts += _batch_starts(block)
             key = (method, "batches", control)
-            pieces += block.memo(key, lambda b=block, s=step: self._batches(b, s, control))
+            pieces += block.memo(key, partial(self._batches, block, step, control))
         several = len(history.layout.columns) > 1
         weights = np.concatenate(method.weights(self.design)) if several else None
         batches = Batches.merged(pieces, starts, batch_size(self.rows(history)))

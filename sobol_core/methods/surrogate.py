@@ -40,7 +40,7 @@ from sobol_core.surrogates.reduced import Basis, ReducedSurrogate, reduce_output
 
 FIRST_RUNS = 32
 _LEAST_GROWTH, _MOST_GROWTH = 1.125, 1.6
-_POOR_SHARE, _HEAVY_STRETCH = 0.3, 4.0
+_POOR_SHARE, _HEAVY_STRETCH = 0.3, 5.0
 _TAIL_POINTS = 2048
 # Bounds on memory: the held-out runs, and their number times that of the parts.
 _MOST_JUDGES, _MOST_EFFECTS = 32_768, 20_000_000

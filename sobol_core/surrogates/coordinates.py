@@ -60,7 +60,7 @@ class Coordinates:
         points = np.array(encoded, dtype=float)
         for group, columns in self._dependent:
             if group.kind == "ordered":
-                unit = np.cumprod(encoded[:, columns[::-1]], axis=1)[:, ::-1]
+                unit: Floats = np.cumprod(encoded[:, columns[::-1]], axis=1, dtype=float)[:, ::-1]
             else:
                 unit = group.couple(special.ndtr(encoded[:, columns]))
             for member, column in enumerate(columns):

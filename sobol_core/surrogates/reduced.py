@@ -48,7 +48,7 @@ class Basis:
         _, sizes, directions = linalg.svd(standard, full_matrices=False)
         held = (sizes[:MOST_COMPONENTS, None] * directions[:MOST_COMPONENTS]) ** 2 / len(chosen)
         losses = (1 - flat - held.cumsum(axis=0)).max(axis=1)
-        count = min(np.count_nonzero(losses > _NEGLIGIBLE_LOSS) + 1, len(losses))
+        count = min(int(np.sum(losses > _NEGLIGIBLE_LOSS)) + 1, len(losses))
         kept = directions[:count]
         signs = np.sign(kept[np.arange(count), np.abs(kept).argmax(axis=1)])
         loadings = signs[:, None] * kept * np.sqrt(len(columns))

@@ -54,10 +54,11 @@ def test_more_confidence_or_stretch_never_narrows(seed, runs):
         assert np.all((narrow.high <= wide.high) & (wide.high <= 1))
 
 
-def test_only_a_sample_that_lacks_the_tail_is_stretched():
-    law = np.random.default_rng(0).lognormal(0, 0.6, (5000, 1))
-    assert tail_stretch(law, law) == 1
-    assert tail_stretch(law, law[law[:, 0] < 4]) > 2
+def test_margins_are_stretched_for_heavy_tails_and_more_where_the_runs_lack_them():
+    normal = np.random.default_rng(0).normal(0, 0.6, (5000, 1))
+    heavy = np.exp(normal)
+    assert tail_stretch(normal, normal) == 1
+    assert 1 < tail_stretch(heavy, heavy) < tail_stretch(heavy, heavy[heavy[:, 0] < 4]) / 2
 
 
 def test_optimism_is_that_of_least_squares():
