@@ -30,14 +30,17 @@ case $1 in
 0.40*) sleep 600 ;;
 0.7[01]*) kill -SEGV $$ ;;
 esac
-sleep "$(cat "$3/pause")"
+if test -e "$3/slow"; then
+    case $2 in 0.5[0-4]*) sleep 2.5 ;; *) sleep 0.3 ;; esac
+fi
 awk "BEGIN { printf \\"y = %.17g\\", ($1 - 0.3) ^ 2 + sin(3 * $2) * $1 + $2 }"
 """
 STUDY = """\
+seed = {seed}
 [model]
 command = ["sh", "solver.sh", "{{a}}", "{{b}}", "{{study}}"]
 outputs.y = {{ regex = 'y = (\\S+)' }}
-timeout = 5
+timeout = 8
 [inputs]
 a = [0, 1]
 b = [0, 1]
@@ -53,16 +56,15 @@ tolerance = 0
 max_runs = {calibration}
 batch = 4
 """
-# A fault comes within this many solver starts, so that the campaign outlasts them all.
+_FAULTS_A_CAMPAIGN = 25
 _MOST_STARTS_BETWEEN = 8
 
 
-def write_study(folder, faults, pause, compute=""):
+def write_study(folder, faults, seed, compute=""):
     folder.mkdir()
     (folder / "solver.sh").write_text(SOLVER)
-    (folder / "pause").write_text(str(pause))
     sizes = {"sweep": 32 + 3 * faults, "screening": 32 + 3 * faults, "calibration": 12 + faults}
-    (folder / "study.toml").write_text(STUDY.format(**sizes) + compute)
+    (folder / "study.toml").write_text(STUDY.format(seed=seed, **sizes) + compute)
     (folder / "calls.log").touch()
 
 
@@ -73,10 +75,11 @@ def results_in(folder):
 
 
 class Drill:
-    def __init__(self, root, faults, stack):
+    def __init__(self, root, faults, seed, stack):
         self.folder, dask, prefect = root / "disturbed", services.free_port(), services.free_port()
         address = f"tcp://{services.LOOPBACK}:{dask}"
-        write_study(self.folder, faults, 0.2, f'[compute]\naddress = "{address}"\n')
+        write_study(self.folder, faults, seed, f'[compute]\naddress = "{address}"\n')
+        (self.folder / "slow").touch()
         env = services.environment(
             root, PREFECT_API_URL=services.prefect_url(prefect), PREFECT_CLIENT_MAX_RETRIES="1"
         )
@@ -88,7 +91,7 @@ class Drill:
         self.everything = [self.prefect, self.scheduler, *self.workers, self.driver]
         for service in self.everything:
             stack.callback(service.kill)
-        self.stored, self.lost, self.repeated, self.exits = {}, 0, set(), Counter()
+        self.stored, self.lost, self.repeated = {}, 0, set()
 
     def calls(self):
         return (self.folder / "calls.log").read_text().split()
@@ -103,9 +106,7 @@ class Drill:
             if condition() or self.is_finished():
                 return True
             for service in self.everything:
-                if not service.alive:
-                    if service is self.driver and service.process:
-                        self.exits[service.process.returncode] += 1
+                if not service.alive and not self.is_finished():
                     service.start()
             return False
 
@@ -136,44 +137,53 @@ class Drill:
         self.lost += sum(now.get(inputs) != outputs for inputs, (outputs, _) in self.stored.items())
 
 
-def drill(root, faults, seed, log=lambda text: None):
-    rng, struck = random.Random(seed), Counter()
-    write_study(root / "calm", faults, 0)
+def disturb_campaign(root, plan, rng, log):
+    """Take faults from `plan` until it or the campaign is over, and count what came of them."""
+    size, seed, figures = min(len(plan), _FAULTS_A_CAMPAIGN), rng.randrange(1000), Counter()
+    write_study(root / "calm", size, seed)
     command = [BIN / "sobol", "run", "study.toml", "--workers", "2"]
     subprocess.run(
         command, cwd=root / "calm", env=services.environment(root), check=True, capture_output=True
     )
     with ExitStack() as stack:
-        trial = Drill(root, faults, stack)
-        plan = [fault for _ in range(0, faults, 5) for fault in rng.sample(FAULTS, 5)][:faults]
-        for fault in plan:
+        trial = Drill(root, size, seed, stack)
+        while plan:
             due = len(trial.calls()) + rng.randint(1, _MOST_STARTS_BETWEEN)
             trial.run_until(lambda due=due: len(trial.calls()) >= due and trial.driver.alive)
             time.sleep(rng.uniform(0, 0.4))
             if trial.is_finished():
                 break
-            trial.strike(fault, rng)
-            struck[fault] += 1
+            trial.strike(fault := plan.pop(), rng)
+            figures[f"faults: {fault}"] += 1
             trial.audit()
-            log(f"{struck.total()}: {fault}, {len(trial.stored)} runs stored")
+            log(f"{fault}, with {len(trial.stored)} runs stored; {len(plan)} to go")
         trial.run_until(trial.is_finished)
         trial.audit()
         own = {service.process.pid for service in trial.everything}
         with suppress(TimeoutError):
             wait_until(lambda: {p.pid for p in services.survivors(root)} <= own, "the end", 45)
-        left = [p.cmdline() for p in services.survivors(root) if p.pid not in own]
+        left = {p.pid for p in services.survivors(root)} - own
     results = results_in(trial.folder)
     return {
-        "faults": dict(struck),
-        "driver exits": dict(trial.exits),
+        **figures,
+        "campaigns": 1,
         "runs stored": results["runs"]["total"],
-        "of which failed": results["runs"]["failed"],
+        "runs that hung or crashed": results["runs"]["failed"],
         "solver starts": len(trial.calls()),
         "stored runs lost": trial.lost,
         "stored runs repeated": len(trial.repeated),
-        "results equal": results == results_in(root / "calm"),
-        "processes left": left,
+        "results that differ": int(results != results_in(root / "calm")),
+        "processes left": len(left),
     }
+
+
+def drill(root, faults, seed, log=lambda text: None):
+    rng, figures = random.Random(seed), Counter()
+    plan = [fault for _ in range(0, faults, 5) for fault in rng.sample(FAULTS, 5)][:faults]
+    while plan:
+        (folder := root / f"campaign-{figures['campaigns']}").mkdir()
+        figures.update(disturb_campaign(folder, plan, rng, log))
+    return dict(sorted(figures.items()))
 
 
 if __name__ == "__main__":
