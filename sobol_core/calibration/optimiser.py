@@ -22,6 +22,8 @@ from sobol_core.loop import Block, History, Stop, generator, single_threaded
 MAX_CALIBRATED_INPUTS = 100
 # The expected improvement must stay small for this many steps: one fit can be overconfident.
 _PATIENCE = 4
+_CARRIED: dict[str, Any] = {"round": 0, "spent": 0, "turn": 0, "memory": {}}
+_EXHAUSTED = Stop("converged", "Every combination of the calibrated inputs has been run.")
 
 
 class Ego:
@@ -203,10 +205,6 @@ class Ego:
         # What was left to gain at the old constants says nothing about the new ones.
         carried |= {"round": number, "spent": 1, "memory": carried["memory"] | {"forecast": None}}
         return Block(runs.points[[best[0]]], carried, constants=constants)
-
-
-_CARRIED: dict[str, Any] = {"round": 0, "spent": 0, "turn": 0, "memory": {}}
-_EXHAUSTED = Stop("converged", "Every combination of the calibrated inputs has been run.")
 
 
 def _state(history: History) -> Mapping[str, Any]:

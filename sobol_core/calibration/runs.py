@@ -13,7 +13,7 @@ from sobol_core.calibration.objectives import Objective, SquaresFit
 from sobol_core.loop import EvaluatedBlock, History
 from sobol_core.outputs import Layout
 
-_CAP = 300.0
+_CAP, _CROWDED = 300.0, 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,8 +145,13 @@ class Runs:
 
     @cached_property
     def _spread_out(self) -> Integers:
-        """The first runs, which cover the whole domain."""
-        return np.flatnonzero(self.succeeded)[: 3 * self.domain.dimension + 4]
+        """The first runs, less any that crowd around an optimum: a sample of the whole domain."""
+        rows, chosen = np.flatnonzero(self.succeeded), list[int]()
+        while len(rows) and len(chosen) < 3 * self.domain.dimension + 4:
+            chosen.append(rows[0])
+            apart = np.linalg.norm(self.coordinates[rows] - self.coordinates[rows[0]], axis=1)
+            rows = rows[apart > _CROWDED]
+        return np.array(chosen)
 
     @cached_property
     def _lower_quartile(self) -> float:

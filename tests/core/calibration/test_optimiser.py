@@ -7,7 +7,7 @@ from scipy import stats
 import sobol_core
 from benchmarks.optimisation_problems import PROBLEMS
 from sobol_core.errors import InputError
-from sobol_core.loop import History
+from sobol_core.loop import Block, History
 from tests.core.calibration.loop import SQUARE, bowl, calibrate, distinct, plan, reloaded
 
 
@@ -176,6 +176,18 @@ def test_new_observations_are_fitted_from_the_earlier_runs():
     assert summary["best"]["inputs"] == pytest.approx({"a": 0.4, "b": 0.7}, abs=2e-3)
     assert summary["reused"] == earlier.runs > 2 * history.runs
     assert distinct(np.concatenate([earlier.points, history.points]))
+
+
+def test_the_order_of_earlier_runs_does_not_shrink_the_ranges():
+    optimiser, history, stop = calibrate(bowl, max_runs=22, tolerance=0)
+    order = np.argsort(history.outputs[:, 0])
+    best_first = Block(history.points[order]).evaluated(history.outputs[order])
+    again = plan().optimiser(None, History((best_first,), history.layout))
+    (own, _), (reused, _) = (
+        summary["near_optimal"]["ranges"]
+        for summary in (optimiser.summary(history, stop), again.summary(History(), stop))
+    )
+    assert 0.3 - reused["low"] == pytest.approx(0.3 - own["low"], rel=0.5)
 
 
 def test_earlier_runs_at_other_constants_or_out_of_range_are_not_used():
