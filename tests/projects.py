@@ -54,6 +54,21 @@ def need_programs(*names):
         need(shutil.which(name), f"{name} is not installed")
 
 
+def on_private_disk(folder, size):
+    """A command prefix under which `folder` is a small empty disk that no other process sees."""
+    prefix = [
+        "unshare",
+        "--mount",
+        "sh",
+        "-c",
+        f'mount -t tmpfs -o size={size} none "$0" && exec "$@"',
+    ]
+    prefix.append(str(folder))
+    need_programs("unshare")
+    need(subprocess.run([*prefix, "true"]).returncode == 0, "mount namespaces are not allowed here")
+    return prefix
+
+
 def answers(results):
     """What must not depend on how a campaign got there."""
     return {key: value for key, value in results.items() if key not in ("runs", "provenance")}

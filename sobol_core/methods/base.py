@@ -23,6 +23,7 @@ Kind = Literal["first", "total", "second", "closed", "shapley"]
 MAX_RUNS = 100_000_000
 # Differences of a few units in the last place are rounding, not the inputs' doing.
 _ROUNDING = 8 * np.finfo(float).eps
+_FEWEST_FLAT_RUNS = 128
 
 
 class SensitivitySettings(Settings):
@@ -113,6 +114,12 @@ class SensitivityMethod(ABC, Generic[S]):
         with single_threaded():
             if history.blocks and self.settings.tolerance > 0 and self.is_precise(history):
                 return Stop("converged")
+            if self._is_surely_constant(history):
+                return Stop(
+                    "budget",
+                    f"Stopped early, since no output has varied in {history.runs:,} runs. To search "
+                    "on for a rare effect, set tolerance = 0.",
+                )
             block = self.next_block(history)
         if isinstance(block, Stop):
             return block
@@ -163,6 +170,11 @@ class SensitivityMethod(ABC, Generic[S]):
             for kind in self.requested
             for inputs in combinations(names, 2 if kind in ("second", "closed") else 1)
         )
+
+    def _is_surely_constant(self, history: History) -> bool:
+        """By the rule of three, what these runs all missed is rarer than the tolerance."""
+        enough = history.runs * self.settings.tolerance >= 3 and history.runs >= _FEWEST_FLAT_RUNS
+        return enough and bool(history.succeeded.any()) and not varying_columns(history).any()
 
     def _estimate(self, history: History) -> Estimate:
         if not history.blocks:

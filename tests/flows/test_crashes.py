@@ -1,13 +1,15 @@
 """The real command, ended by signals."""
 
+import json
 import os
 import signal
+import subprocess
 
 import psutil
 import pytest
 
-from benchmarks.services import wait_until
-from tests.projects import Project, answers
+from benchmarks.services import environment, wait_until
+from tests.projects import Project, answers, on_private_disk
 
 TWO_STAGES = """
 pause = 0.05
@@ -79,3 +81,21 @@ def test_a_run_that_finished_while_its_driver_was_dead_is_adopted(project):
     assert project.query("SELECT count(*) FROM runs") == [(0,)]
     assert project.run()["runs"] == {"total": 4, "new": 4, "failed": 0}
     assert len(project.calls()) == 4
+
+
+def test_a_full_disk_stops_the_campaign_and_fails_no_run(project):
+    fill = 'test "$(wc -l < "$3/calls.log")" -ne 3 || cat /dev/zero > ../../ballast'
+    project.command_study("[sweep]\nruns = 6\n", fill)
+    project.campaign.mkdir()
+    run = "sobol run study.toml --workers 1 --json"
+    script = f"{run} || (rm study.campaign/ballast && {run})"
+    done = subprocess.run(
+        [*on_private_disk(project.campaign, "4m"), "sh", "-c", script],
+        cwd=project.folder,
+        env=environment(project.folder),
+        capture_output=True,
+        text=True,
+    )
+    assert "no room left" in done.stderr
+    assert json.loads(done.stdout)["runs"] == {"total": 6, "new": 4, "failed": 0}
+    assert len(project.calls()) == 7

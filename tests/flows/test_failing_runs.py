@@ -78,6 +78,13 @@ def test_when_the_first_runs_all_fail_it_stops_at_once_and_a_fix_needs_no_flag(p
     assert project.run()["runs"] == {"total": 50, "new": 50, "failed": 0}
 
 
+def test_a_function_gets_its_retries_too(project):
+    flaky = "seen = pathlib.Path(str(x['a']))\nif not seen.exists():\n    seen.touch()\n    1 / 0\nreturn 1"
+    project.python_study(SWEEP, flaky, model="retries = 1")
+    assert project.run()["runs"] == {"total": 16, "new": 16, "failed": 0}
+    assert len(project.calls()) == 32
+
+
 def test_retry_makes_only_the_failed_runs_again(project):
     project.command_study(
         SWEEP, 'case $1 in 0.[01]*) test -e "$3/fixed" || exit 1;; esac', 'keep_folders = "failed"'

@@ -1,15 +1,16 @@
 """Campaigns on a Dask scheduler and workers that are processes of their own."""
 
 import signal
-import subprocess
 
+import dask
+import psutil
 import pytest
 from distributed import Security
 
 from benchmarks import services
 from benchmarks.services import dask_scheduler, dask_worker, wait_until
 from sobol_flows import open_campaign
-from tests.projects import need
+from tests.projects import on_private_disk
 
 
 @pytest.fixture(scope="module")
@@ -24,9 +25,7 @@ def compute(address, more=""):
 
 
 def test_a_worker_that_cannot_see_the_study_is_sent_its_files(project, cluster):
-    hide = ["unshare", "--mount", "sh", "-c", 'mount -t tmpfs none "$0" && exec "$@"']
-    hide.append(str(project.folder))
-    need(subprocess.run([*hide, "true"]).returncode == 0, "mount namespaces are not allowed here")
+    hide = on_private_disk(project.folder, "1m")
     project.write("lib/offset.txt", "10")
     project.write("physics.py", "def law(a):\n    return 2 * a\n")
     project.write("deck.tpl", "{a}")
@@ -75,7 +74,7 @@ def test_runs_outlive_a_killed_driver_and_are_adopted_but_not_an_interrupted_one
         project.wait_for_calls(2, driver)
         driver.send_signal(signal.SIGINT)
         project.finish(driver, 130)
-        family = services.psutil.Process(worker.process.pid)
+        family = psutil.Process(worker.process.pid)
         wait_until(lambda: not family.children(), "the worker's runs to be stopped", 20)
 
         driver = project.start("run", "study.toml")
@@ -107,8 +106,6 @@ def test_a_scheduler_behind_tls(project, tmp_path):
 
 
 def test_an_absent_scheduler_is_one_message(project):
-    import dask
-
     project.python_study("[sweep]\n" + compute(f"tcp://127.0.0.1:{services.free_port()}"))
     with dask.config.set({"distributed.comm.timeouts.connect": "1s"}):
         assert "No Dask scheduler answers" in project.refusal(code=1)

@@ -84,6 +84,7 @@ class _Dispatch:
         # Runs that shared a worker when it died. Each is tried again with a worker to itself.
         self.suspects: deque[int] = deque()
         self.interruptions: Counter[int] = Counter()
+        self.failures: Counter[int] = Counter()
         self.flights: set[_Flight] = set()
         self.taken: Counter[str] = Counter()
         self.arrivals: queue.SimpleQueue[tuple[_Flight, Any]] = queue.SimpleQueue()
@@ -203,8 +204,20 @@ class _Dispatch:
         elif outcomes[-1].interrupted:
             self.again.appendleft([rows.pop()])
             outcomes.pop()
-        if outcomes:
-            self._store(rows, outcomes)
+        final = {r: o for r, o in zip(rows, outcomes, strict=True) if not self._is_retried(r, o)}
+        if final:
+            self._store(list(final), list(final.values()))
+
+    def _is_retried(self, row: int, outcome: Outcome) -> bool:
+        """A command's retries are made in its host, where each has a folder."""
+        settings = self.dispatcher.recipe.settings
+        if not outcome.error or outcome.interrupted or settings["command"]:
+            return False
+        self.failures[row] += 1
+        if self.failures[row] > settings["retries"]:
+            return False
+        self.again.append([row])
+        return True
 
     def _lose(self, flight: _Flight) -> None:
         self.draining.add(flight.worker)
