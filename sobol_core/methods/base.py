@@ -117,8 +117,8 @@ class SensitivityMethod(ABC, Generic[S]):
             if self._is_surely_constant(history):
                 return Stop(
                     "budget",
-                    f"Stopped early, since no output has varied in {history.runs:,} runs. To search "
-                    "on for a rare effect, set tolerance = 0.",
+                    f"Stopped early, since no output has varied in {history.runs:,} runs. "
+                    "To search on for a rare effect, set tolerance = 0.",
                 )
             block = self.next_block(history)
         if isinstance(block, Stop):

@@ -79,7 +79,11 @@ def test_when_the_first_runs_all_fail_it_stops_at_once_and_a_fix_needs_no_flag(p
 
 
 def test_a_function_gets_its_retries_too(project):
-    flaky = "seen = pathlib.Path(str(x['a']))\nif not seen.exists():\n    seen.touch()\n    1 / 0\nreturn 1"
+    flaky = """\
+if not (seen := pathlib.Path(str(x["a"]))).exists():
+    seen.touch()
+    raise OSError("no licence")
+return 1"""
     project.python_study(SWEEP, flaky, model="retries = 1")
     assert project.run()["runs"] == {"total": 16, "new": 16, "failed": 0}
     assert len(project.calls()) == 32
