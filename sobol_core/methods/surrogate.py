@@ -23,7 +23,7 @@ from sobol_core.estimators.forecast import PowerLaw
 from sobol_core.estimators.parts import TermParts
 from sobol_core.indices import Estimate, Indices
 from sobol_core.inputs.space import InputSpace
-from sobol_core.loop import Block, History, Stop
+from sobol_core.loop import Block, History, Stop, generator
 from sobol_core.methods.base import (
     MAX_RUNS,
     SensitivityMethod,
@@ -129,7 +129,12 @@ class SurrogateMethod(SensitivityMethod[S]):
         return Block(self.space.from_unit(self.unit_points(start, start + count)), state)
 
     def unit_points(self, start: int, stop: int, sample: int = 0) -> Floats:
-        return design_points(self.rng, self.space.dimension, start, stop, sample)
+        """The same for every surrogate method, so that a change of method repeats no run."""
+
+        def stream(purpose: str, step: int) -> np.random.Generator:
+            return generator(self.seed, f"auto/{purpose}", step)
+
+        return design_points(stream, self.space.dimension, start, stop, sample)
 
     def runs(self, history: History) -> Runs:
         def gather() -> Runs:

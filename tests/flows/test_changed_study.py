@@ -51,6 +51,13 @@ def test_a_new_seed_is_a_new_analysis_and_the_old_one_stays(project):
     assert (back["runs"]["new"], back["sweep"]) == (0, first["sweep"])
 
 
+def test_another_surrogate_method_reuses_the_runs(project):
+    project.python_study('[sensitivity]\nmethod = "auto"\ntolerance = 0\nmax_runs = 40\n')
+    project.run()
+    project.edit("auto", "pce")
+    assert project.run()["runs"] == {"total": 40, "new": 0, "failed": 0}
+
+
 def test_a_changed_model_is_refused_then_kept_or_restarted(project):
     project.python_study(SWEEP, "import helper\nreturn helper.SCALE * x['a']")
     project.write("helper.py", "SCALE = 1\n")
