@@ -42,7 +42,7 @@ def test_python_snippets_run(page, project, monkeypatch):
     project.write("model.py", MODEL)
     project.write("study.toml", BASE + '[sensitivity]\nmethod = "pce"\n')
     monkeypatch.chdir(project.folder)
-    names = runpy.run_path(project.write("snippets.py", "\n".join(blocks(page, "python"))))
+    names = runpy.run_path(str(project.write("snippets.py", "\n".join(blocks(page, "python")))))
     assert any(not name.startswith("__") for name in names)
 
 
@@ -82,5 +82,5 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_reference_is_that_of_the_code():
-    regenerated = runpy.run_path(ROOT / "docs/make_reference.py")["regenerated"]
+    regenerated = runpy.run_path(str(ROOT / "docs/make_reference.py"))["regenerated"]
     assert regenerated(PAGES["docs/reference.md"]) == PAGES["docs/reference.md"], "make reference"

@@ -18,7 +18,8 @@ class TestContract(MethodContract):
     invariance_tolerance = 1e-3
 
     @pytest.fixture(scope="class")
-    def settings(self):
+    @classmethod
+    def settings(cls):
         return {"method": "cokriging", "max_runs": 26}
 
 

@@ -21,7 +21,8 @@ class TestContract(MethodContract):
     invariance_tolerance = 1e-3
 
     @pytest.fixture(scope="class")
-    def settings(self):
+    @classmethod
+    def settings(cls):
         return {"method": "gp", "max_runs": 48}
 
 
