@@ -46,7 +46,8 @@ SECTIONS = [
 
 def table(head, rows):
     lines = [head, ["---"] * len(head), *rows]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    escaped = [[cell.replace("|", "\\|") for cell in line] for line in lines]
+    return "\n".join(f"| {' | '.join(line)} |" for line in escaped)
 
 
 def key_row(name, field):
@@ -57,10 +58,10 @@ def key_row(name, field):
         shown = f"`{json.dumps(default)}`"
     else:
         shown = ""
-    choices = re.findall(r"'(\w+)'", "".join(re.findall(r"Literal\[.*?\]", str(field.annotation))))
+    choices = re.findall(r"'(.+?)'", "".join(re.findall(r"Literal\[.*?\]", str(field.annotation))))
     unsaid = any(f"`{choice}`" not in field.description for choice in choices)
     listed = f" Values: {', '.join(f'`{choice}`' for choice in choices)}." if unsaid else ""
-    return [f"`{name}`", shown, field.description.replace("|", "\\|") + listed]
+    return [f"`{name}`", shown, field.description + listed]
 
 
 def keys():

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 # Prefect reports usage by default, and decides when it is imported.
 os.environ.setdefault("DO_NOT_TRACK", "1")
 os.environ.setdefault("PREFECT_SERVER_ANALYTICS_ENABLED", "false")
+# The server that Prefect starts for a user's own flow often needs more than its default 20 s.
+os.environ.setdefault("PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS", "180")
 
 __all__ = [
     "Campaign",

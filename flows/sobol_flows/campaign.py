@@ -29,7 +29,10 @@ def find_campaign(path: str | PathLike[str]) -> Path:
 
 
 class Campaign(Displayed):
-    """`results` is `results.json` as it stood when this was made, and indexing reads from it."""
+    """What the flows and `open_campaign` return.
+
+    `results` is `results.json` as it stood when this was made, and indexing reads from it.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder

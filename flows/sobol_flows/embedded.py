@@ -14,6 +14,7 @@ from functools import cache
 from typing import Any
 
 import httpx
+from prefect.context import FlowRunContext
 from prefect.events.worker import EventsWorker
 from prefect.settings import get_current_settings, temporary_settings
 
@@ -25,7 +26,8 @@ _STARTUP_SECONDS = 300
 @contextmanager
 def prefect_api(*, scheduling: bool = False) -> Iterator[None]:
     """The configured API, or else the embedded one. `scheduling` adds the background services."""
-    if get_current_settings().api.url:
+    # Inside a user's flow there is a server already, if only Prefect's temporary one.
+    if get_current_settings().api.url or FlowRunContext.get():
         yield
         return
     with temporary_settings(_start_server(scheduling)):

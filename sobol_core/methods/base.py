@@ -32,7 +32,7 @@ class SensitivitySettings(Settings):
     # Changing one of these continues an analysis; changing any other key starts a new one.
     stopping_keys: ClassVar[frozenset[str]] = frozenset({"tolerance", "max_runs", "confidence"})
 
-    method: str = Field("auto", description="The method's name.")
+    method: str = Field("auto", description="`auto`, or one of the methods listed below.")
     indices: tuple[Kind, ...] | None = Field(
         None,
         min_length=1,
