@@ -110,7 +110,7 @@ class Answer:
         """The run at the user's guess and the study's own constants."""
         runs, constants = self.runs, self.domain.space.constants
         guesses = np.flatnonzero((runs.points == self.domain.start).all(axis=1) & runs.succeeded)
-        return next((int(run) for run in guesses if runs.source(run).constants == constants), None)
+        return next((i for i in guesses.tolist() if runs.source(i).constants == constants), None)
 
     def _rounds(self) -> list[dict[str, Any]]:
         if self.ego.settings.alternation is None:
