@@ -38,10 +38,9 @@ class Slots:
             taken += [self._names - {factor.name} for factor in space.factors]
         self._slot = {names: slot for slot, names in enumerate(dict.fromkeys(taken))}
         self._from_b: Booleans = np.zeros((len(self), space.dimension), dtype=bool)
+        columns = {factor.name: factor.columns for factor in space.factors}
         for names, slot in self._slot.items():
-            for factor in space.factors:
-                if factor.name in names:
-                    self._from_b[slot, list(factor.columns)] = True
+            self._from_b[slot, [column for name in names for column in columns[name]]] = True
 
     def __len__(self) -> int:
         return len(self._slot)
