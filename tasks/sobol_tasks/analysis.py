@@ -169,10 +169,11 @@ class Analysis:
 
     def _finish(self, stop: Stop) -> None:
         history = self.history
-        if history.blocks and not any(block.succeeded.any() for block in history.blocks):
+        self.summary = self.stage.summary(history, self.runs, stop)
+        # A calibration may have its best point from the runs of other stages.
+        if history.blocks and not history.succeeded.any() and not self.summary.get("best"):
             runs = self._taken[-1].runs
             raise ModelError(explain_failures(runs.ledger, runs.generation))
-        self.summary = self.stage.summary(history, self.runs, stop)
         self._blocks.record(
             self.summary, self.stage.diagnostics(history), self.stage.surrogate(history)
         )
