@@ -20,7 +20,7 @@ FOLDS = 10
 # Below this, the runs say too little about their own spread to bound anything.
 FEWEST_RUNS = 12
 # The surrogates' integrals are no more exact than this.
-_NUMERICAL_ERROR = 1e-6
+NUMERICAL_ERROR = 1e-6
 _MOST_UNREACHED, _MOST_HEAVY, _LIGHT_KURTOSIS = 5.0, 2.0, 4.0
 # A surrogate that explains less than half may owe the rest to chance, so it rules nothing out.
 _HOPELESS_SHARE = 0.5
@@ -157,7 +157,7 @@ def cross_validated_bounds(evidence: Evidence, stretch: Floats, confidence: floa
         # The margin if errors were alike everywhere; the sample's can be smaller by luck.
         balance = np.maximum(ratio * (1 - ratio), 0)
         even = 2 * _quantile(runs - 1, confidence) * np.sqrt(balance * unexplained / runs)
-        reach = np.maximum(stretch * np.maximum(sampled, even), instability) + _NUMERICAL_ERROR
+        reach = np.maximum(stretch * np.maximum(sampled, even), instability) + NUMERICAL_ERROR
         ends.append(np.where(usable, ratio + side * reach, side).T)
     low, high = np.clip(ends, 0, 1)
     high[unexplained > _HOPELESS_SHARE] = 1

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sobol_core.arrays import Booleans, Floats
-from sobol_core.estimators.cross_validated import margin
+from sobol_core.estimators.cross_validated import NUMERICAL_ERROR, margin
 from sobol_core.estimators.pick_freeze import closed_terms, total_terms
 from sobol_core.indices import Term
 from sobol_core.inputs.space import InputSpace
@@ -145,7 +145,7 @@ class Batches:
         deviations = np.clip(deviations / variance, -1e3, 1e3)
         deviations = deviations - shares * deviations[:, :1]
         # A jump that no row has crossed yet leaves no trace in the spread: allow for one.
-        unseen = 2 * largest / variance / rows[_TERMS:]
+        unseen = np.maximum(2 * largest / variance / rows[_TERMS:], NUMERICAL_ERROR)
         unseen[rows[_TERMS:, 0] < FEWEST_BATCHES] = np.inf
         both = deviations[:, _TERMS:], deviations[:, _TERMS:] - deviations[:, _NOISE, None]
         half_width, quiet = (np.hypot(margin(part, confidence), unseen) for part in both)

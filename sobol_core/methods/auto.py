@@ -186,10 +186,12 @@ class Auto(SurrogateMethod[SurrogateSettings]):
                 f"{history.layout.columns[late[0]]!r} was constant in the first {design.runs:,} "
                 "runs, so it varies too rarely to have indices."
             )
+        stalled = design.runs < self.most_runs
+        cause = " (noise)" if stage.is_noisy(history) else " (jumps, or too many inputs)" * stalled
         explanation = (
-            f"The surrogate had stalled at {design.runs:,} runs, with "
-            f"{_percent(max(earlier['unexplained'].values()))} of the variance unexplained "
-            f"({'noise' if stage.is_noisy(history) else 'jumps, or too many inputs'}), so those "
+            f"The surrogate had {'stalled' if stalled else 'reached its limit'} at {design.runs:,} runs, with "
+            f"{_percent(max(earlier['unexplained'].values()))} of the variance unexplained"
+            f"{cause}, so those "
             "runs became the first base sample of quasi-Monte Carlo pick-freeze"
             f"{', with the surrogate as control variate' if answer.controlled.any() else ''}."
         )
