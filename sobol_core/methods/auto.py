@@ -189,10 +189,10 @@ class Auto(SurrogateMethod[SurrogateSettings]):
         stalled = design.runs < self.most_runs
         cause = " (noise)" if stage.is_noisy(history) else " (jumps, or too many inputs)" * stalled
         explanation = (
-            f"The surrogate had {'stalled' if stalled else 'reached its limit'} at {design.runs:,} runs, with "
-            f"{_percent(max(earlier['unexplained'].values()))} of the variance unexplained"
-            f"{cause}, so those "
-            "runs became the first base sample of quasi-Monte Carlo pick-freeze"
+            f"The surrogate had {'stalled' if stalled else 'reached its limit'} at "
+            f"{design.runs:,} runs, with {_percent(max(earlier['unexplained'].values()))} of the "
+            f"variance unexplained{cause}, so those runs became the first base sample of "
+            "quasi-Monte Carlo pick-freeze"
             f"{', with the surrogate as control variate' if answer.controlled.any() else ''}."
         )
         details = {"explanation": explanation, "noise": noise, "base_points": stage.rows(history)}
