@@ -86,6 +86,7 @@ class _Dispatch:
         self.interruptions: Counter[int] = Counter()
         self.failures: Counter[int] = Counter()
         self.flights: set[_Flight] = set()
+        self.landed: list[_Flight] = []
         self.taken: Counter[str] = Counter()
         self.arrivals: queue.SimpleQueue[tuple[_Flight, Any]] = queue.SimpleQueue()
         self.slots: dict[str, int] = {}
@@ -103,6 +104,9 @@ class _Dispatch:
                 if is_due or self.pace.longest_run > self.longest_tended:
                     self._tend()
                 self._fill()
+                # Only now: Dask holds a message back for 10 ms after it has sent another.
+                while self.landed:
+                    self.landed.pop().future.release()
                 self._collect(_TEND_SECONDS)
         except BaseException:
             with suppress(Exception):
@@ -176,7 +180,7 @@ class _Dispatch:
             return
         self.flights.remove(flight)
         self.taken[flight.worker] -= flight.seats
-        flight.future.release()
+        self.landed.append(flight)
         if isinstance(result, list):
             self._take(flight.rows, result)
         elif isinstance(result, KilledWorker | OSError | FutureCancelledError):
