@@ -64,7 +64,7 @@ def read_points(columns: Columns, space: InputSpace) -> Floats:
             points.append(_allowed(numbers(columns, name), law))
         else:
             with located(name):
-                points.append(_positions(columns[name], law.labels))
+                points.append(label_positions(columns[name], law.labels))
     return np.column_stack(points)
 
 
@@ -104,12 +104,15 @@ def _allowed(values: Floats, law: Law) -> Floats:
     return np.where(np.abs(values - inside) <= slack, inside, np.nan)
 
 
-def _positions(cells: pd.Series, labels: Sequence[Any]) -> Floats:
-    """A file does not tell the label "1" from the number 1, so either finds the other."""
-    places = {str(label): place for place, label in enumerate(labels)}
+def label_positions(cells: pd.Series, labels: Sequence[Any]) -> Floats:
+    """NaN for an empty cell. A file does not tell "1" from 1, so either finds the other."""
+    folded = [str(label).casefold() for label in labels]
+    places = {text: place for place, text in enumerate(folded) if folded.count(text) == 1}
+    places |= {str(label): place for place, label in enumerate(labels)}
     places |= {label: place for place, label in enumerate(labels)}
     codes, values = pd.factorize(cells)
-    found = [places.get(value, places.get(str(value))) for value in values]
+    spellings = [(value, str(value), str(value).casefold()) for value in values]
+    found = [next((places[each] for each in ways if each in places), None) for ways in spellings]
     if None in found:
         value = values[found.index(None)]
         choices = suggest(value, map(str, labels))

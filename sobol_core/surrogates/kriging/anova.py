@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, reduce
 from itertools import accumulate, combinations_with_replacement
 from operator import mul
-from typing import Generic, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
@@ -107,7 +107,8 @@ class Anova:
             scale = sum(float((main**2).sum()) for main in mains)
         wide = (weights**2).sum() > _LARGEST_PLAIN_WEIGHTS * scale
         for rows, rest, copies in self._tiles(wide) if banded else ():
-            bands = self._bands(banded.values(), rows, rest, Wide.inner if wide else _inner)
+            inner: Callable[[Floats, Floats], Any] = Wide.inner if wide else _inner
+            bands = self._bands(banded.values(), rows, rest, inner)
             across = copies * weights[rest]
             for place, band in zip(banded, bands, strict=True):
                 yield place, weights[rows], band @ across
@@ -161,9 +162,13 @@ class _Products(Generic[M]):
         return reduce(mul, (self.factors[i] for i in columns))
 
     def outside(self, columns: Sequence[int]) -> M:
-        first, last = min(columns), max(columns)
-        up_to, down_to = self._running
-        between = [self.factors[i] for i in sorted(set(range(first, last)).difference(columns))]
+        first: int = min(columns)
+        last: int = max(columns)
+        up_to: list[M] = self._running[0]
+        down_to: list[M] = self._running[1]
+        between: list[M] = [
+            self.factors[i] for i in sorted(set(range(first, last)).difference(columns))
+        ]
         others = [*up_to[:first][-1:], *between, *down_to[last:][:1]]
         return reduce(mul, others) if others else cast(M, np.ones_like(self.factors[0]))
 

@@ -82,7 +82,7 @@ class _Walker:
             position = position + step * self._shape @ momentum
             cost, gradient = self._evaluate(position)
             momentum = momentum - step / 2 * gradient @ self._shape
-        chance = math.exp(min(0.0, energy - cost - momentum @ momentum / 2))
+        chance = math.exp(min(0.0, float(energy - cost - momentum @ momentum / 2)))
         if self._rng.random() < chance:
             self.position, self._cost, self._gradient = position, cost, gradient
         return chance

@@ -174,7 +174,7 @@ def _constrained_mode(posteriors: list[Posterior], limit: float) -> Hyperparamet
 
     def objective(trial: Floats) -> tuple[float, Floats]:
         costs, gradients = zip(*(p.cost_and_gradient(trial) for p in informative), strict=True)
-        return sum(costs) / runs, sum(gradients) / runs
+        return sum(costs) / runs, np.asarray(sum(gradients)) / runs
 
     def slack(trial: Floats) -> float:
         return math.log(limit) - special.logsumexp(trial[:dimension])
