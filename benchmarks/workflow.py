@@ -63,7 +63,7 @@ class Trial:
         )
         _, process.returncode, usage = os.wait4(process.pid, 0)
         if process.returncode:
-            raise RuntimeError(f"sobol {arguments} failed")
+            raise RuntimeError(f"sobol {arguments} ended with wait status {process.returncode}")
         return Call(began, time.time() - began, usage.ru_maxrss / 1024)
 
     def run(self, workers):

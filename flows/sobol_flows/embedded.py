@@ -5,13 +5,14 @@ one keeps its database in memory: the ledger is the record.
 """
 
 import asyncio
+import atexit
 import secrets
 import socket
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, Literal
 
 import httpx
 from prefect.context import FlowRunContext
@@ -20,7 +21,7 @@ from prefect.settings import get_current_settings, temporary_settings
 
 from sobol_tasks.errors import PlatformError
 
-_STARTUP_SECONDS = 300
+_STARTUP_SECONDS, _SHUTDOWN_SECONDS = 300, 10
 
 
 @contextmanager
@@ -102,14 +103,26 @@ async def _serve(listener: socket.socket, scheduling: bool, started: threading.E
             for index in table.indexes:
                 if index.unique:
                     await connection.execute(CreateIndex(index, if_not_exists=True))
-    app = create_app(ephemeral=not scheduling, webserver_only=not scheduling)
-    server = uvicorn.Server(uvicorn.Config(app, log_config=None, access_log=False, lifespan="on"))
+    app = create_app(ephemeral=not scheduling)
+    # The lifespan starts the background services. Their native threads can crash an interpreter
+    # that exits under them, so they run only for a schedule, and are stopped in time.
+    lifespan: Literal["on", "off"] = "on" if scheduling else "off"
+    server = uvicorn.Server(
+        uvicorn.Config(app, log_config=None, access_log=False, lifespan=lifespan)
+    )
+    if scheduling:
+        atexit.register(_stop, server, threading.current_thread())
     serving = asyncio.ensure_future(server.serve([listener]))
     while not server.started and not serving.done():
         await asyncio.sleep(0.01)
     if server.started:
         started.set()
     await serving
+
+
+def _stop(server: Any, thread: threading.Thread) -> None:
+    server.should_exit = True
+    thread.join(_SHUTDOWN_SECONDS)
 
 
 def _settings(**values: Any) -> dict[Any, Any]:
