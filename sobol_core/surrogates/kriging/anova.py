@@ -19,6 +19,7 @@ from sobol_core.surrogates.kriging.basis import Separable, row_blocks
 from sobol_core.surrogates.kriging.coordinates import Measure
 from sobol_core.surrogates.kriging.wide import Wide
 
+Factor = TypeVar("Factor", bound=Any)
 M = TypeVar("M", Floats, Wide)
 
 # Matrices are made in bands of rows, of about this many numbers over all the inputs.
@@ -152,28 +153,24 @@ def _inner(left: Floats, right: Floats) -> Floats:
     return left.T * right if len(left) == 1 else left.T @ right
 
 
-class _Products(Generic[M]):
+class _Products(Generic[Factor]):
     """Products of one array for each input. A compact kernel has zeros, so none is divided out."""
 
-    def __init__(self, factors: list[M]) -> None:
-        self.factors: list[M] = factors
+    def __init__(self, factors: list[Factor]) -> None:
+        self.factors: list[Factor] = factors
 
-    def inside(self, columns: Sequence[int]) -> M:
+    def inside(self, columns: Sequence[int]) -> Factor:
         return reduce(mul, (self.factors[i] for i in columns))
 
-    def outside(self, columns: Sequence[int]) -> M:
-        first: int = min(columns)
-        last: int = max(columns)
-        up_to: list[M] = self._running[0]
-        down_to: list[M] = self._running[1]
-        between: list[M] = [
-            self.factors[i] for i in sorted(set(range(first, last)).difference(columns))
-        ]
+    def outside(self, columns: Sequence[int]) -> Factor:
+        first, last = min(columns), max(columns)
+        up_to, down_to = self._running
+        between = [self.factors[i] for i in sorted(set(range(first, last)).difference(columns))]
         others = [*up_to[:first][-1:], *between, *down_to[last:][:1]]
-        return reduce(mul, others) if others else cast(M, np.ones_like(self.factors[0]))
+        return reduce(mul, others) if others else cast(Factor, np.ones_like(self.factors[0]))
 
     @cached_property
-    def _running(self) -> tuple[list[M], list[M]]:
+    def _running(self) -> tuple[list[Factor], list[Factor]]:
         """At i, the product over the inputs up to i, and over those after i."""
         after = list(accumulate(self.factors[:0:-1], mul))[::-1]
         return list(accumulate(self.factors[:-1], mul)), after
