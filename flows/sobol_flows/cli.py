@@ -73,6 +73,8 @@ def program() -> NoReturn:
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
     # Loading Prefect makes millions of lasting objects; searching them for cycles takes seconds.
     gc.set_threshold(200_000)
+    # A shell starts background commands deaf to this, and `kill -INT` should stop those too.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     for number in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) != signal.SIG_IGN:  # As under nohup.
             signal.signal(number, _terminate)

@@ -48,7 +48,8 @@ class TestContract(MethodContract):
     invariance_tolerance = 1e-4
 
     @pytest.fixture(scope="class")
-    def settings(self):
+    @classmethod
+    def settings(cls):
         return {"method": "auto", "max_runs": 40}
 
 
@@ -57,7 +58,8 @@ class TestContractAfterTheSwitch(MethodContract):
     invariance_tolerance = 1e-3
 
     @pytest.fixture(scope="class")
-    def settings(self):
+    @classmethod
+    def settings(cls):
         return {"method": "auto", "max_runs": 720}
 
     def test_the_design_is_the_first_base_sample(self, finished):
