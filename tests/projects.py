@@ -65,7 +65,8 @@ def on_private_disk(folder, size):
     ]
     prefix.append(str(folder))
     need_programs("unshare")
-    need(subprocess.run([*prefix, "true"]).returncode == 0, "mount namespaces are not allowed here")
+    if subprocess.run([*prefix, "true"]).returncode:  # No package can grant this.
+        pytest.skip("mount namespaces are not allowed here")
     return prefix
 
 

@@ -74,9 +74,10 @@ def test_a_deployment_runs_on_schedule_survives_overlap_and_can_be_cancelled(pro
     runs = open_campaign(project.campaign).runs
     assert runs["failed"] == 0
     assert len(project.calls()) <= runs["total"] + cut_off
-    artifacts = {artifact.key: artifact for artifact in client.read_artifacts()}
-    assert artifacts["study-sensitivity-progress"].data == 100
-    assert '"inputs": "a"' in artifacts["study-sensitivity"].data
+    # The cancelled run has left a progress bar under the same key.
+    artifacts = [(artifact.key, artifact.data) for artifact in client.read_artifacts()]
+    assert ("study-sensitivity-progress", 100) in artifacts
+    assert '"inputs": "a"' in dict(artifacts)["study-sensitivity"]
     assert "sensitivity of study" in {run.name for run in client.read_flow_runs()}
 
 

@@ -38,12 +38,12 @@ def test_a_campaign_completes_while_a_job_is_cancelled_under_it(project):
     project.wait_for_calls(2, driver)
     first_jobs = jobs()
     subprocess.run(["scancel", first_jobs[0]], check=True)
-    project.wait_for_calls(3, driver)
+    jobs_log = project.folder / "jobs.log"
+    wait_until(lambda: len(set(jobs_log.read_text().split())) == 3, "a job in its place")
     project.write("go", "")
 
     assert project.finish(driver)["runs"] == {"total": 8, "new": 8, "failed": 0}
-    assert len(project.calls()) == 9
-    assert len(set((project.folder / "jobs.log").read_text().split())) == 3
+    assert len(project.calls()) in (9, 10)  # The run may start once more in the dying job.
     wait_until(lambda: not jobs(), "the jobs to be given back")
     project.assert_nothing_is_left()
 
