@@ -60,10 +60,12 @@ class Estimate:
     """The current answer.
 
     `runs_needed` forecasts the further runs that the tolerance asks for. `details` is small plain
-    data, which `results.json` shows beside the indices.
+    data, which `results.json` shows beside the indices. `doubts` are the assumptions found broken,
+    a sentence each.
     """
 
     indices: Indices
     warnings: tuple[str, ...] = ()
     runs_needed: int | None = None
     details: Mapping[str, Any] = field(default_factory=dict)
+    doubts: tuple[str, ...] = ()

@@ -1,11 +1,11 @@
 """The one loop: a method proposes blocks of points, and estimates from the evaluated ones."""
 
 import zlib
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
-from typing import Any, Literal, Protocol, TypeVar
+from typing import Any, Literal, Protocol, TypeVar, get_args
 
 import numpy as np
 import scipy.linalg  # noqa: F401  Its BLAS must be loaded before the thread pools are listed.
@@ -121,12 +121,36 @@ class History(_Memoised):
         return self.mapped(layout, layout, lambda outputs: outputs[:, columns])
 
 
+# The aim was reached: the tolerance, every input screened, the target, or every point run.
+Success = Literal["tolerance", "screening", "target", "exhausted"]
+# It was not: the budget, a limit of the method, noise, a constant model, or a broken assumption.
+Shortfall = Literal["budget", "limit", "noise", "constant", "doubt"]
+
+
 @dataclass(frozen=True)
 class Stop:
     """Why there is no next block. `reason` is a sentence for the user, where one is needed."""
 
-    status: Literal["converged", "budget"]
+    by: Success | Shortfall
     reason: str = ""
+
+    @property
+    def status(self) -> Literal["converged", "budget"]:
+        return "converged" if self.by in get_args(Success) else "budget"
+
+    def given(self, doubts: Sequence[str]) -> "Stop":
+        """An aim that was reached on a broken assumption is no success."""
+        return Stop("doubt") if doubts and self.status == "converged" else self
+
+
+def stage_status(stop: Stop | None, doubts: Sequence[str] = ()) -> dict[str, Any]:
+    """The fields that every stage's results have; `stop` is None while it is running."""
+    stop = stop and stop.given(doubts)
+    return {
+        "status": stop.status if stop else "running",
+        "stopped_by": stop.by if stop else None,
+        "doubts": list(doubts),
+    }
 
 
 class Method(Protocol[Answer_co]):

@@ -4,7 +4,7 @@ from typing import Any
 
 from sobol_core.arrays import plain
 from sobol_core.indices import Estimate
-from sobol_core.loop import Stop
+from sobol_core.loop import Stop, stage_status
 from sobol_core.methods.base import SensitivitySettings
 from sobol_core.outputs import AGGREGATE
 
@@ -13,9 +13,10 @@ def summarise(
     settings: SensitivitySettings, estimate: Estimate, runs: int, stop: Stop | None
 ) -> dict[str, Any]:
     """Plain data for one analysis; `stop` is None while it is running."""
+    stop = stop and stop.given(estimate.doubts)
     status = stop.status if stop else "running"
     needed = 0 if status == "converged" else estimate.runs_needed
-    warnings = list(estimate.warnings)
+    warnings = [*estimate.doubts, *estimate.warnings]
     if stop and status == "budget":
         if stop.reason:
             warnings.append(stop.reason)
@@ -28,7 +29,7 @@ def summarise(
             )
     return {
         "method": settings.method,
-        "status": status,
+        **stage_status(stop, estimate.doubts),
         "reason": stop.reason if stop else "",
         "runs": runs,
         "tolerance": settings.tolerance,

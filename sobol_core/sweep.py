@@ -12,7 +12,7 @@ from sobol_core.errors import InputError, suggest
 from sobol_core.failures import describe_failures
 from sobol_core.inputs.laws import Law
 from sobol_core.inputs.space import InputSpace
-from sobol_core.loop import Block, History, Stop, generator
+from sobol_core.loop import Block, History, Stop, generator, stage_status
 from sobol_core.settings import Settings
 
 MAX_VALUES = 50_000_000
@@ -109,7 +109,7 @@ class Sweep:
             warnings.append(f"{failures} The sweep's statistics describe only the rest.")
         return {
             "design": self.settings.design,
-            "status": stop.status if stop else "running",
+            **stage_status(stop),
             "runs": runs,
             "warnings": warnings,
             "statistics": plain(statistics),

@@ -23,7 +23,7 @@ MAX_CALIBRATED_INPUTS = 100
 # The expected improvement must stay small for this many steps: one fit can be overconfident.
 _PATIENCE = 4
 _CARRIED: dict[str, Any] = {"round": 0, "spent": 0, "turn": 0, "memory": {}}
-_EXHAUSTED = Stop("converged", "Every combination of the calibrated inputs has been run.")
+_EXHAUSTED = Stop("exhausted", "Every combination of the calibrated inputs has been run.")
 
 
 class Ego:
@@ -85,7 +85,7 @@ class Ego:
         if settings.target is not None:
             best = self.best(history)
             if best and best[1] <= self.objective.sign * settings.target:
-                return Stop("converged", "The objective has reached the target.")
+                return Stop("target", "The objective has reached the target.")
         with single_threaded():
             return self._propose(history, runs)
 
@@ -167,14 +167,14 @@ class Ego:
         if recent[0]["beat"] - loss >= tolerance * scale:
             return None
         if loss - self.objective.perfect_loss < tolerance * scale:
-            return Stop("converged", "The fit is exact to within the tolerance.")
+            return Stop("tolerance", "The fit is exact to within the tolerance.")
         if forecast is not None and forecast >= tolerance:
             return None
         if forecast is not None and fits_within_errors(runs, best):
-            return Stop("converged", "The fit is as close as the stated errors allow.")
+            return Stop("tolerance", "The fit is as close as the stated errors allow.")
         gains = [gain for state in recent for gain in state["gains"].values()]
         if any("global" in state["gains"] for state in recent) and max(gains) < tolerance:
-            return Stop("converged", "The expected improvement is under the tolerance.")
+            return Stop("tolerance", "The expected improvement is under the tolerance.")
         return None
 
     def _end_round(
@@ -187,11 +187,11 @@ class Ego:
         assert callable(alternation.update)
         constants = updated_constants(alternation.update, runs, best[0])
         if have_settled(runs.inputs(best[0]), constants, alternation.tolerance):
-            return finished and Stop("converged", f"The constants have settled. {finished.reason}")
+            return finished and Stop("tolerance", f"The constants have settled. {finished.reason}")
         number = state.get("round", 0) + 1
         if number >= alternation.max_rounds:
             return Stop(
-                "budget",
+                "limit",
                 f"The updated constants had not settled after {number} round(s), so the best run "
                 "of all rounds is reported. Raise alternation.max_rounds to go on.",
             )
@@ -200,7 +200,7 @@ class Ego:
         ahead = self.runs(history, constants)
         own = slice(ahead.reused, None)
         if not is_new(runs.coordinates[best[0]], ahead.coordinates[own][ahead.current[own]]):
-            return Stop("budget", "The updates go round in a circle; the best run is reported.")
+            return Stop("limit", "The updates go round in a circle; the best run is reported.")
         carried = {key: state.get(key, default) for key, default in _CARRIED.items()}
         # What was left to gain at the old constants says nothing about the new ones.
         carried |= {"round": number, "spent": 1, "memory": carried["memory"] | {"forecast": None}}

@@ -237,7 +237,7 @@ class Screening:
             # A misnamed objective is then found after the first block, not after the last.
             self.screen.objective.weighted_columns(history.layout)
             if self.stops_early and self.screen.select((self.estimate(history), history)).decided:
-                return Stop("converged", "Screening has decided every input.")
+                return Stop("screening", "Screening has decided every input.")
         return self.method.propose(self.screen.analysed(history))
 
     def estimate(self, history: History) -> Estimate:

@@ -41,9 +41,8 @@ class Auto(SurrogateMethod[SurrogateSettings]):
     def tuned(self, fit: Selected) -> int:
         return fit.tuned
 
-    def is_precise(self, history: History) -> bool:
-        has_looked = history.runs >= self._least_runs or self.remaining(history) < 1
-        return has_looked and super().is_precise(history)
+    def has_enough_runs(self, history: History) -> bool:
+        return history.runs >= self._least_runs or self.remaining(history) < 1
 
     def next_size(self, history: History) -> int:
         if 0 < history.runs < self._least_runs:
@@ -60,7 +59,7 @@ class Auto(SurrogateMethod[SurrogateSettings]):
         block = super().next_block(history)
         if isinstance(block, Stop) and block.reason:
             return Stop(
-                "budget", "More runs of the surrogate's design would not reach the tolerance."
+                "limit", "More runs of the surrogate's design would not reach the tolerance."
             )
         return block
 
@@ -145,7 +144,7 @@ class Auto(SurrogateMethod[SurrogateSettings]):
         answer, done = stage.answer(history), stage.rows(history)
         excess = self._excess(answer)
         if excess <= 1 and self._noise_floor(answer) > (1 - _ROOM_BESIDE_NOISE) * tolerance:
-            return Stop("budget", "Only the noise keeps the intervals wider than the tolerance.")
+            return Stop("noise", "Only the noise keeps the intervals wider than the tolerance.")
         # Quasi-random errors often fall faster than the root of the rows, so aim short.
         rows = math.ceil(done * min(excess**1.25, 2))
         rows = max(rows - rows % batch_size(rows), done + batch_size(done))

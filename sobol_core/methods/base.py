@@ -106,17 +106,22 @@ class SensitivityMethod(ABC, Generic[S]):
         """Plain data for the report that is too dear or too large to make at every step."""
         return {}
 
+    def has_enough_runs(self, history: History) -> bool:
+        """Whether the runs are enough to stop on, whatever the intervals say."""
+        return True
+
     def is_precise(self, history: History) -> bool:
-        return self.estimate(history).indices.widest <= self.settings.tolerance
+        widest = self.estimate(history).indices.widest
+        return self.has_enough_runs(history) and widest <= self.settings.tolerance
 
     def propose(self, history: History) -> Block | Stop:
         history = self.analysed(history)
         with single_threaded():
             if history.blocks and self.settings.tolerance > 0 and self.is_precise(history):
-                return Stop("converged")
+                return Stop("tolerance")
             if self._is_surely_constant(history):
                 return Stop(
-                    "budget",
+                    "constant",
                     f"Stopped early, since no output has varied in {history.runs:,} runs. "
                     "To search on for a rare effect, set tolerance = 0.",
                 )

@@ -149,7 +149,7 @@ class Cokriging(KrigingMethod[CokrigingSettings]):
         if counts[0] < self.largest_fit:
             return Stop("budget")
         return Stop(
-            "budget",
+            "limit",
             f"Co-kriging learns from at most {self.largest_fit:,} runs of a level. "
             'Use method = "auto" or "saltelli" to go on.',
         )

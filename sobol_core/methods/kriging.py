@@ -135,7 +135,7 @@ class KrigingMethod(OwnIntervalMethod[S]):
         if monte_carlo <= max(surrogate, self._tolerated_variance):
             return None
         return Stop(
-            "budget",
+            "limit",
             f"The Monte Carlo error of {found['samples']:,} samples exceeds the tolerance, and "
             'more runs would not lessen it. Raise samples, or use interval = "posterior".',
         )

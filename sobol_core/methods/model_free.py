@@ -148,7 +148,7 @@ class ModelFreeMethod(SensitivityMethod[S]):
             return Stop("budget")
         if taken * runs_a_row > room:
             reason = f"More runs would pass the limit of {MAX_STORED_NUMBERS:,} stored numbers."
-            return Stop("budget", reason)
+            return Stop("limit", reason)
         return stop
 
     def batches(self, history: History, rows: int) -> Iterator[slice]:

@@ -87,7 +87,7 @@ class PolynomialChaos(ExpansionMethod[ChaosSettings]):
 
     def next_block(self, history: History) -> Block | Stop:
         if self._is_relatively_precise(history):
-            return Stop("converged")
+            return Stop("tolerance")
         return super().next_block(history)
 
     def design_block(self, history: History) -> Block:

@@ -110,7 +110,7 @@ class Replicated(ModelFreeMethod[ReplicatedSettings]):
             return stop
         if stop == start:
             return Stop(
-                "budget",
+                "limit",
                 f"The {name} design has run out after {start:,} blocks: no further "
                 "block avoids the cells that are already visited. A larger `strata` gives more.",
             )

@@ -110,7 +110,7 @@ class SurrogateMethod(SensitivityMethod[S]):
             return Stop("budget")
         if history.runs >= self.most_runs or self.is_exhausted(history):
             return Stop(
-                "budget",
+                "limit",
                 f"The surrogate learns from at most {self.largest_fit:,} runs, and more tests of "
                 'it would not reach the tolerance. Use method = "auto" or "saltelli" to go on.',
             )

@@ -1,0 +1,152 @@
+"""Indices from runs that were made elsewhere, once their table has been read."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sobol_core.api.result import SensitivityResult
+from sobol_core.arrays import Floats
+from sobol_core.errors import InputError
+from sobol_core.indices import Estimate
+from sobol_core.inputs.space import InputSpace
+from sobol_core.loop import Block, History, Stop, generator
+from sobol_core.methods.base import MAX_RUNS, SensitivitySettings
+from sobol_core.methods.registry import build_method, method_class, parse_settings
+from sobol_core.methods.surrogate import SurrogateMethod
+from sobol_core.outputs import Layout
+from sobol_core.summary import summarise
+from sobol_core.surrogates.coordinates import Coordinates
+from sobol_core.surrogates.predictor import Predictor
+from sobol_core.tables.checks import check_independence, check_laws, check_twins, twin_sets
+from sobol_core.tables.saltelli_sample import analyse_sample, can_give, verified_design
+
+_FEWEST_RUNS = 3
+
+
+def analyse_runs(
+    space: InputSpace,
+    points: Floats,
+    values: Floats,
+    layout: Layout,
+    settings: Mapping[str, Any],
+    seed: int,
+    stated: bool,
+    warnings: Sequence[str] = (),
+    table_doubts: Sequence[str] = (),
+) -> SensitivityResult:
+    """`stated` says whether the user gave the laws. The last two come from reading the table."""
+    if result := _from_saltelli_sample(space, points, values, layout, settings, seed, stated):
+        return SensitivityResult({**result, "warnings": [*warnings, *result["warnings"]]})
+    warnings = [*warnings, *_left_out(space, points)]
+
+    parsed = parse_settings({**settings, "max_runs": MAX_RUNS})
+    if not issubclass(method_class(parsed.method), SurrogateMethod):
+        raise InputError(
+            f"method {parsed.method!r} needs runs of its own design; for a table, use auto, gp, "
+            "pce or kl.",
+            "method",
+        )
+    method = build_method(parsed, space, seed)
+    assert isinstance(method, SurrogateMethod)
+    points, values, doubts = _as_sample(space, points, values, seed, stated)
+    if len(points) > method.most_runs:
+        doubts.append(f"Only {method.most_runs:,} runs were used, chosen at random.")
+    history = History((Block(points).evaluated(values),), layout)
+
+    estimate = method.estimate(history)
+    details = dict(estimate.details)
+    if not stated:
+        details["laws"] = {
+            name: law.spec for name, law in zip(space.names, space.laws, strict=True)
+        }
+        details["explanation"] = (
+            f"{details.get('explanation', '')} The input laws were taken from the table's columns, "
+            "and the intervals treat them as exact."
+        ).strip()
+    estimate = replace(
+        estimate,
+        warnings=(*warnings, *doubts, *estimate.warnings),
+        details=details,
+        doubts=tuple(table_doubts),
+    )
+    summary = _summary(parsed, estimate, history.runs)
+
+    def fit() -> Predictor | None:
+        surrogate = method.surrogate(history)
+        return Predictor(surrogate, space, layout) if surrogate else None
+
+    return SensitivityResult(summary, (), lambda: method.diagnostics(history), fit)
+
+
+def _from_saltelli_sample(
+    space: InputSpace,
+    points: Floats,
+    values: Floats,
+    layout: Layout,
+    settings: Mapping[str, Any],
+    seed: int,
+    stated: bool,
+) -> dict[str, Any] | None:
+    """The summary, if the table is such a sample and the method that was asked for allows it."""
+    method = settings.get("method", "auto")
+    design = (
+        verified_design(space, points, stated, seed) if method in ("auto", "saltelli") else None
+    )
+    if design and (method == "saltelli" or can_give(design, settings)):
+        parsed, estimate = analyse_sample(design, space, points, values, layout, settings, seed)
+        return _summary(parsed, estimate, len(points))
+    if method == "saltelli":
+        raise InputError(
+            "these rows are no Saltelli design of the stated laws and groups in SALib's order; "
+            "restore every row to its place, or use auto, which takes any table.",
+            "method",
+        )
+    return None
+
+
+def _summary(settings: SensitivitySettings, estimate: Estimate, runs: int) -> dict[str, Any]:
+    precise = estimate.indices.widest <= settings.tolerance and settings.tolerance > 0
+    return summarise(settings, estimate, runs, Stop("tolerance" if precise else "budget"))
+
+
+def require_runs(values: Floats) -> None:
+    if (count := np.isfinite(values).all(axis=1).sum()) < _FEWEST_RUNS:
+        raise InputError(
+            f"only {count} distinct runs have every output, and inputs that their laws allow; "
+            "check the columns and the laws, or add runs.",
+            "table",
+        )
+
+
+def _left_out(space: InputSpace, points: Floats) -> list[str]:
+    lacking = np.isnan(points)
+    if not lacking.any():
+        return []
+    names = ", ".join(repr(space.names[column]) for column in np.flatnonzero(lacking.any(0))[:5])
+    problem = f"a value of {names} that is missing or does not follow its stated law"
+    if lacking.any(axis=1).all():
+        raise InputError(f"every row has {problem}; check the laws' ranges and units.", "inputs")
+    return [f"{lacking.any(axis=1).sum():,} of {len(points):,} rows were left out, for {problem}."]
+
+
+def _as_sample(
+    space: InputSpace, points: Floats, values: Floats, seed: int, stated: bool
+) -> tuple[Floats, Floats, list[str]]:
+    """The usable runs, in a random order that ignores the table's own, and doubts on them."""
+    rows = np.hstack([points, np.nan_to_num(values, nan=np.inf)])[np.isfinite(points).all(axis=1)]
+    # With a continuous input, an identical row is the same run listed twice.
+    discrete = all(law.is_discrete for law in space.laws)
+    rows = rows[np.lexsort(rows.T)] if discrete else np.unique(rows, axis=0)
+    rng, sets = generator(seed, "table"), twin_sets(space, rows[:, : space.dimension])
+    rows = rows[np.lexsort([rng.random(len(rows)), rng.permutation(len(rows))[sets]])]
+    points, values = np.hsplit(rows, [space.dimension])
+    require_runs(values)
+    coordinates = Coordinates(space)
+    sample = coordinates.encode(points[rng.permutation(len(points))], rng)
+    doubts = check_twins(sets)
+    if stated or coordinates.independent is not space:
+        doubts += check_laws(coordinates.independent, sample, rng)
+    doubts += check_independence(coordinates.independent, sample)
+    return points, np.where(np.isfinite(values), values, np.nan), doubts
