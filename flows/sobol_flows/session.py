@@ -11,11 +11,11 @@ from sobol_core.errors import InputError, ModelError, located
 from sobol_core.loop import History, Stop
 from sobol_flows.stages import CalibrationStage, StagePlan
 from sobol_flows.study import Study
+from sobol_flows.study_warnings import study_warnings
 from sobol_tasks.analysis import Analysis, OpenBlock
 from sobol_tasks.compute.settings import ComputeSettings
 from sobol_tasks.errors import PlatformError
 from sobol_tasks.evaluation import Evaluator
-from sobol_tasks.files.numbers import is_number
 from sobol_tasks.files.text import read_text
 from sobol_tasks.ledger.blocks import BlockStore
 from sobol_tasks.ledger.calls import begin_call, fail_call
@@ -45,29 +45,6 @@ def stage_plans(study: Study) -> dict[str, StagePlan]:
         with located(_case_key(case)):
             plans[case] = StagePlan(variant)
     return plans
-
-
-def study_warnings(study: Study, model: Model) -> list[str]:
-    """What is valid, but seldom meant."""
-    space, warnings = next(iter(study.variants.values())).space, []
-    if model.unused_inputs:
-        warnings.append(
-            f"No template or argument of the command uses {', '.join(model.unused_inputs)}, "
-            "which therefore cannot reach the solver."
-        )
-    if "seed" in space.constants and "seed" not in study.model_fields_set:
-        warnings.append(
-            "`seed` stands under [inputs], so it goes to the model. The study's own seed belongs "
-            "above the first [section]."
-        )
-    texts = {name: [value] for name, value in space.constants.items()}
-    texts |= {
-        name: list(law.labels or ()) for name, law in zip(space.names, space.laws, strict=True)
-    }
-    for name, values in texts.items():
-        if values and all(isinstance(value, str) and is_number(value) for value in values):
-            warnings.append(f"Input {name!r} is text, not a number, because of its quotes.")
-    return warnings
 
 
 def campaign_folder(study: Study, directory: Directory) -> Path:

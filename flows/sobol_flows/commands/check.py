@@ -13,8 +13,9 @@ from sobol_core.inputs.space import InputSpace
 from sobol_core.outputs import Layout
 from sobol_core.presentation.tables import input_table
 from sobol_flows.commands.terminal import print_table
-from sobol_flows.session import stage_plans, study_models, study_warnings
+from sobol_flows.session import stage_plans, study_models
 from sobol_flows.study import Study
+from sobol_flows.study_warnings import study_warnings
 from sobol_tasks.evaluation import model_columns
 from sobol_tasks.ledger.keys import DOUBLE
 from sobol_tasks.models.host_handle import Host

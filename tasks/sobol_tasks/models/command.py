@@ -20,6 +20,7 @@ from sobol_tasks.errors import disk_full, is_disk_full
 from sobol_tasks.files.dakota import parameters_text
 from sobol_tasks.files.templates import Template
 from sobol_tasks.files.text import read_text
+from sobol_tasks.models.copies import SharedCopies, copy_permissions, private_copy
 from sobol_tasks.models.messages import Batch, Outcome, log_tail, outcome_of
 from sobol_tasks.models.processes import describe_exit, end_descendants
 from sobol_tasks.models.readers import DAKOTA_FILES, STDERR, STDOUT, FolderReader
@@ -28,7 +29,6 @@ from sobol_tasks.models.workplace import Workplace
 
 BUILT_IN_FIELDS = ("python", "study", "cores")
 RECEIPT = ".finished.json"
-_LARGEST_COPY = 16 * 2**20
 _NEARLY_FULL = 64 * 2**10
 # Sent by a person or a queue, not raised by the solver. A shell reports them as 128 + signal.
 _SIGNALS = (signal.SIGHUP, signal.SIGINT, signal.SIGKILL, signal.SIGTERM)
@@ -40,6 +40,7 @@ class CommandModel:
         self.workplace, recipe = workplace, workplace.recipe
         self.settings = recipe.settings
         self.reader = FolderReader(workplace)
+        self.shared = SharedCopies(workplace.runs)
         self.built_ins = dict(
             zip(BUILT_IN_FIELDS, (sys.executable, str(workplace.folder), recipe.cores), strict=True)
         )
@@ -118,6 +119,7 @@ class CommandModel:
             receipt["timeout"] = self.settings["timeout"]
         end_group()
         end_descendants()
+        self.shared.verify()
         # A solver may cut its output short on a full disk and still exit 0.
         if shutil.disk_usage(folder).free < _NEARLY_FULL:
             raise disk_full(self.workplace.runs)
@@ -126,22 +128,24 @@ class CommandModel:
         return receipt
 
     def _prepare(self, values: Mapping[str, Any], folder: Path) -> list[str]:
-        for target, source in self.workplace.recipe.files.items():
+        recipe, shared = self.workplace.recipe, set(self.settings["shared_files"])
+        for target, source in recipe.files.items():
             path, place = self.workplace.locate(source), folder / target
             place.parent.mkdir(parents=True, exist_ok=True)
             if target in self.templates:
                 continue
-            if path.stat().st_size > _LARGEST_COPY:
-                place.symlink_to(path)
+            if target in shared:
+                self.shared.link(path, recipe.sources[source], place)
             else:
-                shutil.copy2(path, place)
+                private_copy(path, place)
                 _mend_script(place)
         for target, template in self.templates.items():
             with located(f"templates.{target}"):
                 text = template.render(values)
             (folder / target).parent.mkdir(parents=True, exist_ok=True)
+            (folder / target).unlink(missing_ok=True)
             (folder / target).write_text(text, encoding="utf-8")
-            shutil.copymode(
+            copy_permissions(
                 self.workplace.locate(self.settings["templates"][target]), folder / target
             )
         with located("command"):

@@ -1,25 +1,25 @@
 """From a `[model]` table to its files, its fingerprint and the recipe that workers get."""
 
-import glob
 import hashlib
 import json
 import os
 import shutil
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
-from sobol_core.errors import InputError, located, suggest
+from sobol_core.errors import InputError, located
 from sobol_tasks.files.templates import Template
 from sobol_tasks.files.text import read_text
 from sobol_tasks.models.command import BUILT_IN_FIELDS
+from sobol_tasks.models.listed_files import listed_files, missing_file, stays_inside
 from sobol_tasks.models.loading import file_digest, imported_files, source_files
 from sobol_tasks.models.messages import Recipe
+from sobol_tasks.models.readers import DAKOTA_FILES
 from sobol_tasks.models.settings import ModelSettings
 
-MAX_FILES = 10_000
 MAX_BUNDLE_BYTES = 256 * 2**20
 _SCRIPTS = {".awk", ".bash", ".jar", ".jl", ".js", ".m", ".pl", ".py", ".r", ".rb", ".sh", ".tcl"}
 
@@ -42,10 +42,13 @@ class Fingerprint:
 
 @dataclass(frozen=True)
 class Model:
+    """`unwatched_links` lead to folders whose files are copied, but are not in the fingerprint."""
+
     settings: ModelSettings
     recipe: Recipe
     fingerprint: Fingerprint
     unused_inputs: tuple[str, ...] = ()
+    unwatched_links: tuple[Path, ...] = ()
 
     @property
     def can_run(self) -> bool:
@@ -57,9 +60,17 @@ def prepare_model(
 ) -> Model:
     """Check and digest the model's files. None of the user's code runs here."""
     with located(key):
-        files = dict(_provided_files(settings, folder))
+        with located("files"):
+            private = listed_files(settings.files, folder)
+        with located("shared_files"):
+            shared = listed_files(settings.shared_files, folder)
+        listed = [*private, *shared]
+        files = {file.target: file.source for file in listed}
+        shared_targets = [file.target for file in shared]
         command = settings.command
-        running = list(files.values())
+        # Format 1's fingerprints stop at a link to a folder inside a listed one.
+        watched = {file.target: file.source for file in listed if not file.link}
+        running = list(watched.values())
         if settings.python:
             with located("python"):
                 running += source_files(settings.python, folder)
@@ -67,11 +78,16 @@ def prepare_model(
             with located("command"):
                 command, scripts, elsewhere = _scripts(command, settings, folder)
             files = scripts | files
+            places = _dakota_places(settings, files, [*scripts.values(), *elsewhere])
+            files |= {place: files[target] for place, target in places.items()}
+            shared_targets += [place for place in places if places[place] in shared_targets]
             running += [*scripts.values(), *elsewhere, *_templates(settings, folder)]
         unused = _unused_inputs(settings, names, folder) if command else ()
         with located("parser"):
             reading = source_files(settings.parser, folder) if settings.parser else []
     sources = {str(path): file_digest(path) for path in [*running, *reading]}
+    if command:
+        sources |= {str(p): file_digest(p) for p in files.values() if str(p) not in sources}
 
     def parts(paths: list[Path], *keys: str) -> dict[str, str]:
         given = settings.model_dump(mode="json", exclude_defaults=True)
@@ -88,14 +104,15 @@ def prepare_model(
     )
     recipe = Recipe(
         key,
-        settings.model_dump(mode="json") | {"command": command},
+        settings.model_dump(mode="json") | {"command": command, "shared_files": shared_targets},
         tuple(names),
         str(folder),
         sources,
         {target: str(source) for target, source in files.items()},
         search_path=tuple(os.path.abspath(entry) for entry in sys.path),  # noqa: PTH100
     )
-    return Model(settings, recipe, fingerprint, unused)
+    links = {file.link for file in listed if file.link and file.target not in watched}
+    return Model(settings, recipe, fingerprint, unused, tuple(sorted(links)))
 
 
 def bundled(recipe: Recipe) -> Recipe:
@@ -118,33 +135,25 @@ def _label(path: Path, folder: Path) -> str:
     return f"file {path.relative_to(folder) if path.is_relative_to(folder) else path.name}"
 
 
-def _stays_inside(name: str) -> bool:
-    return not Path(name).is_absolute() and ".." not in Path(name).parts
+def _dakota_places(
+    settings: ModelSettings, files: Mapping[str, Path], scripts: Iterable[Path]
+) -> dict[str, str]:
+    """A second place for each file of `folder/*`: at the top, where Dakota's `copy_files` puts it.
 
-
-def _provided_files(settings: ModelSettings, folder: Path) -> Iterator[tuple[str, Path]]:
-    count = 0
-    for entry in (entry.replace("\\", "/") for entry in settings.files):
-        pattern = glob.escape(entry) if (folder / entry).exists() else entry
-        matches = sorted(glob.glob(pattern, root_dir=folder, recursive=True))  # noqa: PTH207
-        if not matches:
-            raise InputError(_missing(entry, folder), "files")
-        for match in matches:
-            source = folder / match
-            base = folder if _stays_inside(match) else source.parent
-            for path in sorted(source.rglob("*")) if source.is_dir() else [source]:
-                target = path.relative_to(base)
-                generated = any(p == "__pycache__" or p.endswith(".campaign") for p in target.parts)
-                if path.is_file() and not generated:
-                    if (count := count + 1) > MAX_FILES:
-                        raise InputError(f"list at most {MAX_FILES:,} files.", "files")
-                    yield str(target), path
-
-
-def _missing(name: str, folder: Path) -> str:
-    hint = suggest(name, (path.name for path in folder.iterdir()))
-    hint = hint if hint.endswith("?") else "Paths are relative to the study."
-    return f"there is no file {folder / name}. {hint}"
+    A driver that names the folder fetches them itself, and might trip over these.
+    """
+    if not settings.dakota:
+        return {}
+    driver = b" ".join([*map(os.fsencode, settings.command or ()), *map(Path.read_bytes, scripts)])
+    taken = {Path(name).parts[0] for name in (*files, *settings.templates, *DAKOTA_FILES)}
+    places = {}
+    for entry in (Path(e.replace("\\", "/")) for e in (*settings.files, *settings.shared_files)):
+        if entry.name == "*" and os.fsencode(entry.parent.name) not in driver:
+            for target in (name for name in files if Path(name).is_relative_to(entry.parent)):
+                place = Path(target).relative_to(entry.parent)
+                if place.parts and place.parts[0] not in taken:
+                    places[str(place)] = target
+    return places
 
 
 def _scripts(
@@ -168,7 +177,7 @@ def _scripts(
         needed = [path]
         if path.suffix == ".py":
             needed = imported_files(needed, [path.parent])
-        if _stays_inside(name) and name == argument:
+        if stays_inside(name) and name == argument:
             beside |= {str(file.relative_to(folder)): file for file in needed}
             arguments[position] = f"./{Path(name)}" if position == 0 else name
         else:
@@ -184,11 +193,11 @@ def _on_path(position: int, name: str) -> bool:
 def _templates(settings: ModelSettings, folder: Path) -> list[Path]:
     for target, source in settings.templates.items():
         key = f"templates.{target}"
-        if not _stays_inside(target) or not Path(target).name:
+        if not stays_inside(target) or not Path(target).name:
             raise InputError("name a file inside the attempt's folder, without `..`.", key)
         if not (folder / source).is_file():
             swapped = ' The form is { "file to write" = "template" }.'
-            raise InputError(_missing(source, folder) + swapped, key)
+            raise InputError(missing_file(source, folder) + swapped, key)
     return [folder / source for source in settings.templates.values()]
 
 

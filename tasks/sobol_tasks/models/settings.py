@@ -8,7 +8,15 @@ from pydantic import Field, field_validator, model_validator
 from sobol_core.errors import InputError
 from sobol_core.settings import Settings
 
-_COMMAND_KEYS = ("templates", "outputs", "parser", "dakota", "delimiters", "keep_folders")
+_COMMAND_KEYS = (
+    "templates",
+    "outputs",
+    "parser",
+    "dakota",
+    "delimiters",
+    "keep_folders",
+    "shared_files",
+)
 _SHELL_OPERATORS = ("<", ">", ">>", "|", "&&", "2>&1")
 
 
@@ -60,6 +68,11 @@ class ModelSettings(Settings):
     delimiters: tuple[str, str] = Field(("{", "}"), description="What encloses a template's field.")
     files: tuple[str, ...] = Field(
         (), description="Files, folders or glob patterns that the model needs."
+    )
+    shared_files: tuple[str, ...] = Field(
+        (),
+        description="As `files`, for large ones that the command only reads: all attempts link "
+        "to one read-only copy.",
     )
     outputs: dict[str, OutputReader] = Field({}, description="Each output, with its reader.")
     parser: str | None = Field(
