@@ -41,8 +41,8 @@ def suspected_codes(values: Floats) -> list[float]:
     if len(levels) < 2:
         return []
     sizes = np.abs(levels)
-    fills = _among(sizes, _FILLS, _SINGLE_PRECISION)
     rounds = _among(sizes, _POWERS, _SINGLE_PRECISION) | _among(sizes, _LIMITS, _THREE_DIGITS)
+    fills = _among(sizes, _FILLS, _SINGLE_PRECISION) & ~rounds
     rounds[[0, -1]] |= ((counts > 1) & (sizes >= _POWERS[0]) & (levels % 1 == 0))[[0, -1]]
     flags = np.isin(levels, _SMALL_FLAGS)
     rest, found = ~(fills | rounds | flags), []
