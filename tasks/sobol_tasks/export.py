@@ -4,14 +4,16 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sobol_tasks.files.tables import write_table
 from sobol_tasks.ledger.calls import all_calls
 from sobol_tasks.ledger.database import Ledger
-from sobol_tasks.ledger.groups import read_groups
+from sobol_tasks.ledger.groups import RunGroup, read_groups
 from sobol_tasks.ledger.keys import run_name
 from sobol_tasks.models.receipts import RUNS_FOLDER
+from sobol_tasks.overwriting import refuse_foreign_table
 from sobol_tasks.results import latest_call, provenance
 
 _FACTS = "id, status, error, duration, finished, level, generation, analysis, call, attempt"
@@ -23,12 +25,8 @@ def run_table(ledger: Ledger) -> pd.DataFrame:
     if not groups:
         return pd.DataFrame(columns=["run", "status"])
     inputs = pd.concat([pd.DataFrame(group.inputs()) for group in groups], ignore_index=True)
-    outputs = pd.concat(
-        [pd.DataFrame(group.outputs, columns=group.layout.columns) for group in groups],
-        ignore_index=True,
-    )
+    outputs = pd.concat(map(_outputs, groups), ignore_index=True)
     facts = pd.concat([pd.DataFrame(dict(group.facts)) for group in groups], ignore_index=True)
-    outputs[facts["status"] != "ok"] = float("nan")
     outputs.columns = [unused_name(name, inputs.columns, "output_") for name in outputs.columns]
     names = pd.Series([run_name(key) for group in groups for key in group.keys])
     taken = [*inputs.columns, *outputs.columns]
@@ -38,6 +36,7 @@ def run_table(ledger: Ledger) -> pd.DataFrame:
 
 
 def export_runs(ledger: Ledger, path: Path) -> int:
+    refuse_foreign_table(path, "export", ("status", "duration", "finished"))
     table, call = run_table(ledger), latest_call(ledger)
     study = ledger.value("SELECT study FROM calls WHERE id = ?", call.id)
     write_table(table, path, provenance(call) | {"study_text": study})
@@ -49,6 +48,12 @@ def unused_name(name: str, taken: Collection[str], prefix: str = "sobol_") -> st
     while name.casefold() in map(str.casefold, taken):
         name = prefix + name
     return name
+
+
+def _outputs(group: RunGroup) -> pd.DataFrame:
+    is_good = np.array(group.facts["status"]) == "ok"
+    values = np.where(is_good[:, None], group.outputs, np.nan)
+    return pd.DataFrame(values, columns=group.layout.columns)
 
 
 def _about(ledger: Ledger, names: pd.Series, facts: pd.DataFrame) -> pd.DataFrame:

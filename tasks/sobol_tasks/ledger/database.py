@@ -11,7 +11,9 @@ from filelock import FileLock, Timeout
 
 from sobol_core.errors import InputError
 from sobol_tasks.errors import PlatformError, disk_full, is_disk_full
+from sobol_tasks.ledger import faults
 from sobol_tasks.ledger.schema import APPLICATION_ID, FORMAT, SCHEMA
+from sobol_tasks.overwriting import refuse_foreign_folder
 
 LEDGER_FILE = "ledger.sqlite"
 _LOCK_FILE = "driver.lock"
@@ -29,7 +31,7 @@ class Ledger:
         with ExitStack() as stack:
             if writer:
                 self._lock_and_create(stack)
-            elif not self.path.is_file():
+            elif not self._exists():
                 raise InputError(
                     f"no campaign is here (no {LEDGER_FILE}); give the folder that `sobol run` "
                     "made, by default the study's name with .campaign for .toml.",
@@ -104,14 +106,21 @@ class Ledger:
             return isinstance(error, Timeout)
 
     def damaged(self, symptom: object) -> InputError:
-        return InputError(
-            f"this ledger is damaged ({symptom}), and was left untouched. Restore it from a "
-            "backup, or move it away: finished solver runs are then adopted from their folders.",
-            file=self.path,
-        )
+        return faults.damaged(self.path, symptom)
+
+    def _exists(self) -> bool:
+        try:
+            return self.path.is_file()
+        except OSError as error:
+            raise PlatformError(
+                f"{self.path} cannot be reached: {error.strerror}. Check its folder's permissions "
+                "and the mount, and run again."
+            ) from None
 
     def _lock_and_create(self, stack: ExitStack) -> None:
         try:
+            if not self.path.exists():
+                refuse_foreign_folder(self.folder)
             self.folder.mkdir(parents=True, exist_ok=True)
             stack.enter_context(FileLock(self.folder / _LOCK_FILE, timeout=_LOCK_PATIENCE))
             if not self.path.exists():
@@ -135,7 +144,14 @@ class Ledger:
 
     def _check(self) -> None:
         if self.value("PRAGMA application_id") != APPLICATION_ID:
-            raise self.damaged("it is no ledger of sobol-flows")
+            tables = {name for (name,) in self.rows("SELECT name FROM sqlite_master")}
+            if tables and not {"runs", "fingerprints"} <= tables:
+                raise InputError(
+                    "this is another program's database, and was left untouched; give the "
+                    "campaign a folder of its own with --dir.",
+                    file=self.path,
+                )
+            raise self.damaged("it lacks the mark of a ledger")
         if (found := self.value("PRAGMA user_version")) > FORMAT:
             raise InputError(
                 f"this ledger has the newer format {found}, and was left untouched; this version "
@@ -143,19 +159,14 @@ class Ledger:
                 file=self.path,
             )
         if (verdict := self.value("PRAGMA quick_check(1)")) != "ok":
-            raise self.damaged(verdict.splitlines()[-1])
+            raise faults.failed_check(self.path, verdict)
+        with self._explained():
+            if missing := faults.missing_columns(self._connection):
+                raise self.damaged(f"it lacks the column {missing[0]}")
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
         try:
             yield
-        except sqlite3.DatabaseError as error:
-            code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
-            if code == sqlite3.SQLITE_FULL:
-                raise disk_full(self.folder) from None
-            if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR):
-                raise self.damaged(error) from None
-            raise PlatformError(
-                f"{self.path} cannot be used: {error}. Check the disk's room and the folder's "
-                "permissions, and run again."
-            ) from None
+        except sqlite3.Error as error:
+            raise faults.explained(self.path, error) from None

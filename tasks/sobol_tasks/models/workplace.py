@@ -13,7 +13,7 @@ class Workplace:
 
     def __init__(self, recipe: Recipe, scratch: Path) -> None:
         self.recipe = recipe
-        self._root = Path("/") if recipe.bundle is None else scratch
+        self._scratch = scratch
         self._verified: dict[str, tuple[int, int]] = {}
         for path, data in (recipe.bundle or {}).items():
             self.locate(path).parent.mkdir(parents=True, exist_ok=True)
@@ -28,7 +28,11 @@ class Workplace:
         self.verify()
 
     def locate(self, path: str | Path) -> Path:
-        return self._root / Path(self.recipe.folder, path).relative_to("/")
+        whole = Path(self.recipe.folder, path)
+        if self.recipe.bundle is None:
+            return whole
+        # Without its `..`, which could otherwise lead out of the scratch folder.
+        return self._scratch / os.path.normpath(whole).lstrip("/")
 
     def verify(self) -> None:
         """Refuse to run files that are no longer those of the fingerprint."""
