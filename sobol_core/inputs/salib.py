@@ -9,7 +9,7 @@ import numpy as np
 from sobol_core.errors import InputError, located, suggest
 
 # Each law's name here, and what its "bounds" mean, in order. A trailing `loc` may be left out.
-_LAWS = {
+LAWS = {
     "unif": ("uniform", ("low", "high")),
     "logunif": ("loguniform", ("low", "high")),
     "norm": ("normal", ("mean", "sd")),
@@ -61,9 +61,9 @@ def _column(problem: Mapping[str, Any], key: str, names: list[str]) -> list[Any]
 
 
 def _law_table(law: Any, numbers: Any) -> dict[str, Any]:
-    if not isinstance(law, str) or law not in _LAWS:
-        raise InputError(f"{law!r} is none of SALib's laws. {suggest(law, _LAWS)}")
-    family, keys = _LAWS[law]
+    if not isinstance(law, str) or law not in LAWS:
+        raise InputError(f"{law!r} is none of SALib's laws. {suggest(law, LAWS)}")
+    family, keys = LAWS[law]
     sizes = (len(keys), len(keys) - (keys[-1] == "loc"))
     counted = _is_list(numbers) and len(numbers) in sizes
     if not counted or not all(isinstance(number, Real) for number in numbers):

@@ -2,11 +2,12 @@
 
 import math
 import re
+from itertools import takewhile
 from os import PathLike
 from typing import Any
 
 from sobol_core.errors import InputError, located
-from sobol_core.inputs.salib import from_problem
+from sobol_core.inputs.salib import LAWS, from_problem
 from sobol_tasks.files.grids import split_line
 from sobol_tasks.files.numbers import is_number, parse_number
 from sobol_tasks.files.text import read_text
@@ -49,15 +50,35 @@ def _parameter(fields: list[str]) -> tuple[str, list[float], str | None, str | N
     name, *others = fields
     if not name or not _has_bounds(fields):
         raise InputError(f"{' '.join(fields)!r:.60} is no name with two numbers; {_FORM}.")
-    if any(others[4:]):
+    count = _count_numbers(others)
+    texts, rest = others[:count], others[count:]
+    if any(rest[2:]):
         raise InputError(f"there are {len(fields)} fields; {_FORM}. Numbers take a decimal point.")
-    for text in others[:2]:
+    for text in texts:
         if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):
             raise InputError(f"the comma in {text!r} can be read in two ways; use a decimal point.")
-    group, law = [*others[2:], "", ""][:2]
-    if not law and group in ("unif", "logunif", "norm", "lognorm", "triang", "weibull"):
+    group, law = [*rest, "", ""][:2]
+    if not law and group in LAWS:
         raise InputError(f"{group!r} stands where the group belongs; write NA before it.")
-    bounds = [parse_number(text.replace(",", ".")) for text in others[:2]]
+    bounds = [parse_number(text.replace(",", ".")) for text in texts]
     if not all(map(math.isfinite, bounds)):
         raise InputError(f"give finite numbers for {name}.")
+    if law.lower() == "triang" and count == 2:
+        # SALib's older form, the only one that its own reader takes: the end and the peak.
+        if bounds[0] <= 0 or not 0 <= bounds[1] <= 1:
+            raise InputError(
+                f"write `{name} low high peak NA triang`, with the peak as a fraction of the "
+                "width. Two numbers are high and peak, with low = 0."
+            )
+        bounds.insert(0, 0.0)
     return name, bounds, group or None, law.lower() or None
+
+
+def _count_numbers(fields: list[str]) -> int:
+    """Two, or as many more as the row's law takes. A group may be named by a number too."""
+    *before, law = (field for field in fields if field)
+    if law.lower() not in LAWS:
+        return 2
+    most = min(len(LAWS[law.lower()][1]), fields.index(law) - 1)
+    numbers = takewhile(lambda field: is_number(field.replace(",", ".")), before[:most])
+    return max(2, len(list(numbers)))

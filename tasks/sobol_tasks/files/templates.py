@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from sobol_core.errors import InputError, suggest
+from sobol_core.inputs.arithmetic import operands
 
 _BRACES = ("{", "}")
 _PEST_HEADER = re.compile(r"\s*[pj]tf[ \t]+([^\w\s])[ \t]*\r?\n", re.IGNORECASE)
@@ -13,6 +14,18 @@ _FORMAT = re.compile(r"(?:.?[<>=^])?[-+]?z?#?0?(?P<width>\d*)(?:\.\d+)?[deEfFgGs
 _ARITHMETIC = re.compile(r"[\w .()]*(?:[-+*/^=(][\w .()]*)+")
 _IDENTIFIER = re.compile(r"[^\W\d]\w*")
 _FEWEST_DIGITS = 3
+_ASSIGNMENT = re.compile(r"(?P<name>[^\W\d]\w*)\s*[-+*/]?=(?!=)\s*(?P<value>[^;=]+)")
+_QUOTED = re.compile(r"""(["'])[^"']*\1""")
+# The statements of dprepro and pyprepro, and the directives of APREPRO.
+_STATEMENT = re.compile(r"%.*%|(?:include|if|ifdef|ifndef|loop|ECHO|NOECHO)\s*\(.*\)")
+
+
+@dataclass(frozen=True)
+class Expression:
+    """Text between delimiters that a preprocessor such as dprepro would evaluate."""
+
+    text: str
+    line: int
 
 
 @dataclass(frozen=True)
@@ -27,7 +40,8 @@ class Template:
     """Text in which `{P}` or `{P:.6e}` stands for an input, or `~P    ~` after a line `ptf ~`.
 
     Braces around anything but a name stay as they are, as do a shell's `${NAME}` and, less its
-    backslash, `\\{word}`. Nothing in a template is ever evaluated.
+    backslash, `\\{word}`. Nothing in a template is ever evaluated: `expressions` lists what looks
+    as if it should be.
     """
 
     def __init__(
@@ -37,11 +51,13 @@ class Template:
             raise InputError('give an opening and a closing one, as in ["<<", ">>"].', "delimiters")
         header = _PEST_HEADER.match(text)
         self._is_pest = header is not None
-        self._parts = list(
+        parts = list(
             _pest_parts(text, header, list(names))
             if header
             else _delimited_parts(text, list(names), *delimiters)
         )
+        self.expressions = [part for part in parts if isinstance(part, Expression)]
+        self._parts = [part for part in parts if not isinstance(part, Expression)]
         self._fields = [part for part in self._parts if isinstance(part, _Field)]
         self.used = {field.name for field in self._fields}
 
@@ -63,7 +79,8 @@ class Template:
 
 def _delimited_parts(
     text: str, names: list[str], opening: str, closing: str
-) -> Iterator[str | _Field]:
+) -> Iterator[str | _Field | Expression]:
+    """The text and its fields in order. An expression is noted, and is in the text too."""
     left, right = re.escape(opening), re.escape(closing)
     pattern = re.compile(rf"{left}((?:(?!{left}|{right})[^\n]){{1,200}}){right}")
     position, line, counted = 0, 1, 0
@@ -78,6 +95,8 @@ def _delimited_parts(
         elif field := _field(content, names, line, match[0]):
             yield from (before, field)
         else:
+            if not before.endswith("\\") and _is_expression(content, names):
+                yield Expression(match[0], line)
             # Where both delimiters are the same mark, this closing one may open the next field.
             yield text[position : match.end(1)]
             position = match.end(1)
@@ -108,6 +127,21 @@ def _field(content: str, names: list[str], line: int, written: str) -> _Field | 
             f"input's name alone, and do the arithmetic in the solver or a wrapper. {way_out}"
         )
     return None
+
+
+def _is_expression(content: str, names: list[str]) -> bool:
+    if assignment := _ASSIGNMENT.fullmatch(content):
+        value = assignment["value"]
+        # The sum makes a formula of a lone number or name.
+        is_formula = operands(f"0 + {value}") is not None
+        return is_formula or bool(_QUOTED.fullmatch(value) or re.fullmatch(r"\[.*\]", value))
+    formula = content.partition(":")[0]
+    if _STATEMENT.fullmatch(content) or operands(formula, names) is not None:
+        return True
+    # Such as `x if x > 0 else 0` or `"%.3f" % x`. Statements of C and entries of JSON are not.
+    code = _QUOTED.sub("", content)
+    uses_input = not set(_IDENTIFIER.findall(code)).isdisjoint(names)
+    return uses_input and not re.search("[;:]", code) and bool(re.search(r"[-+*/^%<>(\[]", code))
 
 
 def _pest_parts(text: str, header: re.Match[str], names: list[str]) -> Iterator[str | _Field]:

@@ -51,3 +51,35 @@ def test_as_people_save_it(tmp_path, text, encoding):
 def test_mistakes_name_the_file_and_the_fix(tmp_path, text, message):
     with pytest.raises(InputError, match=f"params.txt: .*{message}"):
         read(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("row", "law"),
+    [
+        ("b,4.0,0.25,NA,triang", {"dist": "triangular", "low": 0, "high": 4, "mode": 1}),
+        ("b,2,4.0,0.25,NA,triang", {"dist": "triangular", "low": 2, "high": 4, "mode": 2.5}),
+        ("b 4 0.25 1 triang", {"dist": "triangular", "low": 0, "high": 4, "mode": 1}),
+        ("b;2;4;0,25;;triang;", {"dist": "triangular", "low": 2, "high": 4, "mode": 2.5}),
+        (
+            "b 0 9 4 2 NA truncnorm",
+            {"dist": "truncnormal", "low": 0, "high": 9, "mean": 4, "sd": 2},
+        ),
+        ("b 2 3 1 NA weibull", {"dist": "weibull", "shape": 2, "scale": 3, "loc": 1}),
+        ("b 2 3 1 weibull", {"dist": "weibull", "shape": 2, "scale": 3}),
+    ],
+)
+def test_laws_with_more_than_two_numbers(tmp_path, row, law):
+    assert read(tmp_path, row)[0] == {"b": law}
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("b 1 4 NA triang", "low high peak NA triang"),
+        ("b 0 4 0.25 triang", "low high peak NA triang"),
+        ("b 0 4 NA truncnorm", "low, high, mean, sd"),
+    ],
+)
+def test_too_few_numbers_for_the_law(tmp_path, row, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, row)

@@ -141,3 +141,25 @@ def test_dakota_results(text):
 def test_dakota_results_that_fail_the_run(text, message):
     with pytest.raises(ValueError, match=message):
         read_results(text, ["f", "g"])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *("{rho = 500}", "{rho=5.0e2}", "{rho = other}", "{kind = 'oak'}", "{area = pi * r**2}"),
+        *("{2 * rho}", "{sqrt(2)}", "{max(P, 1)}", "{2 * P:.3f}", "{'%.3f' % P}", "{% x = 1 %}"),
+        *("{P if P > 0 else 0}", "{include('mesh.inc')}"),
+    ],
+)
+def test_an_expression_that_stays_as_text_is_noted(text):
+    template = Template(f"{{n}}\n{text}", VALUES)
+    assert [(each.text, each.line) for each in template.expressions] == [(text, 2)]
+    assert template.render(VALUES) == f"3\n{text}"
+
+
+@pytest.mark.parametrize(
+    "text",
+    ['{"P": -1}', "{0}", "{-1.5}", "{1, 2}", "{ x = 1; }", "${A=1}", "\\{rho = 500}", "{ a b }"],
+)
+def test_a_solvers_own_braces_are_not_noted(text):
+    assert not Template(text, VALUES).expressions
