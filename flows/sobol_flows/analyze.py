@@ -1,6 +1,7 @@
 """`sobol analyze`: indices from runs that already exist. Heavy imports wait until it runs."""
 
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Iterable
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,6 +20,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("table", type=Path, metavar="TABLE", help="a row for each run, or SALib's sample file")
     add("--outputs", type=_names, metavar="A,B", help="the output columns; q also means q[0], ...")
     add("--inputs", type=_names, metavar="X,Y", help="the input columns (default: all the others)")
+    add(
+        "--missing",
+        type=_codes,
+        action="extend",
+        metavar="CODES",
+        help="numbers that mark a failed run or a missing value, such as -9999,1e30",
+    )
     add("--results", type=Path, metavar="FILE", help="outputs kept apart, in the order of TABLE")
     laws = parser.add_mutually_exclusive_group().add_argument
     laws("--study", type=Path, metavar="STUDY", help="take the inputs' laws from this study")
@@ -29,32 +37,51 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--json", action="store_true", help="print the results as JSON")
 
 
+def with_codes_attached(words: Iterable[str]) -> list[str]:
+    """argparse would take the value in `--missing -9999,1e30` for another option."""
+    joined: list[str] = []
+    for word in words:
+        if joined[-1:] == ["--missing"] and not word.startswith("--"):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
 def run(arguments: Namespace) -> dict[str, Any]:
     """What `results.json` would hold."""
-    from sobol_core.api.analyze import analyze
+    from sobol_core.api.analyze import analyse_table
+    from sobol_core.tables.runs import read_table_runs
     from sobol_tasks.files.run_tables import read_runs
+    from sobol_tasks.points import label_names
     from sobol_tasks.results import RESULTS_FORMAT
 
-    if arguments.report and arguments.report.suffix.lower() not in (".html", ".htm"):
-        raise InputError("end the file's name in .html.", "--report")
+    if arguments.report:
+        _check_report(arguments)
     space, settings = _stated(arguments)
+    seed = settings.pop("seed", 0)
+    missing = [*settings.pop("missing", ()), *(arguments.missing or ())]
     if space and arguments.inputs:
         raise InputError("the study or the parameter file names the inputs; drop it.", "--inputs")
     studied = settings.pop("outputs", None)
     settings |= {key: value for key in ("method", "indices") if (value := getattr(arguments, key))}
     inputs = space.names if space else arguments.inputs
-    runs = read_runs(arguments.table, arguments.results, inputs, arguments.outputs or studied)
+    labels = label_names(space) if space else []
+    read = read_runs(
+        arguments.table, arguments.results, inputs, arguments.outputs or studied, labels
+    )
     with located(file=arguments.table):
-        result = analyze(runs.table, runs.outputs, space or inputs, **settings)
+        runs = read_table_runs(read.table, read.outputs, space or read.inputs, missing=missing)
+        result = analyse_table(runs, seed, settings)
     results = {
         "format": RESULTS_FORMAT,
         "status": result.status,
-        "runs": {"total": len(runs.table), "new": 0, "failed": runs.failed},
-        "warnings": [*runs.warnings, *result.warnings],
+        "runs": {"total": len(runs.points), "new": 0, "failed": runs.failed},
+        "warnings": [*read.warnings, *result.warnings],
         "sensitivity": result.summary,
         "provenance": {
             "table": arguments.table.name,
-            "seed": settings.get("seed", 0),
+            "seed": seed,
             "versions": {name: version(name) for name in ("sobol-flows", "numpy", "scipy")},
         },
     }
@@ -66,6 +93,24 @@ def run(arguments: Namespace) -> dict[str, Any]:
 
 def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _codes(text: str) -> list[float]:
+    from sobol_tasks.files.numbers import parse_number
+
+    try:
+        return [parse_number(word) for word in text.strip("[] ").replace(",", " ").split()]
+    except ValueError as error:
+        raise ArgumentTypeError(f"{error}; give numbers, as in -9999,1e30") from None
+
+
+def _check_report(arguments: Namespace) -> None:
+    report = arguments.report
+    if report.suffix.lower() not in (".html", ".htm"):
+        raise InputError("end the file's name in .html.", "--report")
+    given = (arguments.table, arguments.results, arguments.study, arguments.parameters)
+    if report.exists() and any(path and path.exists() and path.samefile(report) for path in given):
+        raise InputError(f"{report} is read by this command; name another file.", "--report")
 
 
 def _stated(arguments: Namespace) -> tuple["InputSpace | None", dict[str, Any]]:
@@ -82,7 +127,10 @@ def _stated(arguments: Namespace) -> tuple["InputSpace | None", dict[str, Any]]:
         study = Study.load(arguments.study)
         section = study.sensitivity
         settings = section.model_dump(include=_STUDY_KEYS, exclude_unset=True) if section else {}
-        return study.space, settings | {"seed": study.seed}
+        return study.space, settings | {
+            "seed": study.seed,
+            "missing": study.model.missing,
+        }
     return None, {}
 
 

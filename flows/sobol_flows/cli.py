@@ -91,7 +91,8 @@ def program() -> NoReturn:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = build_parser().parse_args(arguments)
+    words = sys.argv[1:] if arguments is None else arguments
+    options = build_parser().parse_args(analyze.with_codes_attached(words))
     try:
         module = COMMANDS[options.command][0]
         return resolve_name(f"sobol_flows.commands.{module}:{options.command}")(options) or 0

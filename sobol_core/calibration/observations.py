@@ -2,18 +2,21 @@
 
 import hashlib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from sobol_core.arrays import Floats, Integers
+from sobol_core.arrays import Booleans, Floats, Integers
 from sobol_core.calibration.settings import ObservationSettings
+from sobol_core.codes import is_code, spelt, suspected_codes
 from sobol_core.errors import InputError, located, suggest
 from sobol_core.outputs import Layout
 
 _GAPS = ("", "na", "n/a", "nan", "<na>", "none", "null", "-")
+_MOST_LISTED = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +41,11 @@ class Observed:
 
 
 class ObservationTable:
-    """Whatever can be checked before the model has run is checked on construction."""
+    """Whatever can be checked before the model has run is checked on construction.
+
+    `doubts` point at undeclared codes. Until `match` tells which observations count, they cover
+    every column that may be observed.
+    """
 
     def __init__(self, settings: ObservationSettings) -> None:
         if settings.values is None:
@@ -55,6 +62,18 @@ class ObservationTable:
         if settings.step is not None:
             with located("step"):
                 self._numbers(settings.step)
+        self._doubts: dict[str, str] = {}
+        others = map(str, (settings.step, *settings.errors.values(), *settings.weights.values()))
+        spare = set(map(_folded, self._cells)) - set(map(_folded, others))
+        for column in (settings.columns or {}).values() or self._cells:
+            with suppress(InputError):  # A column of dates or notes.
+                if settings.columns or _folded(column) in spare:
+                    values = self._values(column)
+                    self._look_for_codes(column, values, np.isfinite(values))
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        return tuple(self._doubts.values())
 
     def digest(self) -> str:
         text = repr({name: [str(cell) for cell in cells] for name, cells in self._cells.items()})
@@ -70,6 +89,7 @@ class ObservationTable:
                     )
         if self.settings.errors and (lacking := pairs.keys() - self.settings.errors.keys()):
             raise InputError(f"give an error for {min(lacking)!r} too, or for no output.", "errors")
+        self._doubts = {}
         matched = [self._observed(layout, output, column) for output, column in pairs.items()]
         kept = tuple(observed for observed in matched if len(observed.values))
         if not kept:
@@ -109,7 +129,7 @@ class ObservationTable:
     def _observed(self, layout: Layout, output: str, column: str) -> Observed:
         selection, columns = layout.select([output])
         length = selection.lengths[0][1]
-        values = self._numbers(column)
+        values = self._values(column)
         steps = np.zeros(len(values)) if length is None else self._steps(output, values, length)
         weights = self._per_row("weights", output, values)
         weights = np.ones(len(values)) if weights is None else weights
@@ -123,6 +143,7 @@ class ObservationTable:
                     f"row {bad.argmax() + 1} has an observation, so it needs a number above 0.",
                     f"{key}.{output}",
                 )
+        self._look_for_codes(column, values, counts)
         places = steps[counts].astype(np.int64)
         return Observed(
             output,
@@ -133,6 +154,23 @@ class ObservationTable:
             None if errors is None else errors[counts],
             weights[counts],
         )
+
+    def _values(self, column: str) -> Floats:
+        values = self._numbers(column)
+        return np.where(is_code(values, self.settings.missing), np.nan, values)
+
+    def _look_for_codes(self, column: str, values: Floats, counts: Booleans) -> None:
+        codes = [code for code in suspected_codes(values) if code in values[counts]]
+        if codes:
+            rows = np.flatnonzero(np.isin(values, codes) & counts) + 1
+            listed = ", ".join(map(str, rows[:_MOST_LISTED])) + ", ..." * (len(rows) > _MOST_LISTED)
+            declared = ", ".join(map(spelt, [*self.settings.missing, *codes]))
+            self._doubts[column] = (
+                f"The observations of {column!r} hold {' and '.join(map(spelt, codes))} in data "
+                f"row{'s' * (len(rows) > 1)} {listed}, which looks like a code for a missing "
+                f"value and is fitted as a measurement. If it is one, add missing = [{declared}] "
+                "to [calibration.observations]."
+            )
 
     def _steps(self, output: str, values: Floats, length: int) -> Floats:
         if self.settings.step is None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_serializer, model_validator
 
 from sobol_core.errors import InputError, suggest
 from sobol_core.settings import Settings
@@ -36,6 +36,9 @@ class ObservationSettings(Settings):
     weights: dict[str, float | str] = Field(
         {}, description="Each output's weight: a number, or a column; 1 by default."
     )
+    missing: tuple[float, ...] = Field(
+        (), description="Numbers that stand for a missing observation, such as `[-9999]`."
+    )
     warmup: int = Field(0, ge=0, description="Steps at the start of each series to leave out.")
     metric: str | Callable[..., Any] = Field(
         "least_squares",
@@ -48,6 +51,16 @@ class ObservationSettings(Settings):
         if hasattr(values, "columns"):
             return {str(name): values[name].tolist() for name in values.columns}
         return values
+
+    @field_validator("missing", mode="before")
+    @classmethod
+    def _accept_one_code(cls, codes: Any) -> Any:
+        return (codes,) if isinstance(codes, int | float) else codes
+
+    @model_serializer(mode="wrap")
+    def _without_empty_missing(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        """Stored calibrations are found by this dump, and those of format 1 have no such key."""
+        return {key: value for key, value in dump(self).items() if key != "missing" or value}
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -1,6 +1,5 @@
 """From a table's columns to arrays of points and outputs."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,6 +11,8 @@ from sobol_core.errors import InputError, located, suggest
 from sobol_core.inputs.laws import Law
 from sobol_core.inputs.space import InputSpace
 from sobol_core.outputs import Layout
+from sobol_core.tables.labels import label_positions
+from sobol_core.tables.series import step_columns
 
 Columns = dict[str, pd.Series]
 # Values printed with a few digits may fall just outside a bounded law: this share of its range.
@@ -45,7 +46,7 @@ def read_outputs(columns: Columns, names: Sequence[str]) -> tuple[Layout, Floats
     lengths: list[tuple[str, int | None]] = []
     used = []
     for name in dict.fromkeys(names):
-        steps = [f"{name}[{step}]" for step in range(_series_length(columns, name))]
+        steps = [] if name in columns else step_columns(name, columns)
         if name not in columns and not steps:
             raise InputError(f"the table has no column {name!r}. {suggest(name, columns)}")
         lengths.append((name, None if name in columns else len(steps)))
@@ -86,14 +87,6 @@ def numbers(columns: Columns, name: str) -> Floats:
     return values.to_numpy(dtype=float, na_value=np.nan, copy=True)
 
 
-def _series_length(columns: Columns, name: str) -> int:
-    pattern = re.compile(re.escape(name) + r"\[(\d+)\]")
-    steps = {int(found[1]) for found in map(pattern.fullmatch, columns) if found}
-    if name not in columns and (gaps := set(range(len(steps))) - steps):
-        raise InputError(f"the series {name!r} lacks its column '{name}[{min(gaps)}]'; add it.")
-    return len(steps)
-
-
 def _allowed(values: Floats, law: Law) -> Floats:
     values = np.where(np.isfinite(values), values, np.nan)
     if law.is_discrete:
@@ -102,19 +95,3 @@ def _allowed(values: Floats, law: Law) -> Floats:
     inside = np.clip(values, *law.support)
     slack = _ROUNDING * np.ptp(law.ppf(np.array([0.01, 0.99])))
     return np.where(np.abs(values - inside) <= slack, inside, np.nan)
-
-
-def label_positions(cells: pd.Series, labels: Sequence[Any]) -> Floats:
-    """NaN for an empty cell. A file does not tell "1" from 1, so either finds the other."""
-    folded = [str(label).casefold() for label in labels]
-    places = {text: place for place, text in enumerate(folded) if folded.count(text) == 1}
-    places |= {str(label): place for place, label in enumerate(labels)}
-    places |= {label: place for place, label in enumerate(labels)}
-    codes, values = pd.factorize(cells)
-    spellings = [(value, str(value), str(value).casefold()) for value in values]
-    found = [next((places[each] for each in ways if each in places), None) for ways in spellings]
-    if None in found:
-        value = values[found.index(None)]
-        choices = suggest(value, map(str, labels))
-        raise InputError(f"the table holds {value!r}, which is none of its values. {choices}")
-    return np.array([*found, np.nan], dtype=float)[codes]

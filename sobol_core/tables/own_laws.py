@@ -1,6 +1,6 @@
 """The law of a column, when the user states none."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,16 +11,23 @@ from sobol_core.arrays import Floats, plain
 from sobol_core.inputs.laws import Law
 from sobol_core.inputs.parsing import parse_input
 from sobol_core.tables.columns import Columns, numbers, require
+from sobol_core.tables.labels import one_spelling
 
 _MOST_LEVELS = 20
 _MOST_LABELS = 100
 _MOST_BINS = 200
+_MOST_LISTED = 5
 _LEAST_FIT = 0.05
 
 
-def own_laws(columns: Columns, names: Sequence[str]) -> tuple[dict[str, Law], list[str]]:
-    """A law for each named column that can be an input, and a warning for those that cannot."""
-    laws, unusable = {}, {}
+def own_laws(
+    columns: Columns, names: Sequence[str], passed_over: Mapping[str, str] | None = None
+) -> tuple[dict[str, Law], list[str]]:
+    """A law for each named column that can be an input, and a warning for those that cannot.
+
+    The warning also gives the columns `passed_over` before, each with its reason.
+    """
+    laws, unusable, warnings = {}, dict(passed_over or {}), []
     for name in names:
         require(columns, name)
         cells = columns[name].dropna().infer_objects()
@@ -33,9 +40,19 @@ def own_laws(columns: Columns, names: Sequence[str]) -> tuple[dict[str, Law], li
             # A column of numbers with one stray word is a mistake, not a set of labels.
             if pd.to_numeric(cells.astype(object), errors="coerce").nunique() > _MOST_LEVELS:
                 numbers(columns, name)
-            laws[name] = _categorical(cells)
+            cells, merged = one_spelling(cells)
+            if merged:
+                ways = "; ".join(" and ".join(map(repr, ways)) for ways in merged[:_MOST_LISTED])
+                warnings.append(
+                    f"In {name!r}, labels that differ only in case or spaces were taken as one: "
+                    f"{ways}. To keep them apart, state the input's values."
+                )
+            if cells.nunique() < 2:
+                unusable[name] = "constant"
+            else:
+                laws[name] = _categorical(cells)
     listed = ", ".join(f"{name!r} ({reason})" for name, reason in unusable.items())
-    return laws, [f"These columns were not taken as inputs: {listed}."] * bool(unusable)
+    return laws, [f"These columns were not taken as inputs: {listed}."] * bool(unusable) + warnings
 
 
 def _is_numeric(cells: pd.Series) -> bool:

@@ -1,7 +1,6 @@
 """Runs made elsewhere: a block's table going out, and its outputs coming back."""
 
 import math
-import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -15,15 +14,19 @@ from sobol_core.arrays import Floats
 from sobol_core.errors import InputError, located
 from sobol_core.inputs.laws import Law
 from sobol_core.inputs.space import InputSpace
+from sobol_core.outputs import Layout
+from sobol_core.tables.roles import own_columns
+from sobol_core.tables.series import output_of, step_columns
 from sobol_tasks.analysis import OpenBlock
 from sobol_tasks.export import unused_name
-from sobol_tasks.files.tables import number_column, read_table, write_table
+from sobol_tasks.files.tables import number_column, numbers_or_marks, read_table, write_table
 from sobol_tasks.ledger.keys import DOUBLE, run_name
-from sobol_tasks.models.messages import Outcome, outcome_of
-from sobol_tasks.points import input_column, table_points
+from sobol_tasks.ledger.verdicts import OutputRules, RawRuns
+from sobol_tasks.models.messages import Outcome, Unreadable, outcome_of
+from sobol_tasks.overwriting import refuse_foreign_table
+from sobol_tasks.points import input_column, label_names, table_points
 
 _OUR_COLUMNS = ("run", "level", "status", "error")
-_STEP = re.compile(r"(.+)\[(\d+)\]")
 # A spreadsheet may save numbers as it shows them. In shares of an input's spread:
 _ROUNDING_WITH_NAME, _ROUNDING_WITHOUT = 0.02, 1e-3
 _SAME_OUTPUT = 1e-5
@@ -46,7 +49,7 @@ def write_block(opened: OpenBlock | None, space: InputSpace, path: Path, has_lev
 
 def take_outputs(blocks: Sequence[OpenBlock], path: Path, has_levels: bool) -> Counter[str]:
     """Store the table's new runs, or none if a row is at fault. Counts the rows by their fate."""
-    counts, new = _read_outputs(blocks, path, has_levels)
+    counts, new = _read_outputs(_read(blocks, path), blocks, path, has_levels)
     with blocks[-1].runs.ledger.transaction():
         for opened, told in new.items():
             if told:
@@ -55,22 +58,56 @@ def take_outputs(blocks: Sequence[OpenBlock], path: Path, has_levels: bool) -> C
     return counts
 
 
-def holds_untold_outputs(blocks: Sequence[OpenBlock], path: Path, has_levels: bool) -> bool:
-    """Whether writing over this file would lose finished runs."""
+def refuse_to_overwrite(blocks: Sequence[OpenBlock], path: Path, has_levels: bool) -> None:
+    """Pass only a file that holds nothing but runs that were asked for, and outputs once told."""
+    if not path.is_file() or not path.stat().st_size:
+        return
     try:
-        return path.is_file() and _read_outputs(blocks, path, has_levels)[0]["new"] > 0
+        table = _read(blocks, path)
+        counts = _read_outputs(table, blocks, path, has_levels)[0]
     except InputError:
-        return False
+        counts = Counter()
+    if counts.keys() != {"known"}:
+        refuse_foreign_table(path, "ask")
+    table, space = _read(blocks, path), blocks[-1].space
+    if "folder" in own_columns(table):
+        raise InputError("this is a table of `sobol export`; ask into another file.", file=path)
+    asked = {*_input_names(blocks), *_our_names(space).values()} - {"error", "status"}
+    added = table[[name for name in table if name not in asked]]
+    # A run is known only with its outputs, so any other row with something added has news.
+    if counts["new"] or counts["failed"] or added.notna().any(axis=1).sum() > counts["known"]:
+        raise InputError(
+            "it holds outputs that are not stored yet; give it to `sobol tell`, or ask into "
+            "another file.",
+            file=path,
+        )
+
+
+def _input_names(blocks: Sequence[OpenBlock]) -> list[str]:
+    return list(dict.fromkeys(n for b in blocks for n in (*b.space.names, *b.space.constants)))
+
+
+def _our_names(space: InputSpace) -> dict[str, str]:
+    return {name: unused_name(name, {*space.names, *space.constants}) for name in _OUR_COLUMNS}
+
+
+def _known_outputs(blocks: Sequence[OpenBlock]) -> list[str]:
+    return list(dict.fromkeys(n for b in blocks if b.runs.layout for n in b.runs.layout.columns))
+
+
+def _read(blocks: Sequence[OpenBlock], path: Path) -> pd.DataFrame:
+    """Among numbers, an empty cell is NaN and a word such as `failed` is infinite."""
+    ours = _our_names(blocks[-1].space)
+    expected = [*ours.values(), *_input_names(blocks), *_known_outputs(blocks)]
+    spaces = {id(opened.space): opened.space for opened in blocks}.values()
+    labels = {name for space in spaces for name in label_names(space)}
+    return read_table(path, expected, labels=labels, marked=math.inf)
 
 
 def _read_outputs(
-    blocks: Sequence[OpenBlock], path: Path, has_levels: bool
+    table: pd.DataFrame, blocks: Sequence[OpenBlock], path: Path, has_levels: bool
 ) -> tuple[Counter[str], dict[OpenBlock, dict[int, Outcome]]]:
-    space = blocks[-1].space
-    inputs = [name for b in blocks for name in (*b.space.names, *b.space.constants)]
-    ours = {name: unused_name(name, {*space.names, *space.constants}) for name in _OUR_COLUMNS}
-    known = [name for b in blocks if b.runs.layout for name in b.runs.layout.columns]
-    table = read_table(path, [*ours.values(), *inputs, *known], marked=math.inf)
+    inputs, ours, known = _input_names(blocks), _our_names(blocks[-1].space), _known_outputs(blocks)
     counts: Counter[str] = Counter()
     new: dict[OpenBlock, dict[int, Outcome]] = defaultdict(dict)
     if table.empty:
@@ -80,12 +117,12 @@ def _read_outputs(
         runs = _by_name(table, ours["run"], blocks) if named else _by_value(table, blocks)
         # `error` or `status` may be an output's name; only words in them speak of a failure.
         others = {*inputs, ours["run"], *([ours["level"]] if has_levels else [])}
-        outcomes = _outcomes(table, ours, others, known)
+        outcomes = _outcomes(table, ours, others, known, blocks[-1].runs.rules)
         for number, ((opened, row), outcome) in enumerate(zip(runs, outcomes, strict=True), 1):
             with located(f"data row {number}"):
                 fate = _fate(opened, row, outcome, new[opened].get(row))
             counts[fate] += 1
-            if outcome and fate in ("new", "failed"):
+            if outcome and fate != "known":
                 new[opened][row] = outcome
     return counts, new
 
@@ -94,22 +131,36 @@ def _fate(opened: OpenBlock, row: int, outcome: Outcome | None, earlier: Outcome
     if outcome is None:
         return "blank"
     runs, key = opened.runs, opened.keys[row]
-    if problem := not outcome.error and runs.conformed(outcome).error:
+    if outcome.values and (problem := runs.conformed(outcome._replace(error="")).error):
         raise InputError(f"{problem}; give the same output columns each time.")
-    before = runs.in_layout(earlier.lengths, earlier.values) if earlier else runs.values(key)
-    if before is None or (not before and not outcome.error):  # A success replaces a failure.
-        return "failed" if outcome.error else "new"
-    stored = np.frombuffer(before, DOUBLE)
-    told = np.frombuffer(runs.in_layout(outcome.lengths, outcome.values), DOUBLE)
-    if not outcome.error and not (
-        stored.shape == told.shape and np.allclose(stored, told, _SAME_OUTPUT, 0)
-    ):
+    layout = runs.layout or Layout(outcome.lengths or (earlier.lengths if earlier else ()))
+    told = _good_values(outcome, layout, runs.rules)
+    used = layout.select(name for name in layout.names if name in runs.rules.used(layout))[1]
+    fate = "new" if outcome.values and np.isfinite(told[used]).all() else "failed"
+    if not earlier and key not in runs:
+        return fate
+    if not outcome.values:
+        return "known"
+    stored = (
+        _good_values(earlier, layout, runs.rules) if earlier else runs.outputs([key], layout)[0]
+    )
+    had, has = np.isfinite(stored), np.isfinite(told)
+    if not np.isfinite(stored[used]).all() and fate == "new":  # A success replaces a failure.
+        return fate
+    if (changed := had & has & ~np.isclose(stored, told, _SAME_OUTPUT, 0)).any():
         raise InputError(
-            f"run {run_name(key)} was told {stored[:3].tolist()} before, and now "
-            f"{told[:3].tolist()}; nothing was stored. Remove the row, or if the earlier outputs "
-            'are wrong, change [model] version with on_change = "restart".'
+            f"run {run_name(key)} was told {stored[changed][:3].tolist()} before, and now "
+            f"{told[changed][:3].tolist()}; nothing was stored. Remove the row, or if the earlier "
+            'outputs are wrong, change [model] version with on_change = "restart".'
         )
-    return "known"
+    return fate if has[had].all() and has.sum() > had.sum() else "known"
+
+
+def _good_values(outcome: Outcome, layout: Layout, rules: OutputRules) -> Floats:
+    if not outcome.values:
+        return np.full(len(layout.columns), np.nan)
+    values = np.frombuffer(outcome.values, DOUBLE)[None]
+    return np.asarray(RawRuns(Layout(outcome.lengths), values, rules.missing).laid_out(layout)[0])
 
 
 def _by_name(table: pd.DataFrame, column: str, blocks: Sequence[OpenBlock]) -> list[_Run]:
@@ -169,10 +220,14 @@ def _spread(law: Law) -> float:
 
 
 def _outcomes(
-    table: pd.DataFrame, ours: dict[str, str], others: Collection[str], known: Collection[str]
+    table: pd.DataFrame,
+    ours: dict[str, str],
+    others: Collection[str],
+    known: Collection[str],
+    rules: OutputRules,
 ) -> list[Outcome | None]:
-    """None for a row whose outputs are not all there yet."""
-    outputs = _output_columns(table, others, known)
+    """None for a row that lacks a used output as yet. A bad cell spoils only its own output."""
+    outputs, used = _output_columns(table, others, known, rules)
 
     def words(name: str) -> list[str]:
         cells = table[ours[name]] if ours[name] in table else [None] * len(table)
@@ -181,20 +236,25 @@ def _outcomes(
     outcomes: list[Outcome | None] = []
     for row, (error, status) in enumerate(zip(words("error"), words("status"), strict=True)):
         values = {name: column[row] for name, column in outputs.items()}
-        numbers = np.hstack([[], *values.values()])
-        if status.lower().startswith("fail") or np.isinf(numbers).any():
+        needed = np.hstack([[], *(values[name] for name in values if name in used)])
+        if status.lower().startswith("fail"):
             outcomes.append(Outcome(error=error or "told as failed"))
-        elif np.isnan(numbers).any() or not values:
+        elif not np.isinf(needed).any() and (np.isnan(needed).any() or not len(needed)):
             outcomes.append(Outcome(error=error) if error else None)
+        elif bad := [name for name in values if not np.isfinite(values[name]).all()]:
+            cause = error or "told as failed"
+            faults = {name: Unreadable(f"output {name!r}: {cause}") for name in bad}
+            partial = outcome_of(values | faults)
+            outcomes.append(partial if partial.values else Outcome(error=cause))
         else:
             outcomes.append(outcome_of(values))
     return outcomes
 
 
 def _output_columns(
-    table: pd.DataFrame, others: Collection[str], known: Collection[str]
-) -> dict[str, Floats]:
-    """Each output's column, or its (rows, steps) array from `flow[0]`, `flow[1]` and so on."""
+    table: pd.DataFrame, others: Collection[str], known: Collection[str], rules: OutputRules
+) -> tuple[dict[str, Floats], Collection[str]]:
+    """Each output's column, or its (rows, steps) array for a series; and the outputs in use."""
     names = [
         name
         for name in table.columns
@@ -203,18 +263,20 @@ def _output_columns(
     if not names and not {"error", "status"} & set(table.columns):
         wanted = ", ".join(dict.fromkeys(known)) or "y"
         raise InputError(f"the table has no outputs; add a column for each, as in: {wanted:.200}.")
-    outputs: dict[str, Any] = {}
-    for name in names:
-        if step := _STEP.fullmatch(name):
-            outputs.setdefault(step[1], {})[int(step[2])] = number_column(table, name)
-        else:
-            outputs[name] = number_column(table, name)
-    for name, steps in outputs.items():
-        if isinstance(steps, dict):
-            if sorted(steps) != list(range(len(steps))):
-                raise InputError(f"number the columns of {name!r} from {name}[0], with no gap.")
-            outputs[name] = np.column_stack([steps[step] for step in sorted(steps)])
-    return outputs
+    steps = {output: step_columns(output, names) for output in dict.fromkeys(map(output_of, names))}
+    used = rules.used(Layout(tuple((name, len(each) or None) for name, each in steps.items())))
+    # Without any output that a stage names, all are kept, and the stage says what it lacks.
+    used = used if used & steps.keys() else frozenset(steps)
+    outputs = {}
+    for output, columns in steps.items():
+        if columns and output in names:
+            raise InputError(f"{output!r} is both a column and a series; rename one.")
+        read = [
+            number_column(table, name) if output in used else numbers_or_marks(table[name])
+            for name in columns or [output]
+        ]
+        outputs[output] = np.column_stack(read) if columns else read[0]
+    return outputs, used
 
 
 def _holds_numbers(column: pd.Series) -> bool:

@@ -1,5 +1,7 @@
 """A table's input columns as points of a study's space, none of which may be missing."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
@@ -7,8 +9,36 @@ from sobol_core.arrays import Floats
 from sobol_core.errors import InputError, located
 from sobol_core.inputs.laws import Law
 from sobol_core.inputs.space import InputSpace
-from sobol_core.tables.columns import label_positions
-from sobol_tasks.files.tables import number_column
+from sobol_core.tables.labels import label_positions
+from sobol_tasks.files.tables import number_column, read_table
+
+
+def label_names(space: InputSpace) -> list[str]:
+    """The inputs and constants whose columns must be read as text."""
+    laws = zip(space.names, space.laws, strict=True)
+    values = {name: law.labels or () for name, law in laws}
+    values |= {name: (value,) for name, value in space.constants.items()}
+    return [name for name in values if any(isinstance(each, str) for each in values[name])]
+
+
+def read_points(path: Path, space: InputSpace) -> Floats:
+    """The table of a sweep. It may repeat the study's constants, but not change them."""
+    table = read_table(path, [*space.names, *space.constants], labels=label_names(space))
+    with located(file=path):
+        if table.empty:
+            raise InputError("the table has no rows; add one for each run.")
+        for name, value in space.constants.items():
+            if name in table and not _all_equal(table[name], value):
+                problem = f"the study fixes this at {value!r}; give it a law, or drop the column."
+                raise InputError(problem, f"column {name!r}")
+        return table_points(table, space)
+
+
+def _all_equal(cells: pd.Series, value: object) -> bool:
+    try:
+        return bool((label_positions(cells, [value]) == 0).all())
+    except InputError:
+        return False
 
 
 def table_points(table: pd.DataFrame, space: InputSpace) -> Floats:

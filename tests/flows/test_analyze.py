@@ -116,3 +116,65 @@ def test_an_export_loses_its_bookkeeping_and_its_cheap_runs(analyze):
 def test_mistakes_say_how_to_fix_them(analyze, command, message):
     linear().assign(z=1).sort_values("a").to_csv("sorted.csv", index=False)
     assert message in analyze(command, status=2)
+
+
+def dakota(path, **responses):
+    table = linear().drop(columns="y").assign(c=np.random.default_rng(1).random(40), **responses)
+    table.insert(0, "interface", "NO_ID")
+    table.rename_axis("%eval_id").to_csv(path, sep=" ")
+
+
+def test_dakotas_other_responses_are_no_inputs_and_fail_no_run(analyze):
+    noise = ["oops", *np.random.default_rng(2).random(39)]
+    dakota("tab.dat", response_fn_1=noise, y=linear()["y"], mass=noise)
+    results = analyze("tab.dat --outputs y --method pce")
+    assert estimates(results, "first") == pytest.approx({"a": 0.8, "b": 0.2, "c": 0}, abs=0.02)
+    assert results["runs"]["failed"] == 0
+
+
+@pytest.mark.parametrize(
+    ("code", "option"),
+    [(-1, "--missing -1"), (1e30, "--missing -9999,1e30"), (-1e30, "--missing=-1e30")],
+)
+def test_a_failure_code_is_pointed_at_and_then_declared(analyze, code, option):
+    y = linear()["y"]
+    dakota("tab.dat", y=lambda t: y.mask(t.c > 0.75, code), z=lambda t: t.b.mask(t.c > 0.75, code))
+    before = analyze("tab.dat --outputs y --method pce")["sensitivity"]
+    assert f"{code:g}".replace("+", "") in " ".join(before["doubts"]).replace("+", "")
+    results = analyze(f"tab.dat {option} --outputs y --method pce")
+    assert estimates(results, "first") == pytest.approx({"a": 0.8, "b": 0.2, "c": 0}, abs=0.02)
+
+
+@pytest.mark.parametrize("form", ["plain", "resaved", "every step"])
+def test_netlogos_table(analyze, tmp_path, form):
+    rows = [["BehaviorSpace results (NetLogo 6.4.0)"], ["toy.nlogo"], ["min-pxcor", "max-pxcor"]]
+    rows += [[-5, 5], ["[run number]", "a", "b", "[step]", "count sheep", "y"]]
+    for run, (a, b, y) in enumerate(linear().to_numpy(), 1):
+        rows += [[run, a, b, 0, 9, 0]] * (form == "every step")
+        rows += [[run, a, b, 1 + int(100 * y), run**2 % 17, y]]
+    lines = [",".join(f'"{cell}"' for cell in row) for row in rows]
+    if form == "resaved":
+        lines = ['"' + line.replace('"', "", 2).replace('"', '""') + '"' for line in lines]
+    (tmp_path / "table.csv").write_text("\n".join(lines))
+    results = analyze("table.csv --outputs y --method pce")
+    assert estimates(results, "first") == pytest.approx({"a": 0.8, "b": 0.2}, abs=0.02)
+
+
+def test_the_report_never_replaces_the_table(analyze, tmp_path):
+    linear().to_csv("runs.html")
+    assert "is read by this command" in analyze("runs.html --outputs y --report runs.html", 2)
+
+
+def test_the_components_of_a_vector_are_listed_and_read(project):
+    project.write("sample.dat", "# Time forces(pressure viscous)\n1 ((1 2 3) (4 5.5 6))\n")
+    study = """[model]
+command = ["sh", "-c", "cp sample.dat forces.dat", "{a}"]
+files = ["sample.dat"]
+outputs.f = { file = "forces.dat", column = "COLUMN", row = -1 }
+[inputs]
+a = [0, 1]
+"""
+    project.write("study.toml", study.replace("COLUMN", "forces"))
+    assert "forces_pressure_z, forces_viscous_x" in project.sobol("check", "study.toml").err
+    project.write("study.toml", study.replace("COLUMN", "forces_viscous_y"))
+    assert "f = 5.5" in project.ok("check", "study.toml")

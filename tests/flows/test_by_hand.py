@@ -112,3 +112,50 @@ class TestTelling:
         assert "not stored yet" in project.refusal("ask", "study.toml", "asked.csv")
         project.ok("tell", "study.toml", "asked.csv")
         assert asked(project).empty
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+def test_labels_that_look_like_numbers_or_dates_come_back(project, suffix):
+    labels = 'zone = ["01", "1", "1.10", "1.1"]\nday = ["2024-01-02", "2024-01-03"]\n'
+    project.write("study.toml", f"[inputs]\na = [0, 1]\n{labels}[sweep]\nruns = 8\n")
+    project.ok("ask", "study.toml", f"asked.{suffix}")
+    read = pd.read_csv if suffix == "csv" else pd.read_excel
+    table = read(project.folder / f"asked.{suffix}", dtype=str).assign(y=1.5)
+    assert json.loads(tell(project, table).out)["runs"] == {"total": 8, "new": 8, "failed": 0}
+
+
+def test_a_bad_cell_in_an_unused_output_fails_no_run_and_can_be_mended(project):
+    project.write("study.toml", INPUTS + '[sweep]\nruns = 8\noutputs = ["y"]\n')
+    table = asked(project)
+    result = tell(project, table.assign(z=["failed", "oops", None, *range(5)]))
+    assert json.loads(result.out)["runs"] == {"total": 8, "new": 8, "failed": 0}
+    assert "3 stored, 5 known" in tell(project, table.assign(z=[7, 8, 9, *range(5)])).err
+
+
+def test_a_told_failure_code_fails_its_run_until_it_is_replaced(project):
+    project.write("study.toml", "[model]\nmissing = [-9999]\n" + INPUTS + "[sweep]\nruns = 8\n")
+    table = asked(project)
+    result = tell(project, table.assign(y=[-9999, *table["y"][1:]]))
+    assert json.loads(result.out)["runs"]["failed"] == 1
+    assert json.loads(tell(project, table).out)["runs"]["failed"] == 0
+
+
+def test_ask_writes_over_no_file_of_the_users(project):
+    project.write("study.toml", INPUTS + "[sweep]\nruns = 8\n")
+    table = asked(project)
+    for text in ("t,q\n1,2\n", "notes", table.assign(y="1.2.3").to_csv(index=False)):
+        project.write("mine.csv", text)
+        project.refusal("ask", "study.toml", "mine.csv")
+        assert (project.folder / "mine.csv").read_text() == text
+    project.write("study.toml", INPUTS + '[sweep]\ndesign = "table"\ntable = "asked.csv"\n')
+    assert "the study reads this file" in project.refusal("ask", "study.toml", "asked.csv")
+
+
+def test_an_exports_inputs_are_known_from_its_run_names(project):
+    project.write("study.toml", INPUTS + "[sweep]\nruns = 32\n")
+    table = asked(project)
+    table.insert(3, "noise", np.random.default_rng(0).random(32))
+    tell(project, table)
+    project.ok("export", "study.toml", "all.csv")
+    result = project.sobol("analyze", "all.csv", "--outputs", "y", "--method", "pce", "--json")
+    assert list(json.loads(result.out)["sensitivity"]["details"]["laws"]) == ["a", "b"]

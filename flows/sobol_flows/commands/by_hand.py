@@ -2,12 +2,13 @@
 
 from argparse import Namespace
 from contextlib import suppress
+from pathlib import Path
 
 from sobol_core.errors import InputError, ModelError
 from sobol_flows.commands.terminal import note, print_results
 from sobol_flows.session import open_session
 from sobol_flows.study import Study
-from sobol_tasks.exchange import holds_untold_outputs, take_outputs, write_block
+from sobol_tasks.exchange import refuse_to_overwrite, take_outputs, write_block
 from sobol_tasks.results import read_results
 
 _FATES = {
@@ -20,14 +21,10 @@ _FATES = {
 
 def ask(options: Namespace) -> None:
     study = Study.load(options.study)
+    _refuse_studys_file(study, options.file)
     with open_session(study, options.dir) as session:
         opened = session.advance()
-        if holds_untold_outputs(session.blocks(), options.file, bool(study.levels)):
-            raise InputError(
-                "it holds outputs that are not stored yet; give it to `sobol tell`, or ask into "
-                "another file.",
-                file=options.file,
-            )
+        refuse_to_overwrite(session.blocks(), options.file, bool(study.levels))
         count = write_block(opened, study.space, options.file, bool(study.levels))
         if opened:
             session.write_results()
@@ -35,6 +32,18 @@ def ask(options: Namespace) -> None:
         else:
             session.publish()
             print(f"The campaign is finished, so {options.file} has no rows.")
+
+
+def _refuse_studys_file(study: Study, path: Path) -> None:
+    """A table of `ask` may since have become the study's sweep, or its observations."""
+    names = [study.path.name, study.inputs, *study.model.files]
+    for case in study.variants.values():
+        observations = case.calibration and case.calibration.observations
+        names += [case.sweep.table or ""] if case.sweep else []
+        names += [observations.file or ""] if observations else []
+    files = (study.folder / name for name in names if isinstance(name, str))
+    if path.is_file() and any(file.is_file() and file.samefile(path) for file in files):
+        raise InputError("the study reads this file; ask into another.", file=path)
 
 
 def tell(options: Namespace) -> None:

@@ -12,7 +12,8 @@ from sobol_tasks.files.numbers import is_number, parse_number
 
 _MISSING = re.compile(
     r"|n/?a|n\.[ad]\.?|n/?d|-?nan(?:\(ind\))?|nat|null|none|nil|missing|fail(?:ed)?|<na>|\(blank\)|\\n"
-    r"|[-\u2013\u2014]+|[.?]|\*+|#[a-z/0]+[!?]?",
+    # The last are a spreadsheet's errors in any language, such as #N/A, #NV and #DIV/0!.
+    r"|[-\u2013\u2014]+|[.?]|\*+|#(?:\w/\w|n[av]|[\w/¡¿]+[!?])",
     re.IGNORECASE,
 )
 _GROUP_SPACES = " \u00a0\u202f\u2009'\u2019"

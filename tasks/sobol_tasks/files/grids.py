@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from sobol_core.errors import InputError
 from sobol_tasks.files.cells import is_missing, is_numeric, is_value, unescaped
+from sobol_tasks.files.openfoam import flattened
 from sobol_tasks.files.text import folded
 
 WHITESPACE = " "
@@ -29,6 +30,11 @@ _UNIT_CELL = re.compile(
     r"|[nµμumckMG]?(?:m|g|s|Pa|N|J|W|V|A|K|Hz|[lL]|mol|Wh)(?:\^?[23²³])?"
 )
 _FULL_WIDTH = {ord(sign) + 0xFEE0: sign for sign in "0123456789.+-"}
+_QUOTED_ROW = re.compile(r'^"((?:[^"\n]|"")*)"[,;\t]*$', re.MULTILINE)
+_NETLOGO_SPREADSHEET = (
+    "this is BehaviorSpace's spreadsheet output, with a column for each run; save its table "
+    "output instead."
+)
 _SUMMARIES = {"total", "totals", "sum", "grandtotal", "mean", "average"}
 
 
@@ -43,6 +49,14 @@ class Row(NamedTuple):
     @property
     def is_comment(self) -> bool:
         return _COMMENT.match(self.cells[0]) is not None and not is_missing(self.cells[0])
+
+
+class Body(NamedTuple):
+    """`skipped` are the rows that are as wide as the data, but were not taken for data."""
+
+    names: list[str]
+    rows: list[Row]
+    skipped: list[Row]
 
 
 @dataclass(frozen=True)
@@ -83,7 +97,7 @@ class Grid:
             return position is not None
         return bool(match_names(_names(self.rows[position], self.separator, expected), expected))
 
-    def matrix(self) -> list[Row]:
+    def matrix(self) -> Body:
         """The rows of a table that has no header."""
         rows = [row for row in self.rows if not row.is_comment]
         if not rows:
@@ -94,10 +108,13 @@ class Grid:
                     f"line {row.line} has {len(row.cells)} values, and line {rows[0].line} has "
                     f"{len(rows[0].cells)}; give every row the same number."
                 )
-        return rows
+        comments = (row for row in self.rows if row.is_comment)
+        return Body([], rows, [row for row in comments if _is_struck_out(row, len(rows[0].cells))])
 
-    def table(self, expected: Collection[str]) -> tuple[list[str], list[Row]]:
+    def table(self, expected: Collection[str]) -> Body:
         """The columns' names, and the rows of data with one cell for each."""
+        if any("Spreadsheet version" in cell for row in self.rows[:1] for cell in row.cells):
+            raise InputError(_NETLOGO_SPREADSHEET)
         position = self.header(expected)
         if position is None:
             raise InputError(
@@ -108,14 +125,17 @@ class Grid:
             )
         header = self.rows[position]
         names = _names(header, self.separator, expected)
-        rows = [row for row in self.rows[position + 1 :] if row.cells != header.cells]
-        rows = [row for row in rows if not row.is_comment or _is_record(row, len(names))]
+        if names[:1] == ["[run number]"] and all(name.isdigit() for name in names[1:]):
+            raise InputError(_NETLOGO_SPREADSHEET)
+        below = [row for row in self.rows[position + 1 :] if row.cells != header.cells]
+        rows, skipped = _without_comments(below, len(names), self.separator)
         if len(rows) > 1 and _is_units_row(rows[0], rows[1]):
-            del rows[0]
+            first = rows.pop(0)
+            skipped += [] if _are_units(first.cells) else [first]
         while len(rows) > 1 and self._is_footnote(rows[-1], rows[0], len(names)):
             del rows[-1]
         _refuse_summary(rows)
-        return names, [self._fitted(row, len(names)) for row in rows]
+        return Body(names, [self._fitted(row, len(names)) for row in rows], sorted(skipped))
 
     def _usual_width(self) -> int:
         rows = [row for row in _head(self.rows) if not row.is_comment]
@@ -163,7 +183,7 @@ def match_names(found: Sequence[str], expected: Collection[str]) -> dict[int, st
 def text_grid(text: str, expected: Collection[str] = ()) -> Grid:
     if "\0" in text:
         raise InputError("this is no table of text; save it as CSV, .xlsx or Parquet.")
-    text = _normalised(text)
+    text = flattened(_unwrapped(_normalised(text)))
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
         separator, text = declared[1], text[declared.end() - 1 :]
     else:
@@ -215,6 +235,18 @@ def _cell_text(cell: object) -> str:
 def _normalised(text: str) -> str:
     """Accents as one character, as they are typed, and digits in ASCII."""
     return text if text.isascii() else unicodedata.normalize("NFC", text).translate(_FULL_WIDTH)
+
+
+def _unwrapped(text: str) -> str:
+    """A spreadsheet that expects another separator saves each row as one quoted cell."""
+    head = [line for line in text.split("\n", _SNIFFED_ROWS)[:_SNIFFED_ROWS] if line.strip(",; \t")]
+    inner = [found[1] for found in map(_QUOTED_ROW.fullmatch, head) if found]
+    split = [line for line in inner if re.search(r"[,;\t]", line)]
+    # One column of numbers with decimal commas, or of labels with commas, is quoted too.
+    has_numbers = {bool(re.search(r'(?:^|[,;\t])"*[-+.]?\d', line)) for line in split}
+    if 2 * len(split) < len(head) or has_numbers != {True, False}:
+        return text
+    return _QUOTED_ROW.sub(lambda found: found[1].replace('""', '"'), text)
 
 
 def split_line(line: str, separator: str) -> list[str]:
@@ -297,10 +329,51 @@ def _trimmed(cells: list[str]) -> list[str]:
     return cells[:end]
 
 
-def _is_record(row: Row, width: int) -> bool:
-    """Whether a row that starts like a comment is data, with a first cell such as `#red`."""
-    first = row.cells[0]
-    return row.filled == width > 1 and not re.match(r"[#%!/]+(?:[\s\d.+-]|$)", first)
+def _without_comments(rows: list[Row], width: int, separator: str) -> tuple[list[Row], list[Row]]:
+    """The data, with rows whose first label starts like a comment; and wide rows that are none."""
+    plain = [row for row in rows if not row.is_comment]
+    if len(plain) == len(rows):
+        return rows, []
+    sample = [(row.cells + [""] * width)[:width] for row in _head(plain)]
+    filled = [[c for c in column if not is_missing(c)] for column in zip(*sample, strict=True)]
+    holds_values = [2 * sum(map(is_value, column)) > len(column) for column in filled]
+    labels = {row.cells[0] for row in plain}
+
+    def is_record(row: Row) -> bool:
+        first, *others = row.cells
+        if holds_values[:1] == [True] or _uncommented(first) in labels:
+            return False
+        if width == 1:
+            return len(row.cells) == 1 and not re.match(r"[#%!/]+(?:\s|$)", first)
+        if len(_trimmed(row.cells)) > width or row.filled == 1:
+            return False
+        pairs = zip(others, holds_values[1:], strict=False)
+        fitting = [is_value(cell) or is_missing(cell) for cell, valued in pairs if valued]
+        if len(row.cells) < width:  # Some writers leave out the empty cells at a row's end.
+            return separator != WHITESPACE and any(map(is_value, others)) and all(fitting)
+        # Between spaces, any remark of the right number of words is as wide as the data.
+        is_remark = separator == WHITESPACE and not _uncommented(first)
+        if is_remark or not all(fitting):
+            return any(map(is_value, others)) and (all(fitting) or not is_remark)
+        return bool(fitting) or any(map(is_value, others)) or not any(map(is_value, later))
+
+    later = [cell for row in _head(rows) for cell in row.cells[1:]]
+    records = {row.line for row in rows if not row.is_comment or is_record(row)}
+    comments = [row for row in rows if row.line not in records]
+    wide = [row for row in comments if row.filled == width > 1 or _is_struck_out(row, width)]
+    return [row for row in rows if row.line in records], wide
+
+
+def _uncommented(cell: str) -> str:
+    return _COMMENT.sub("", cell, count=1)
+
+
+def _is_struck_out(row: Row, width: int) -> bool:
+    """Whether a comment is a row of data with a marker before it."""
+    first = _uncommented(row.cells[0])
+    cells = [first, *row.cells[1:]] if first or len(row.cells) == width else row.cells[1:]
+    values = sum(map(is_value, cells))
+    return len(_trimmed(cells)) <= width <= len(cells) and 2 * values >= width
 
 
 def _are_units(cells: Sequence[str]) -> bool:

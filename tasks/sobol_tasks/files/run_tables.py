@@ -1,7 +1,6 @@
 """Runs made elsewhere: one table, or a sample and its outputs in two files as SALib keeps them."""
 
-import re
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,47 +9,53 @@ import pandas as pd
 
 from sobol_core.errors import InputError, located
 from sobol_core.outputs import DEFAULT_OUTPUT
+from sobol_core.tables.roles import own_columns
+from sobol_core.tables.series import output_of
 from sobol_tasks.files.tables import number_column, read_table
-
-# Columns that describe a run and are no input of it: those of `sobol export`, and Dakota's.
-_BOOKKEEPING = (
-    {"run", "status", "error", "duration", "finished", "stage", "level", "model", "seed"}
-    | {"version", "folder"},
-    {"eval_id", "interface"},
-)
+from sobol_tasks.ledger.keys import run_keys, run_name
 
 
 class Runs(NamedTuple):
     table: pd.DataFrame
     outputs: list[str]
-    failed: int
+    inputs: Sequence[str] | None
     warnings: list[str]
 
 
 def read_runs(
-    path: Path, results: Path | None, inputs: Sequence[str] | None, outputs: Sequence[str] | None
+    path: Path,
+    results: Path | None,
+    inputs: Sequence[str] | None,
+    outputs: Sequence[str] | None,
+    labels: Collection[str] = (),
 ) -> Runs:
     """Columns without a header take the names given, in order: the inputs', then the outputs'."""
     if results is None and not outputs:
         raise InputError("name the output columns, as in --outputs y.", file=path)
     wanted = list(outputs or ())
     own = [*(inputs or ()), *(() if results else wanted)]
-    table = _named(path, own, "x", complete=inputs is not None)
+    warnings: list[str] = []
+    table = _named(path, own, "x", inputs is not None, labels, warnings.append)
     if results:
-        told = _named(results, wanted, DEFAULT_OUTPUT, complete=bool(wanted))
-        wanted = wanted or list(dict.fromkeys(_without_step(n) for n in told if n not in table))
+        told = _named(results, wanted, DEFAULT_OUTPUT, bool(wanted), (), warnings.append)
+        wanted = wanted or list(dict.fromkeys(output_of(n) for n in told if n not in table))
         table = _joined(table, told, wanted, path, results)
-    columns = [name for name in table if name in wanted or _without_step(name) in wanted]
+    columns = [name for name in table if name in wanted or output_of(name) in wanted]
     with located(file=results or path):
         table = table.assign(**{name: number_column(table, name) for name in columns})
-    table, warnings = _without_bookkeeping(table, {*own, *columns})
-    failed = ~np.isfinite(table[columns].to_numpy(dtype=float)).all(axis=1)
-    return Runs(table, wanted, int(failed.sum()), warnings)
+    return Runs(table, wanted, inputs or _exported_inputs(table, columns), warnings)
 
 
-def _named(path: Path, names: Sequence[str], stem: str, complete: bool) -> pd.DataFrame:
+def _named(
+    path: Path,
+    names: Sequence[str],
+    stem: str,
+    complete: bool,
+    labels: Collection[str],
+    warn: Callable[[str], object],
+) -> pd.DataFrame:
     """Unless `names` is `complete`, the columns before them are numbered after `stem`."""
-    table = read_table(path, names, needs_header=False)
+    table = read_table(path, names, labels=labels, needs_header=False, warn=warn)
     if isinstance(table.columns[0], str):
         return table
     width, spare = len(table.columns), len(table.columns) - len(names)
@@ -87,7 +92,7 @@ def _joined(
                 "files in the same order, or rename the column.",
                 file=results,
             )
-    kept = [name for name in told if name in outputs or _without_step(name) in outputs]
+    kept = [name for name in told if name in outputs or output_of(name) in outputs]
     return pd.concat([table, told[[name for name in kept if name not in table]]], axis=1)
 
 
@@ -97,21 +102,19 @@ def _agree(one: Any, other: Any) -> bool:
     return one.equals(other)
 
 
-def _without_step(column: str) -> str:
-    return re.sub(r"\[\d+\]$", "", column)
-
-
-def _without_bookkeeping(table: pd.DataFrame, named: set[str]) -> tuple[pd.DataFrame, list[str]]:
-    warnings = []
-    for known in _BOOKKEEPING:
-        # `sobol export` renames a column of its own where the model has one of that name.
-        found = {key: f"sobol_{key}" if f"sobol_{key}" in table else key for key in known}
-        if not all(name in table for name in found.values()):
-            continue
-        if "level" in found and (cheap := table[found["level"]] != 0).any():
-            warnings.append(f"{cheap.sum():,} runs of the cheaper levels were left out.")
-            table = table[~cheap]
-        if "model" in found and table[found["model"]].nunique() > 1:
-            warnings.append("These runs come from several versions of the model; see `model`.")
-        table = table.drop(columns=[name for name in found.values() if name not in named])
-    return table, warnings
+def _exported_inputs(table: pd.DataFrame, outputs: Collection[str]) -> list[str] | None:
+    """An export's inputs come first, and a run's name is a digest of just them and its model."""
+    ours = own_columns(table)
+    if "model" not in ours or table.empty:
+        return None
+    row = table.iloc[:1].to_dict("records")[0]
+    values: dict[str, Any] = {}
+    for name in (name for name in table if name not in ours.values()):
+        if name in outputs or not isinstance(row[name], str | int | float):
+            break
+        values[name] = row[name]
+        shape = {"names": [], "constants": values}
+        key = run_keys(str(row[ours["model"]]), shape, np.empty((1, 0)))[0]
+        if run_name(key) == row[ours["run"]]:
+            return list(values)
+    return None

@@ -3,10 +3,11 @@
 import csv
 import io
 import json
+import logging
 import math
 import os
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,8 @@ import pandas as pd
 from sobol_core.arrays import Floats
 from sobol_core.errors import InputError, located, suggest
 from sobol_tasks.files import cells
-from sobol_tasks.files.grids import Grid, match_names, sheet_grid, text_grid
+from sobol_tasks.files.grids import Body, Grid, Row, match_names, sheet_grid, text_grid
+from sobol_tasks.files.packed import unpacked
 from sobol_tasks.files.text import decode, read_bytes
 
 METADATA_KEY = "sobol_flows"
@@ -24,14 +26,18 @@ _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t", ".dat": "\t"}
 _SUFFIXES = (*_SEPARATORS, ".xlsx", ".parquet")
 _LARGEST_SHEET = (1_048_575, 16_384)
 _CELLS_SHOWING_MARKS = 500
+_MOST_LISTED = 5
+_LOG = logging.getLogger(__name__)
 
 
 def read_table(
     path: str | os.PathLike[str],
     expected: Iterable[str] = (),
     *,
+    labels: Collection[str] = (),
     marked: float = math.nan,
     needs_header: bool = True,
+    warn: Callable[[str], object] = _LOG.warning,
 ) -> pd.DataFrame:
     """The file's table, whose format is told by its content.
 
@@ -39,17 +45,24 @@ def read_table(
     name. A column of numbers or dates that can be read in two ways is refused; if it is not among
     the expected ones, it stays text instead. Among numbers an empty cell is NaN, and a word such
     as `NA` or `failed` is `marked`. Without `needs_header`, unnamed columns are numbered from 0.
+    The columns in `labels` stay text, so that `01` is not 1. `warn` hears of rows that are as wide
+    as the data and were passed over.
     """
     data, names = read_bytes(path), list(dict.fromkeys(expected))
     with located(file=path):
+        data = unpacked(data)
         if data.startswith(b"PAR1"):
             frame = _read_parquet(data, marked)
             return frame.set_axis(_column_names(list(map(str, frame.columns)), names), axis=1)
         grid = _grid(data, names)
-        if needs_header or grid.has_header(names):
-            return _converted(_named_columns(grid, names), grid.separator, names, marked)
-        columns = zip(*(row.cells for row in grid.matrix()), strict=True)
-        return _converted(dict(enumerate(columns)), grid.separator, (), marked)
+        is_named = needs_header or grid.has_header(names)
+        body = grid.table(names) if is_named else grid.matrix()
+        if body.skipped:
+            warn(_skipped_rows(Path(path), body.skipped))
+        if is_named:
+            return _converted(_named_columns(body, names), grid.separator, names, labels, marked)
+        columns = zip(*(row.cells for row in body.rows), strict=True)
+        return _converted(dict(enumerate(columns)), grid.separator, (), (), marked)
 
 
 def number_column(frame: pd.DataFrame, name: Any) -> Floats:
@@ -69,6 +82,19 @@ def number_column(frame: pd.DataFrame, name: Any) -> Floats:
                 )
         known = ["" if cells.is_missing(text) else text for text in texts]
         return np.asarray(cells.convert(known, set()), dtype=float)
+
+
+def numbers_or_marks(column: pd.Series) -> Floats:
+    """A column as floats: NaN where it is empty, and infinite where it holds no number."""
+    if pd.api.types.is_numeric_dtype(column):
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    texts = ["" if pd.isna(value) else str(value) for value in column]
+    words = np.array([bool(text) and not cells.is_numeric(text) for text in texts])
+    try:
+        numbers = cells.convert(np.where(words, "", texts).tolist(), set())
+    except InputError:
+        return np.full(len(texts), np.inf)
+    return np.where(words, np.inf, np.asarray(numbers, dtype=float))
 
 
 def write_table(
@@ -105,8 +131,18 @@ def _grid(data: bytes, expected: Collection[str]) -> Grid:
     return text_grid(decode(data, expected), expected)
 
 
-def _named_columns(grid: Grid, expected: Collection[str]) -> dict[str, Sequence[str]]:
-    found, rows = grid.table(expected)
+def _skipped_rows(path: Path, rows: Sequence[Row]) -> str:
+    lines = ", ".join(str(row.line) for row in rows[:_MOST_LISTED])
+    lines += ", ..." * (len(rows) > _MOST_LISTED)
+    which = f"line {lines} was" if len(rows) == 1 else f"{len(rows):,} rows (lines {lines}) were"
+    return (
+        f"In {path.name}, {which} passed over as a comment or as units, though as wide as the "
+        f"data: {' '.join(rows[0].cells)!r:.60}."
+    )
+
+
+def _named_columns(body: Body, expected: Collection[str]) -> dict[str, Sequence[str]]:
+    found, rows, _ = body
     names = _column_names(found, expected)
     columns = list(zip(*(row.cells for row in rows), strict=True)) or [()] * len(names)
     # A column without a name is a margin, or the row numbers that pandas and R add.
@@ -115,12 +151,19 @@ def _named_columns(grid: Grid, expected: Collection[str]) -> dict[str, Sequence[
 
 
 def _converted(
-    columns: Mapping[Any, Sequence[str]], separator: str, expected: Collection[str], marked: float
+    columns: Mapping[Any, Sequence[str]],
+    separator: str,
+    expected: Collection[str],
+    labels: Collection[str],
+    marked: float,
 ) -> pd.DataFrame:
     marks: set[str] = set()
     if any("," in "".join(column) for column in columns.values()):
         marks = cells.decimal_marks_shown(
-            cell for column in columns.values() for cell in column[:_CELLS_SHOWING_MARKS]
+            cell
+            for name in columns
+            if name not in labels
+            for cell in columns[name][:_CELLS_SHOWING_MARKS]
         )
         # Spreadsheets separate by semicolons just where the comma is the decimal mark.
         marks = marks or ({","} if separator == ";" else set())
@@ -128,7 +171,9 @@ def _converted(
     for name, column in columns.items():
         try:
             with located(f"column {name!r}"):
-                converted[name] = cells.convert(column, marks, marked)
+                converted[name] = (
+                    cells.labels(column) if name in labels else cells.convert(column, marks, marked)
+                )
         except InputError:
             if name in expected or not expected:
                 raise

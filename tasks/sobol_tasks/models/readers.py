@@ -15,6 +15,8 @@ from sobol_tasks.models.workplace import Workplace
 
 STDOUT, STDERR = "stdout.log", "stderr.log"
 DAKOTA_FILES = ("params.in", "results.out")
+# Enough for three vectors, or two tensors.
+_MOST_LISTED = 18
 
 
 class FolderReader:
@@ -97,6 +99,10 @@ def _column(path: Path, name: str, row: int | None) -> Any:
 
     table = read_table(path, expected=[name])
     if name not in table:
+        stem = f"{name.casefold()}_"
+        if parts := [part for part in table if part.casefold().startswith(stem)]:
+            listed = ", ".join(parts[:_MOST_LISTED])
+            raise ValueError(f"there is no column {name!r}. Name one of its components: {listed}.")
         raise ValueError(f"there is no column {name!r}. {suggest(name, map(str, table.columns))}")
     cells = table[name].tolist()
     if not cells or (row is not None and not -len(cells) <= row < len(cells)):

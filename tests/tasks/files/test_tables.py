@@ -1,4 +1,7 @@
+import bz2
+import gzip
 import json
+import lzma
 
 import numpy as np
 import openpyxl
@@ -9,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sobol_core.errors import InputError
+from sobol_tasks.files import packed
 from sobol_tasks.files.tables import (
     METADATA_KEY,
     number_column,
@@ -229,3 +233,59 @@ def test_parquet_keeps_metadata_and_mixed_labels(tmp_path):
 def test_a_table_that_cannot_be_written(tmp_path, name, message):
     with pytest.raises(InputError, match=message):
         write_table(pd.DataFrame({"y": [1]}), tmp_path / name)
+
+
+@pytest.mark.parametrize("separator", [",", "\t", " "])
+@pytest.mark.parametrize(
+    "labels",
+    [["#1", "#2", "#3"], ["#red", "#blue", "#tan"], ["%5", "oak", "!x"], ["a", "//b", "%"]],
+)
+def test_a_label_that_starts_like_a_comment_is_data(read, labels, separator):
+    rows = [f"{label},{i},{'NA' if i == 2 else i}" for i, label in enumerate(labels)]
+    text = "\n".join(["mix,a,y", "# restarted", *rows]).replace(",", separator)
+    table = read(text, ["y"])
+    assert (table["mix"].tolist(), table["a"].tolist()) == (labels, [0, 1, 2])
+
+
+@pytest.mark.parametrize(
+    "text", ["a,y\n1,2\n#3,4\n5,6\n", "a y\n1 2\n# 3 4\n5 6\n", "a,y\nx,2\n# x,4\nz,6\n"]
+)
+def test_a_row_that_is_commented_out_is_announced(tmp_path, text):
+    (tmp_path / "t.csv").write_text(text)
+    warnings = []
+    assert read_table(tmp_path / "t.csv", warn=warnings.append)["y"].tolist() == [2, 6]
+    assert "line 3 was passed over" in warnings[0]
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress])
+def test_a_compressed_table_is_read_up_to_a_limit(tmp_path, monkeypatch, pack):
+    path = tmp_path / "t.gz"
+    path.write_bytes(pack(CLEAN.encode()))
+    pd.testing.assert_frame_equal(read_table(path), pd.DataFrame(COLUMNS))
+    path.write_bytes(pack(CLEAN.encode())[:-9])
+    with pytest.raises(InputError, match="cut short"):
+        read_table(path)
+    monkeypatch.setattr(packed, "LARGEST_UNPACKED", 2**20)
+    path.write_bytes(pack(b"1\n" * 2**20))
+    with pytest.raises(InputError, match="limit of 1 MB"):
+        read_table(path)
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "name"),
+    [
+        ("Time forces(pressure viscous)", "((1 2 3) (4 7.5 6))", "forces_viscous_y"),
+        ("Time\tforces(pressure, viscous)", "((1 2 3) (4 7.5 6))", "forces_viscous_y"),
+        ("Time (total_x total_y total_z)", "(1 2 7.5)", "total_z"),
+        ("Time\tp\tareaAverage(U)", "3\t(7.5 2 3)", "areaAverage(U)_x"),
+        ("Probe 0 1\n# Time", "(1 2 3) (4 7.5 6)", "probe1_y"),
+    ],
+)
+def test_openfoams_vectors_are_columns(read, header, row, name):
+    table = read(f"# CofR : (0 0 0)\n# {header}\n1 \t{row}\n2 \t{row}\n", [name])
+    assert (table["Time"].tolist(), table[name].tolist()) == ([1, 2], [7.5, 7.5])
+
+
+def test_one_quoted_column_is_not_split(read):
+    assert read('y\n"1,5"\n"2,25"\n"3,5"\n')["y"].tolist() == [1.5, 2.25, 3.5]
+    assert read('site\n"Bern, CH"\n"Ulm, DE"\n"Graz, AT"\n')["site"][0] == "Bern, CH"
