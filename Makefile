@@ -1,17 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST ?= .venv/lowest
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
 export DO_NOT_TRACK := 1
 export PREFECT_SERVER_ANALYTICS_ENABLED := false
 
-.PHONY: demo test lint install benchmarks reference
+.PHONY: demo test test-lowest lint install benchmarks reference
 
 demo: install
 	$(BIN)/sobol run examples/land_use/demo.toml
 
 test: .venv/.test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# A short set, on the lowest version of each direct dependency that pyproject.toml allows.
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/pytest tests/flows/test_end_to_end.py tests/tasks/compute
 
 lint: .venv/.test
 	$(BIN)/ruff check .
@@ -38,3 +43,10 @@ $(BIN)/python:
 .venv/.test .venv/.benchmark: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) -e '.[$*]'
 	touch $@ .venv/.product
+
+$(LOWEST)/.installed: pyproject.toml tests/lowest_versions.py
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python tests/lowest_versions.py > $(LOWEST)/pins.txt
+	grep -E '^(hypothesis|pytest)==' constraints.txt >> $(LOWEST)/pins.txt
+	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check -r $(LOWEST)/pins.txt -e .
+	touch $@

@@ -1,5 +1,6 @@
 """A Dask client and its workers: in this process, or behind an existing scheduler."""
 
+import inspect
 import logging
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
@@ -7,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster, Security
+from distributed import Client, LocalCluster, Scheduler, Security
 from distributed.comm import inproc
 
 from sobol_core.errors import InputError
@@ -40,6 +41,23 @@ class Pool:
     def close(self, owner: str) -> None:
         with self._resources, suppress(Exception):  # The scheduler may be what failed.
             self.client.run(stop_runs, owner, on_error="ignore", callback_timeout=10)
+
+    def worker_addresses(self) -> dict[str, str]:
+        """Each living worker's address by its name.
+
+        Not from `scheduler_info()`: up to distributed 2026.8 that returns a cache, which a timer
+        may overwrite with only the first five workers, or none.
+        """
+        scheduler: Any = self.client.scheduler
+        # Releases before the limit was brought in take no argument, and list them all.
+        is_limited = "n_workers" in inspect.signature(Scheduler.identity).parameters
+        everyone: dict[str, Any] = {"n_workers": -1} if is_limited else {}
+        identity = self._ask(
+            lambda: self.client.sync(
+                scheduler.identity, callback_timeout=_ANSWER_SECONDS, **everyone
+            )
+        )
+        return {facts["name"]: address for address, facts in identity["workers"].items()}
 
     def _threads(self) -> dict[str, int]:
         return self._ask(lambda: self.client.nthreads(callback_timeout=_ANSWER_SECONDS))

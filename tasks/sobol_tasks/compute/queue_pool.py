@@ -71,8 +71,7 @@ class QueuePool(Pool):
 
     def slots(self) -> dict[str, int]:
         self._wake()
-        workers = self._ask(lambda: self.client.scheduler_info(n_workers=-1))["workers"]
-        named, now = {facts["name"]: worker for worker, facts in workers.items()}, time.monotonic()
+        named, now = self.worker_addresses(), time.monotonic()
         for name, job in self._jobs.items():
             job.worker = named.get(name)
             if job.worker:

@@ -39,7 +39,7 @@ class Ledger:
                 )
             with self._explained():
                 self._connection = sqlite3.connect(
-                    self.path, _BUSY_PATIENCE, isolation_level=None, check_same_thread=False
+                    self.path, timeout=_BUSY_PATIENCE, isolation_level=None, check_same_thread=False
                 )
             stack.callback(self._connection.close)
             self._check()
