@@ -57,13 +57,18 @@ class _Memoised:
 
 @dataclass(frozen=True, eq=False)
 class EvaluatedBlock(Block, _Memoised):
-    """A block with its (n, m) outputs. A failed run is a whole row of NaN."""
+    """A block with its (n, m) outputs. A method is shown a failed run as a whole row of NaN."""
 
     outputs: Floats = field(kw_only=True)
 
     @cached_property
     def succeeded(self) -> Booleans:
         return np.asarray(np.isfinite(self.outputs).all(axis=1))
+
+    @cached_property
+    def is_partial(self) -> bool:
+        """Whether some run has both good and bad outputs, as drivers keep them."""
+        return bool(np.isfinite(self.outputs[~self.succeeded]).any())
 
     def with_outputs(self, outputs: Floats) -> "EvaluatedBlock":
         return replace(self, outputs=outputs)

@@ -1,11 +1,9 @@
 """How a model's named numbers and series lie in the columns of one array."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
-
-import numpy as np
 
 from sobol_core.arrays import Floats
 from sobol_core.errors import InputError, suggest
@@ -61,37 +59,3 @@ class Layout:
             name: outputs[..., self.slices[name] if length else self.slices[name].start]
             for name, length in self.lengths
         }
-
-
-def stack_outputs(returned: Any, runs: int) -> tuple[Layout, Floats]:
-    """What a vectorized model returned for `runs` points, as a layout and an (n, m) array."""
-    if hasattr(returned, "columns"):
-        returned = {name: returned[name] for name in returned.columns}
-    named = returned if isinstance(returned, Mapping) else {DEFAULT_OUTPUT: returned}
-    if not named:
-        raise InputError("the model returned an empty mapping; return at least one output.")
-    lengths, parts = [], []
-    for name, values in named.items():
-        part = _real_numbers(str(name), values)
-        if part.ndim == 0:
-            part = np.full(runs, part) if runs == 1 or len(named) > 1 else part
-        if part.ndim not in (1, 2) or len(part) != runs or part.size == 0:
-            raise InputError(
-                f"output {name!r} has shape {part.shape} for {runs} point(s); "
-                "return one number or one 1-D series for each point."
-            )
-        if part.shape[1:] == (1,) and not isinstance(returned, Mapping):
-            part = part[:, 0]
-        lengths.append((str(name), part.shape[1] if part.ndim == 2 else None))
-        parts.append(part.reshape(runs, -1))
-    return Layout(tuple(lengths)), np.concatenate(parts, axis=1)
-
-
-def _real_numbers(name: str, values: Any) -> Floats:
-    try:
-        array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else values
-        if values is not None and np.asarray(array).dtype.kind in "biufO":
-            return np.asarray(array, dtype=float)
-    except (TypeError, ValueError):
-        pass
-    raise InputError(f"output {name!r} is {values!r:.60}; return real numbers.")

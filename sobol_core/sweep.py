@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from sobol_core.arrays import Floats, plain
 from sobol_core.designs.sobol import sobol_points
-from sobol_core.errors import InputError, suggest
+from sobol_core.errors import InputError, located, suggest
 from sobol_core.failures import describe_failures
 from sobol_core.inputs.laws import Law
 from sobol_core.inputs.space import InputSpace
@@ -25,7 +25,7 @@ _QUANTILES = {"min": 0.0, "q05": 0.05, "median": 0.5, "q95": 0.95, "max": 1.0}
 class SweepSettings(Settings):
     """The `[sweep]` table."""
 
-    stopping_keys: ClassVar[frozenset[str]] = frozenset({"runs"})
+    stopping_keys: ClassVar[frozenset[str]] = frozenset({"runs", "outputs"})
 
     design: Literal["sobol", "lhs", "grid", "table"] = Field(
         "sobol", description="Scrambled Sobol' points, a Latin hypercube, a grid, or your own."
@@ -41,6 +41,9 @@ class SweepSettings(Settings):
         "or of each named one, the others staying at nominal.",
     )
     table: str | None = Field(None, description="A file with a column for each varying input.")
+    outputs: tuple[str, ...] | None = Field(
+        None, min_length=1, description="The outputs to describe; all by default."
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -95,18 +98,14 @@ class Sweep:
 
     def summary(self, history: History, runs: int, stop: Stop | None) -> dict[str, Any]:
         statistics, warnings = [], []
-        if history.blocks and len(good := history.outputs[history.succeeded]):
-            figures = {
-                "mean": good.mean(axis=0),
-                "sd": good.std(axis=0, ddof=1) if len(good) > 1 else np.nan * good[0],
-            } | dict(zip(_QUANTILES, np.quantile(good, [*_QUANTILES.values()], 0), strict=True))
-            statistics = [
-                {"output": name, "count": len(good)} | {k: v[column] for k, v in figures.items()}
-                for column, name in enumerate(history.layout.columns)
-            ]
+        if history.blocks:
+            with located("outputs"):
+                history = history.selected(self.settings.outputs or history.layout.names)
+            for name in history.layout.names:
+                statistics += _statistics(history, name)
         if history.blocks and not history.succeeded.all():
             failures = describe_failures(self.space, history.points, history.succeeded)
-            warnings.append(f"{failures} The sweep's statistics describe only the rest.")
+            warnings.append(f"{failures} An output's statistics describe the runs that gave it.")
         return {
             "design": self.settings.design,
             **stage_status(stop),
@@ -151,6 +150,22 @@ class Sweep:
             _axis(law, named.get(name, 1))
             for name, law in zip(self.space.names, self.space.laws, strict=True)
         ]
+
+
+def _statistics(history: History, output: str) -> list[dict[str, Any]]:
+    """A row for each column of the output, over the runs in which all of it is good."""
+    part = history.layout.slices[output]
+    values = history.outputs[:, part]
+    if not len(good := values[np.isfinite(values).all(axis=1)]):
+        return []
+    figures = {
+        "mean": good.mean(axis=0),
+        "sd": good.std(axis=0, ddof=1) if len(good) > 1 else np.nan * good[0],
+    } | dict(zip(_QUANTILES, np.quantile(good, [*_QUANTILES.values()], 0), strict=True))
+    return [
+        {"output": name, "count": len(good)} | {k: v[column] for k, v in figures.items()}
+        for column, name in enumerate(history.layout.columns[part])
+    ]
 
 
 def _axis(law: Law, count: int) -> Floats:

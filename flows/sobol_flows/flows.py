@@ -122,6 +122,7 @@ def _turn_loop(session: Session, analysis: Analysis) -> None:
     while not isinstance(steps.propose(analysis), Stop):
         if not steps.evaluate(analysis, session.evaluator):
             session.is_out_of_time = True
+            analysis.run_out_of_time()
             break
         steps.estimate(analysis)
         session.write_results(if_due=True)

@@ -9,10 +9,11 @@ from typing import Any
 
 from sobol_core.errors import InputError, ModelError, located
 from sobol_core.loop import History, Stop
+from sobol_core.usage import joint_usage
 from sobol_flows.stages import CalibrationStage, StagePlan
 from sobol_flows.study import Study
 from sobol_flows.study_warnings import study_warnings
-from sobol_tasks.analysis import Analysis, OpenBlock
+from sobol_tasks.analysis import Analysis, OpenBlock, Terms
 from sobol_tasks.compute.settings import ComputeSettings
 from sobol_tasks.errors import PlatformError
 from sobol_tasks.evaluation import Evaluator
@@ -21,8 +22,14 @@ from sobol_tasks.ledger.blocks import BlockStore
 from sobol_tasks.ledger.calls import begin_call, fail_call
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.earlier import earlier_calibrations
+from sobol_tasks.ledger.finished import (
+    deciding_settings,
+    finished_selection,
+    record_earlier_finishes,
+)
 from sobol_tasks.ledger.generations import open_runs
 from sobol_tasks.ledger.runs import RunStore
+from sobol_tasks.ledger.verdicts import OutputRules
 from sobol_tasks.models.receipts import RUNS_FOLDER
 from sobol_tasks.models.recipe import Model, prepare_model
 from sobol_tasks.results import RESULTS_FILE, STAGES, read_results, results_text, write_whole
@@ -72,14 +79,17 @@ class Session:
         self._written = time.monotonic()
         self.is_out_of_time = False
         self.levels: list[RunStore] = []
+        usage = joint_usage(plan.usage for plan in plans.values())
         with ledger.transaction():
+            record_earlier_finishes(ledger)
             for level, model in enumerate(evaluator.models):
-                store = open_runs(ledger, level, model)
+                store = open_runs(ledger, level, model, OutputRules(model.settings.missing, usage))
                 same = (other for other in self.levels if other.generation == store.generation)
                 self.levels.append(next(same, store))
             self.stages = {case: plan.waiting() for case, plan in plans.items()}
             text = read_text(study.path) if study.path.is_file() else repr(study)
-            self.call = begin_call(ledger, text, self._plan())
+            self._planned = self._plan()
+            self.call = begin_call(ledger, text, self._planned)
 
     def analyses(self, stage: str) -> Iterator[Analysis]:
         """That stage of each case that has it. Calibration needs the sensitivity stage finished."""
@@ -121,11 +131,13 @@ class Session:
 
         def calibration(earlier: History | None) -> CalibrationStage:
             assert plan.calibration
-            screened = None
+            usage, screened = plan.calibration_usage, None
             if screening and plan.sensitivity:
-                screened = plan.sensitivity.estimate(screening.history), screening.model_history()
+                runs = usage.shown(screening.model_history())
+                screened = plan.sensitivity.estimate(screening.history), runs
             with located("calibration"):
-                return CalibrationStage(study, plan.calibration.optimiser(screened, earlier))
+                optimiser = plan.calibration.optimiser(screened, earlier and usage.shown(earlier))
+            return CalibrationStage(study, optimiser, usage)
 
         if name == "calibration":
             stage = calibration(None)
@@ -136,10 +148,25 @@ class Session:
             "models": [[runs.generation, runs.revision] for runs in used],
             "settings": stage.identity,
         }
+        terms = Terms(
+            self.call,
+            deciding_settings(self._planned, case, name),
+            [model.settings.give_up_after for model in self.evaluator.models],
+        )
+        kept = None
+        if name == "calibration" and screening and screening.stayed_finished:
+            # A later release may select other inputs from the same screening.
+            selected = finished_selection(self.ledger, case, identity, terms.settings)
+            if selected not in (None, stage.identity["selected"]):
+                kept = _other_selection(stage.identity["selected"])
+                identity["settings"] = stage.identity | {"selected": selected}
         blocks = BlockStore(self.ledger, case, name, identity, study.space_data)
         if name == "calibration":
             stage = calibration(earlier_calibrations(used[0], study.space, blocks.runs_before))
-        return Analysis(stage, case, study.space, blocks, self.levels, self.call)
+        analysis = Analysis(stage, case, study.space, blocks, self.levels, terms)
+        if kept:
+            analysis.keep_stored_answer(kept)
+        return analysis
 
     def _plan(self) -> dict[str, Any]:
         return {
@@ -148,6 +175,7 @@ class Session:
             "seed": self.study.seed,
             "models": [
                 {"fingerprint": model.fingerprint.digest, "generation": runs.generation}
+                | ({"missing": sorted(model.settings.missing)} if model.settings.missing else {})
                 for model, runs in zip(self.evaluator.models, self.levels, strict=True)
             ],
             "warnings": study_warnings(self.study, self.evaluator.models[0]),
@@ -188,6 +216,13 @@ def open_session(
                 if isinstance(error, ModelError):
                     write_report(ledger)
             raise
+
+
+def _other_selection(selected: list[str]) -> str:
+    return (
+        "This calibration finished with the inputs that an earlier release selected; screening "
+        f"now selects {', '.join(selected)}. To calibrate those, change calibration.max_runs."
+    )
 
 
 def _case_key(case: str) -> str:

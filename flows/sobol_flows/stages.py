@@ -1,19 +1,22 @@
 """A study's three stages, each as the loop on the ledger wants it."""
 
 import hashlib
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from sobol_core.arrays import Floats, plain
+from sobol_core.calibration.objectives import build_objective
 from sobol_core.errors import InputError, located
 from sobol_core.indices import Estimate, Indices
-from sobol_core.loop import Block, History, Stop
+from sobol_core.loop import Block, History, Stop, stage_status
 from sobol_core.methods.base import SensitivitySettings
 from sobol_core.methods.registry import build_method, parse_settings
 from sobol_core.outputs import Layout
 from sobol_core.summary import convergence_point, summarise
 from sobol_core.sweep import Sweep
+from sobol_core.usage import Usage, calibration_usage, joint_usage, method_usage
 from sobol_flows.calibration import CalibrationPlan
 from sobol_flows.study import Study
 
@@ -23,10 +26,14 @@ class _Stage:
 
     name: str
     method: Any
+    is_search = False
 
     def propose(self, history: History) -> Block | Stop:
         with located(self.name):
             return self.method.propose(history)
+
+    def may_stop_by(self, stop: Stop) -> bool:
+        return True
 
     def convergence(self, history: History, runs: int) -> Any:
         return {"runs": runs}
@@ -45,7 +52,7 @@ class SweepStage(_Stage):
         assert study.sweep
         table = _sweep_table(study, study.sweep.table) if study.sweep.table else None
         self.method = Sweep(study.sweep, study.space, study.seed, table)
-        self.budget = self.method.size
+        self.budget, self.usage = self.method.size, method_usage(self.method)
         self.identity, self.stopping = _split(study.sweep)
         if table is not None:
             self.identity["table"] = hashlib.sha256(table.tobytes()).hexdigest()
@@ -53,7 +60,8 @@ class SweepStage(_Stage):
             self.identity["nominal"] = plain(study.space.nominal)
 
     def summary(self, history: History, runs: int, stop: Stop | None) -> dict[str, Any]:
-        return self.method.summary(history, runs, stop)
+        with located(self.name):
+            return self.method.summary(history, runs, stop)
 
 
 class SensitivityStage(_Stage):
@@ -73,6 +81,11 @@ class SensitivityStage(_Stage):
             self.method = plan.screening(self.method)
             if (screened := plan.screening_identity()) is not None:
                 self.identity["screening"] = screened
+        self.usage = method_usage(self.method)
+
+    def may_stop_by(self, stop: Stop) -> bool:
+        """A tolerance that is written out turns early stopping off, even if it is the default."""
+        return stop.by != "screening" or bool(getattr(self.method, "stops_early", False))
 
     def estimate(self, history: History) -> Estimate:
         with located(self.name):
@@ -95,10 +108,11 @@ class SensitivityStage(_Stage):
 
 class CalibrationStage(_Stage):
     name = "calibration"
+    is_search = True
 
-    def __init__(self, study: Study, optimiser: Any) -> None:
+    def __init__(self, study: Study, optimiser: Any, usage: Usage) -> None:
         assert study.calibration
-        self.method, self.budget = optimiser, study.calibration.max_runs
+        self.method, self.budget, self.usage = optimiser, study.calibration.max_runs, usage
         self.identity, self.stopping = plain(optimiser.identity), _split(study.calibration)[1]
 
     def summary(self, history: History, runs: int, stop: Stop | None) -> dict[str, Any]:
@@ -131,8 +145,23 @@ class StagePlan:
                 self.sensitivity = SensitivityStage(study, settings, self.calibration)
             self.sensitivity.propose(History())  # Refuses a budget that buys no first block.
 
+    @cached_property
+    def calibration_usage(self) -> Usage:
+        assert self.calibration
+        settings = self.calibration.settings
+        return calibration_usage(settings, build_objective(settings))
+
+    @property
+    def usage(self) -> Usage:
+        """The outputs that any of the stages uses."""
+        usages = [stage.usage for stage in (self.sweep, self.sensitivity) if stage]
+        return joint_usage([*usages, *([self.calibration_usage] if self.calibration else [])])
+
     def check(self, layout: Layout) -> None:
         """Whether the outputs that the study names are among the model's."""
+        if self.study.sweep and self.study.sweep.outputs:
+            with located("sweep.outputs"):
+                layout.select(self.study.sweep.outputs)
         if self.study.sensitivity and self.study.sensitivity.outputs:
             with located("sensitivity.outputs"):
                 layout.select(self.study.sensitivity.outputs)
@@ -146,7 +175,7 @@ class StagePlan:
         stages = {stage.name: stage.summary(History(), 0, None) for stage in ready if stage}
         if self.calibration:
             nothing = {"runs": 0, "warnings": [], "selected": [], "fixed": {}, "best": None}
-            stages["calibration"] = {"status": "running", **nothing}
+            stages["calibration"] = {**stage_status(None), **nothing}
         return stages
 
 

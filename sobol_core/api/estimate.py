@@ -6,6 +6,7 @@ from typing import Any
 from sobol_core.api.driver import MemoryDriver, Model, check_seed
 from sobol_core.api.result import SensitivityResult
 from sobol_core.errors import InputError
+from sobol_core.giving_up import GIVE_UP_AFTER
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop import History
 from sobol_core.methods.registry import build_method, parse_settings
@@ -20,6 +21,7 @@ def estimate(
     seed: int = 0,
     groups: Iterable[Mapping[str, Any]] = (),
     levels: Sequence[Mapping[str, Any]] = (),
+    give_up_after: int = GIVE_UP_AFTER,
     **settings: Any,
 ) -> SensitivityResult:
     """Run `model` until its indices are as precise as asked, or the budget is spent.
@@ -28,6 +30,7 @@ def estimate(
     name to column or (n, steps) array; NaN marks a failed run. `inputs` maps each name to
     `(low, high)`, a frozen `scipy.stats` law, a study file's table or a constant. `levels` lists
     cheaper versions of the model, best first, as `{"model": function, "cost": share of a run}`.
+    If most runs fail, `ModelError` is raised, though not for that before `give_up_after` runs.
     Other keywords are the keys of `[sensitivity]`.
     """
     space = InputSpace.parse(inputs, groups)
@@ -36,7 +39,7 @@ def estimate(
             raise InputError('give each as {"model": function, "cost": 0.1}.', "levels")
     costs = [1.0, *(level["cost"] for level in levels)]
     method = build_method(parse_settings(settings), space, check_seed(seed), costs)
-    driver = MemoryDriver([model, *(level["model"] for level in levels)], space)
+    driver = MemoryDriver([model, *(level["model"] for level in levels)], space, give_up_after)
     convergence = []
 
     def record(history: History) -> None:
@@ -49,4 +52,10 @@ def estimate(
         return Predictor(surrogate, space, method.analysed(history).layout) if surrogate else None
 
     summary = summarise(method.settings, method.estimate(history), driver.runs, stop)
+    summary["warnings"] += driver.warnings
+    if levels and method.settings.method != "cokriging":
+        summary["warnings"].append(
+            '`levels` was not used: only method="cokriging" runs cheaper levels, and the method '
+            f"is {method.settings.method!r}."
+        )
     return SensitivityResult(summary, convergence, lambda: method.diagnostics(history), fit)

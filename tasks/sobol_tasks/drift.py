@@ -1,7 +1,7 @@
 """Running stored points again, to learn whether the model still gives what it gave."""
 
 import shutil
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -56,6 +56,7 @@ class _Repeats:
     group: RunGroup
     rows: Sequence[int]
     comparisons: list[Comparison] = field(default_factory=list)
+    used: Collection[str] | None = None
 
     def batch(self, rows: Sequence[int]) -> Batch:
         columns = input_columns(self.group.shape, self.group.points[list(rows)])
@@ -75,12 +76,16 @@ class _Repeats:
 
 
 def _compare(layout: Layout, stored: Floats, row: int, outcome: Outcome) -> tuple[float, str]:
-    if outcome.error:
+    """Of the outputs that were good in the stored run."""
+    good = [name for name, part in layout.slices.items() if np.isfinite(stored[row, part]).all()]
+    layout, columns = layout.select(good)
+    stored = stored[:, columns]
+    if outcome.fails(good):
         return np.inf, f"now fails: {outcome.error}"
     if not set(layout.lengths) <= set(outcome.lengths):
         return np.inf, f"now gives the outputs {dict(outcome.lengths)}"
     now = np.frombuffer(outcome.values, DOUBLE)[Layout(outcome.lengths).select(layout.names)[1]]
-    spread = np.ptp(stored, axis=0)
+    spread = np.nanmax(stored, axis=0) - np.nanmin(stored, axis=0)
     scale = np.where(spread > 0, spread, np.maximum(np.abs(stored[row]), np.finfo(float).tiny))
     with np.errstate(over="ignore"):
         differences = np.abs(now - stored[row]) / scale

@@ -3,17 +3,17 @@
 import math
 import time
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sobol_core.errors import InputError, ModelError, located
+from sobol_core.errors import InputError, located
+from sobol_core.outputs import Layout
 from sobol_tasks.analysis import Analysis, OpenBlock
 from sobol_tasks.compute.settings import ComputeSettings
-from sobol_tasks.ledger.failures import explain_failures
 from sobol_tasks.ledger.keys import run_name
 from sobol_tasks.models.messages import Batch, Outcome
 from sobol_tasks.models.receipts import tidy_up
@@ -42,7 +42,8 @@ class Evaluator:
     def evaluate(self, analysis: Analysis, opened: OpenBlock) -> bool:
         """Whether the block is now whole. If not, the call's time is up."""
         if rows := opened.missing():
-            work = _BlockWork(self, opened, rows)
+            work = _BlockWork(self, analysis, opened, rows)
+            analysis.check_runs(on_trial=True)
             self.progress.begin_block(analysis, len(rows))
             self.dispatcher(opened.block.level).run(work)
             return work.stored == len(rows)
@@ -102,24 +103,27 @@ def model_columns(model: Model, columns: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class _BlockWork:
-    def __init__(self, evaluator: Evaluator, opened: OpenBlock, rows: list[int]) -> None:
-        self.evaluator, self.opened = evaluator, opened
+    def __init__(
+        self, evaluator: Evaluator, analysis: Analysis, opened: OpenBlock, rows: list[int]
+    ) -> None:
+        self.evaluator, self.analysis, self.opened = evaluator, analysis, opened
         self.model = evaluator.models[opened.block.level]
-        self.rows: Sequence[int] = rows
+        missing = set(rows)
+        ordered = (row for row in analysis.watch.order if row in missing)
+        self.rows: Sequence[int] = list(dict.fromkeys([*ordered, *rows]))
         self.stored = 0
-        self._untried: set[int] = set()
-        if not opened.runs.has_success:
-            # Spread over the block, since its first rows may share one corner of the space.
-            count = min(len(rows), self.model.settings.give_up_after)
-            trial = np.random.default_rng(0).choice(rows, count, replace=False).tolist()
-            self._untried = set(trial)
-            self.rows = trial + [row for row in rows if row not in self._untried]
+        self.used: Collection[str] | None = None
+        usage = opened.runs.rules.usage
+        if usage and usage.names is not None:
+            named = Layout(tuple((name, None) for name in self.model.settings.outputs))
+            self.used = usage.outputs(opened.runs.layout or named)
 
     def batch(self, rows: Sequence[int]) -> Batch:
         block, keys = self.opened.block, [self.opened.keys[row] for row in rows]
         columns = self.opened.space.columns(block.points[list(rows)], block.constants)
         attempts = [self.opened.runs.first_attempt(key) for key in keys]
-        return Batch(model_columns(self.model, columns), list(map(run_name, keys)), attempts)
+        names = list(map(run_name, keys))
+        return Batch(model_columns(self.model, columns), names, attempts, used=self.used)
 
     def store(self, rows: Sequence[int], outcomes: Sequence[Outcome]) -> None:
         runs, keep = self.opened.runs, self.model.settings.keep_folders
@@ -131,13 +135,11 @@ class _BlockWork:
             key = self.opened.keys[rows[0]]
             folder = self.evaluator.runs_folder
             tidy_up(folder, run_name(key), runs.first_attempt(key), outcomes[0], keep)
-        self._untried.difference_update(rows)
-        if not runs.has_success and not self._untried:
-            raise ModelError(explain_failures(runs.ledger, runs.generation))
+        self.analysis.watch.count(len(rows), sum(1 for outcome in outcomes if outcome.error))
+        self.analysis.check_runs(on_trial=True)
 
     def may_start(self, started: int, slots: int, typical_run: float) -> bool:
-        on_trial = not self.opened.runs.has_success
-        if on_trial and started >= max(slots, self.model.settings.give_up_after):
+        if self.analysis.watch.should_wait(started, slots):
             return False
         return self.evaluator.has_time(typical_run, slots)
 

@@ -69,7 +69,7 @@ class Progress:
 
 
 def _state(analysis: Analysis, done: int, failed_now: int) -> list[str]:
-    failed = sum(int((~block.succeeded).sum()) for block in analysis.history.blocks) + failed_now
+    failed = analysis.failed + failed_now
     parts, summary = [f"{done:,} runs done", f"{failed:,} failed"], analysis.summary
     if summary.get("widest") is not None:
         parts.append(f"widest interval +-{summary['widest']:.3g}")

@@ -11,9 +11,10 @@ from sobol_tasks.ledger.generations import last_seen, record_fingerprint
 from sobol_tasks.ledger.groups import read_groups
 from sobol_tasks.ledger.keys import run_name
 from sobol_tasks.ledger.runs import Origin, RunStore
+from sobol_tasks.ledger.verdicts import OutputRules
 from sobol_tasks.models.command import RECEIPT
 from sobol_tasks.models.host_handle import Host
-from sobol_tasks.models.messages import Batch, Outcome
+from sobol_tasks.models.messages import Batch, Outcome, fault_of
 from sobol_tasks.models.receipts import RUNS_FOLDER, attempt_folder
 from sobol_tasks.models.recipe import Model
 
@@ -43,10 +44,9 @@ def reread(ledger: Ledger, level: int, model: Model) -> Counter[str]:
             key,
         )
     readings, gone = _read_folders(ledger, generation, model)
-    counts = Counter("failed" if reading.outcome.error else "read" for reading in readings)
-    if not counts["read"]:
-        cause = readings[0].outcome.error if readings else "no folder was kept (keep_folders)"
-        raise ModelError(f"No run could be read, so nothing was changed: {cause}")
+    outcomes = [reading.outcome for reading in readings]
+    _check_readings(outcomes, RunStore(ledger, generation).usable_outputs())
+    counts = Counter("read" if outcome.values else "failed" for outcome in outcomes)
     doubtful = gone if earlier != model.fingerprint and on_change != "keep" else []
     if doubtful and on_change == "refuse":
         raise InputError(
@@ -61,11 +61,23 @@ def reread(ledger: Ledger, level: int, model: Model) -> Counter[str]:
         )
         ledger.write("DELETE FROM fingerprints WHERE generation = ?", generation)
         record_fingerprint(ledger, level, model.fingerprint, generation)
-        store = RunStore(ledger, generation)
+        store = RunStore(ledger, generation, OutputRules(model.settings.missing))
         for reading in readings:
             store.store(reading.origin, [reading.key], reading.point, [reading.outcome])
         store.settle_layout(sorted(reading.key for reading in readings))
     return counts + Counter(gone=len(gone))
+
+
+def _check_readings(outcomes: list[Outcome], earlier: set[str]) -> None:
+    """Refuse readers that read nothing, or that lose an output which `earlier` ones gave."""
+    read = [outcome for outcome in outcomes if outcome.values]
+    if not read:
+        cause = outcomes[0].error if outcomes else "no folder was kept (keep_folders)"
+        raise ModelError(f"No run could be read, so nothing was changed: {cause}")
+    for name in sorted(earlier):
+        if all(outcome.fails([name]) for outcome in read):
+            cause = fault_of(read[0].error, [name])
+            raise ModelError(f"No run could be read in full, so nothing was changed: {cause}")
 
 
 def _read_folders(

@@ -6,10 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from sobol_core.errors import InputError
+from sobol_core.returned import scalar_warning
 from sobol_tasks.errors import disk_full, is_disk_full
 from sobol_tasks.ledger.calls import Call, all_calls
 from sobol_tasks.ledger.database import Ledger
+from sobol_tasks.ledger.failures import common_errors
 from sobol_tasks.ledger.runs import CURRENT
+from sobol_tasks.ledger.scalars import stored_scalars
+from sobol_tasks.ledger.summaries import published
 
 RESULTS_FORMAT = 1
 RESULTS_FILE, REPORT_FILE = "results.json", "report.html"
@@ -35,10 +39,13 @@ def read_results(ledger: Ledger) -> dict[str, Any]:
     }
     cases: dict[str, dict[str, Any]] = {}
     warnings, statuses = list(call.plan["warnings"]), set()
+    generations = [model["generation"] for model in call.plan["models"]]
+    scalars = [scalar for number in generations for scalar in stored_scalars(ledger, number)]
+    warnings += sorted(scalar_warning(scalar.output) for scalar in scalars)
     for case, planned in call.plan["cases"].items():
         cases[case] = {}
         for stage, waiting in planned["stages"].items():
-            summary = cases[case][stage] = stored.get((case, stage)) or dict(waiting)
+            summary = cases[case][stage] = published(stored.get((case, stage)) or waiting)
             if call.error and summary["status"] == "running":
                 summary["status"] = "failed"
             # A sweep has no tolerance to miss, so its end says nothing beside other stages.
@@ -54,6 +61,10 @@ def read_results(ledger: Ledger) -> dict[str, Any]:
         "status": next(s for s in ("failed", "running", "budget", "converged") if s in statuses),
         "error": call.error if "failed" in statuses else None,
         "runs": {"total": total, "new": int(new), "failed": int(failed)},
+        "failures": [
+            {"error": kind["error"], "count": kind["count"]}
+            for kind in (common_errors(ledger, generations) if failed else ())
+        ],
         "warnings": list(dict.fromkeys(warnings)),
         **cases.get("", {"cases": cases}),
         "provenance": provenance(call),

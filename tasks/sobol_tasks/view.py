@@ -115,7 +115,9 @@ def _sample_of_runs(
     order = np.argsort([key.hex() for group in groups for key in group.keys])[:_MOST_RUNS_SHOWN]
     points = np.concatenate([group.points for group in groups])[order]
     good = np.concatenate([np.array(group.facts["status"]) == "ok" for group in groups])[order]
-    scalars = {name: None for g in groups for name, length in g.layout.lengths if length is None}
+    lengths = [output for group in groups for output in group.layout.lengths]
+    series = {name for name, length in lengths if length}  # An unreadable one is a single NaN.
+    scalars = {name: None for name, _ in lengths if name not in series}
     outputs = {
         name: np.concatenate(
             [

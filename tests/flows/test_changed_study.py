@@ -121,8 +121,10 @@ def test_a_call_stops_at_its_wall_time_and_the_next_goes_on(project, tmp_path):
     project.python_study('[sweep]\nruns = 4\n[compute]\nmax_time = "0.01s"\n')
     first = project.run()
     assert (first["status"], first["runs"]["total"]) == ("running", 2)
+    assert (first["sweep"]["stopped_by"], first["sweep"]["doubts"]) == ("time", [])
     second = project.run()
     assert (second["status"], second["runs"]["new"], len(project.calls())) == ("budget", 2, 4)
+    assert second["sweep"]["stopped_by"] == "budget"
 
 
 def test_a_smaller_budget_withdraws_an_unfinished_block(project):

@@ -37,6 +37,7 @@ def test_each_kind_of_failure_is_stored_with_its_error_and_blames_no_other_run(p
         assert part in error
     assert list(table["status"]) == ["failed"] * 9 + ["ok"] * 7
     assert "9 of 16 runs failed" in results["warnings"][0]
+    assert "in 2 of the runs: timed out" in results["warnings"][1]
     (log,) = project.query("SELECT log FROM runs WHERE error LIKE '%inverted'")[0]
     assert "starting at" in log
     assert "model.py" in log

@@ -29,6 +29,8 @@ def stored(project, request):
 def test_a_campaign_of_each_format_opens_whole_and_goes_on(stored):
     written = json.loads((stored.campaign / "results.json").read_text())
     campaign = open_campaign(stored.campaign)
+    for stage in ("sweep", "sensitivity", "calibration"):
+        written[stage] |= {"stopped_by": "budget", "doubts": []}
     assert {key: campaign[key] for key in written} == written
     table = campaign.table()
     good = table[table["status"] == "ok"]

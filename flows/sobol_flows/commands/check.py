@@ -12,14 +12,17 @@ from sobol_core.errors import ModelError, located
 from sobol_core.inputs.space import InputSpace
 from sobol_core.outputs import Layout
 from sobol_core.presentation.tables import input_table
+from sobol_core.returned import scalar_warning
+from sobol_core.usage import joint_usage
 from sobol_flows.commands.terminal import print_table
 from sobol_flows.session import stage_plans, study_models
 from sobol_flows.study import Study
 from sobol_flows.study_warnings import study_warnings
 from sobol_tasks.evaluation import model_columns
 from sobol_tasks.ledger.keys import DOUBLE
+from sobol_tasks.ledger.verdicts import OutputRules, RawRuns
 from sobol_tasks.models.host_handle import Host
-from sobol_tasks.models.messages import Batch
+from sobol_tasks.models.messages import Batch, Outcome
 from sobol_tasks.models.receipts import attempt_folder
 from sobol_tasks.models.recipe import Model
 from sobol_tasks.view import describe_inputs
@@ -40,8 +43,14 @@ def check(options: Namespace) -> None:
         if not models[0].can_run:
             print("The study is valid. It has no model: make its runs with `sobol ask` and `tell`.")
             return
+        usage = joint_usage(plan.usage for plan in plans)
         layouts = [
-            _nominal_run(model, space, study.compute.cores_per_run)
+            _nominal_run(
+                model,
+                space,
+                study.compute.cores_per_run,
+                OutputRules(model.settings.missing, usage),
+            )
             for model in models
             if model.can_run
         ]
@@ -50,14 +59,14 @@ def check(options: Namespace) -> None:
     print("The study is valid.")
 
 
-def _nominal_run(model: Model, space: InputSpace, cores: int) -> Layout:
+def _nominal_run(model: Model, space: InputSpace, cores: int, rules: OutputRules) -> Layout:
     runs = Path(tempfile.mkdtemp(prefix="sobol-check-"))
     batch = Batch(model_columns(model, space.columns(space.nominal[None, :])), [_NAME], [1])
     print(f"Running {model.recipe.key} at the nominal values...", flush=True)
-    outcome = None
+    outcome, remarks = None, list[str]()
     try:
         with Host(replace(model.recipe, runs_folder=str(runs), cores=cores)) as host:
-            outcome = host.run(batch)[0]
+            outcome, remarks = _judged(host.run(batch)[0], rules)
     finally:
         if not (outcome and outcome.error and outcome.attempt):
             shutil.rmtree(runs)
@@ -72,4 +81,19 @@ def _nominal_run(model: Model, space: InputSpace, cores: int) -> Layout:
         more = ", ..." if value.size > _SHOWN_STEPS else ""
         print(f"  {name} = " + (f"[{shown}{more}] ({value.size} steps)" if value.ndim else shown))
     print(f"  It took {outcome.duration:.3g} s.\n")
+    for remark in remarks:
+        print(f"Warning: {remark}")
     return layout
+
+
+def _judged(outcome: Outcome, rules: OutputRules) -> tuple[Outcome, list[str]]:
+    """The outcome, with an error only if a campaign would count it as failed; and warnings."""
+    if not outcome.values:
+        return outcome, []
+    layout = Layout(outcome.lengths)
+    raw = RawRuns(layout, np.frombuffer(outcome.values, DOUBLE)[None], rules.missing)
+    (verdict,) = raw.verdicts(layout, rules.used(layout), [outcome.error])
+    if verdict.failed:
+        return outcome._replace(error=verdict.error), []
+    remarks = [f"No stage uses it, but {fault}" for fault in verdict.error.splitlines()]
+    return outcome._replace(error=""), remarks + [scalar_warning(n) for n, _ in outcome.scalars]

@@ -7,6 +7,7 @@ from typing import Any
 from sobol_core.presentation import tables
 from sobol_core.presentation.view import Analysis, analyses_of
 from sobol_core.presentation.words import answer
+from sobol_tasks.ledger.failures import describe_cause
 from sobol_tasks.results import results_text
 
 _MOST_ROWS = 30
@@ -32,6 +33,8 @@ def print_results(results: dict[str, Any], as_json: bool) -> None:
         print(textwrap.fill(paragraph, _WIDTH, subsequent_indent="  ", break_on_hyphens=False))
     if results.get("error"):
         print(f"What went wrong: {results['error']}")
+    elif results.get("failures") and not any("commonest cause" in text for text in warnings):
+        print(describe_cause(**results["failures"][0]))
     runs = results["runs"]
     status = f" Status: {results['status']}." if "status" in results else ""
     print(

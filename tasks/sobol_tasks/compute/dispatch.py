@@ -5,7 +5,7 @@ import queue
 import time
 import uuid
 from collections import Counter, deque
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -28,6 +28,7 @@ _TEND_SECONDS = 0.5
 
 class Work(Protocol):
     rows: Sequence[int]
+    used: Collection[str] | None
 
     def batch(self, rows: Sequence[int]) -> Batch: ...
 
@@ -215,7 +216,7 @@ class _Dispatch:
     def _is_retried(self, row: int, outcome: Outcome) -> bool:
         """A command's retries are made in its host, where each has a folder."""
         settings = self.dispatcher.recipe.settings
-        if not outcome.error or outcome.interrupted or settings["command"]:
+        if not outcome.fails(self.work.used) or outcome.interrupted or settings["command"]:
             return False
         self.failures[row] += 1
         if self.failures[row] > settings["retries"]:

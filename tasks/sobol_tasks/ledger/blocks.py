@@ -19,21 +19,28 @@ class StoredBlock(NamedTuple):
     is_estimated: bool
 
 
+def identity_digest(case: str, stage: str, identity: Any) -> str:
+    return hashlib.sha256(json.dumps([case, stage, identity], sort_keys=True).encode()).hexdigest()
+
+
 class BlockStore:
     def __init__(self, ledger: Ledger, case: str, stage: str, identity: Any, space: str) -> None:
         """Finds the analysis with this identity, or begins it, and makes it the case's current."""
         self.ledger = ledger
-        digest = hashlib.sha256(json.dumps([case, stage, identity], sort_keys=True).encode())
+        digest = identity_digest(case, stage, identity)
         with ledger.transaction():
             ledger.write(
                 "INSERT OR IGNORE INTO analyses (identity, stage, space, runs_before) "
                 "VALUES (?, ?, ?, (SELECT coalesce(max(id), 0) FROM runs))",
-                *(digest.hexdigest(), stage, space),
+                *(digest, stage, space),
             )
             self.id, self.runs_before = ledger.rows(
-                "SELECT id, runs_before FROM analyses WHERE identity = ?", digest.hexdigest()
+                "SELECT id, runs_before FROM analyses WHERE identity = ?", digest
             )[0]
             ledger.write("REPLACE INTO current VALUES (?, ?, ?)", case, stage, self.id)
+
+    def summary(self) -> Any:
+        return self.ledger.data("SELECT summary FROM analyses WHERE id = ?", self.id)
 
     def stored(self) -> Iterator[StoredBlock]:
         steps = self.ledger.value("SELECT count(*) FROM blocks WHERE analysis = ?", self.id)
@@ -69,6 +76,12 @@ class BlockStore:
                 *(json.dumps(convergence), self.id, step),
             )
             self.record(summary)
+
+    def amend(self, summary: Any) -> None:
+        """Replace the summary alone."""
+        self.ledger.write(
+            "UPDATE analyses SET summary = ? WHERE id = ?", json.dumps(summary), self.id
+        )
 
     def record(self, summary: Any, diagnostics: Any = None, surrogate: Any = None) -> None:
         self.ledger.write(

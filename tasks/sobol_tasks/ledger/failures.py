@@ -1,7 +1,9 @@
 """Why the stored runs failed."""
 
 import re
+from collections import Counter
 from collections.abc import Collection
+from functools import lru_cache
 from typing import Any
 
 from sobol_tasks.ledger.database import Ledger
@@ -10,32 +12,62 @@ from sobol_tasks.ledger.runs import CURRENT
 from sobol_tasks.models.receipts import RUNS_FOLDER, attempt_folder
 
 _MOST_KINDS = 10
-_DECIMAL = re.compile(r"-?\d+\.\d+(?:e[-+]?\d+)?")
+# Exit codes and signals tell causes apart. Other numbers, and the values shown, only runs.
+_DETAIL = re.compile(
+    r"(output '[^']*'|(?:code|signal) \d+\b)|(?<=not finite).*|-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
+)
+
+
+def commonest_cause(causes: Counter[str]) -> str:
+    """A sentence on the errors of a stage's failed runs, which `causes` counts."""
+    kinds: Counter[str] = Counter()
+    examples: dict[str, str] = {}
+    for cause, count in sorted(causes.items()):
+        kinds[kind := _kind(cause)] += count
+        examples.setdefault(kind, cause)
+    kind, count = kinds.most_common(1)[0]
+    return describe_cause(examples[kind], count)
+
+
+def describe_cause(error: str, count: int) -> str:
+    return f"The commonest cause of failure, in {count:,} of the runs: {_first_line(error)}"
 
 
 def common_errors(ledger: Ledger, generations: Collection[int]) -> list[dict[str, Any]]:
     """The commonest errors, each with one run's log. Errors that differ in a number are one."""
-    kinds: dict[str, dict[str, Any]] = {}
-    for generation, key, error, log, attempt in ledger.scan_runs(
-        "generation, key, error, log, attempt", f"status = 'failed' AND {CURRENT}"
+    counts: Counter[str] = Counter()
+    examples: dict[str, tuple[str, bytes, str, int]] = {}
+    for generation, *run in ledger.scan_runs(
+        "generation, error, key, log, attempt", f"status = 'failed' AND {CURRENT}"
     ):
         if generation in generations:
-            folder = attempt_folder(ledger.folder / RUNS_FOLDER, run_name(key), attempt)
-            example = {"error": error, "count": 0, "log": log, "folder": folder}
-            kinds.setdefault(_DECIMAL.sub("", error), example)["count"] += 1
-    commonest = sorted(kinds.values(), key=lambda kind: -kind["count"])[:_MOST_KINDS]
-    return [
-        kind | {"folder": str(kind["folder"]) if kind["folder"].is_dir() else ""}
-        for kind in commonest
-    ]
+            counts[kind := _kind(run[0])] += 1
+            # The least, and not the first, so that the order of arrival changes nothing.
+            examples[kind] = min(examples.get(kind, tuple(run)), tuple(run))
+    errors = []
+    for kind in sorted(counts, key=lambda kind: (-counts[kind], kind))[:_MOST_KINDS]:
+        error, key, log, attempt = examples[kind]
+        folder = attempt_folder(ledger.folder / RUNS_FOLDER, run_name(key), attempt)
+        kept = str(folder) if folder.is_dir() else ""
+        errors.append({"error": error, "count": counts[kind], "log": log, "folder": kept})
+    return errors
 
 
-def explain_failures(ledger: Ledger, generation: int) -> str:
+def explain_failures(ledger: Ledger, generation: int, headline: str, advice: str) -> str:
     errors = common_errors(ledger, [generation])
-    lines = [f"The first {sum(kind['count'] for kind in errors)} runs all failed."]
+    lines = [headline]
     lines += [f"  {kind['count']} x {kind['error']}" for kind in errors[:3]]
     if errors and errors[0]["log"]:
         lines += ["The end of one's log:", *(f"  {s}" for s in errors[0]["log"].splitlines()[-15:])]
     if errors and errors[0]["folder"]:
         lines.append(f"Its folder: {errors[0]['folder']}")
-    return "\n".join([*lines, "Fix the cause and run again; `sobol check` tries a single run."])
+    return "\n".join([*lines, advice])
+
+
+@lru_cache(maxsize=4096)
+def _kind(error: str) -> str:
+    return _DETAIL.sub(lambda match: match[1] or "", _first_line(error))
+
+
+def _first_line(error: str) -> str:
+    return error.partition("\n")[0]

@@ -6,10 +6,11 @@ from dataclasses import asdict
 from sobol_core.errors import InputError
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.runs import CURRENT, RunStore
+from sobol_tasks.ledger.verdicts import OutputRules
 from sobol_tasks.models.recipe import Fingerprint, Model
 
 
-def open_runs(ledger: Ledger, level: int, model: Model) -> RunStore:
+def open_runs(ledger: Ledger, level: int, model: Model, rules: OutputRules) -> RunStore:
     """The runs that count for `model`, as `on_change` decides if it is not the one last seen."""
     now, last = model.fingerprint, last_seen(ledger, level)
     generation = ledger.value("SELECT generation FROM fingerprints WHERE digest = ?", now.digest)
@@ -25,7 +26,7 @@ def open_runs(ledger: Ledger, level: int, model: Model) -> RunStore:
             generation = earlier_generation
         elif model.settings.on_change == "refuse":
             raise _refusal(model, earlier, only_readers)
-    store = RunStore(ledger, generation) if generation else None
+    store = RunStore(ledger, generation, rules) if generation else None
     named = set(model.settings.outputs)
     if store and store.layout and named and named != set(store.layout.names):
         raise InputError(
@@ -34,11 +35,12 @@ def open_runs(ledger: Ledger, level: int, model: Model) -> RunStore:
             f"{model.recipe.key}.outputs",
         )
     with ledger.transaction():
-        store = store or RunStore(ledger, _new_generation(ledger, now))
+        store = store or RunStore(ledger, _new_generation(ledger, now), rules)
+        store.judge()
         if readers_fixed:
             ledger.write("DELETE FROM fingerprints WHERE generation = ?", generation)
         record_fingerprint(ledger, level, now, store.generation)
-        if model.can_run and not store.has_success:
+        if model.can_run and not (store.has_success or store.layout):
             store.set_failures_aside(reread=readers_fixed)
     return store
 
@@ -68,8 +70,10 @@ def _new_generation(ledger: Ledger, fingerprint: Fingerprint) -> int:
 
 
 def _has_success(ledger: Ledger, generation: int) -> bool:
+    """A settled layout shows that runs were of use, if only to one stage or an earlier study."""
     return bool(
-        ledger.value(
+        ledger.value("SELECT layout FROM generations WHERE id = ?", generation)
+        or ledger.value(
             f"SELECT 1 FROM runs WHERE generation = ? AND status = 'ok' AND {CURRENT} LIMIT 1",
             generation,
         )

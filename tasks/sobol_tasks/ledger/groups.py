@@ -14,11 +14,15 @@ from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.keys import DOUBLE
 from sobol_tasks.ledger.runs import CURRENT
 from sobol_tasks.ledger.shapes import as_lengths, input_columns
+from sobol_tasks.ledger.verdicts import is_code
 
 
 @dataclass(frozen=True, eq=False)
 class RunGroup:
-    """Runs with the same inputs and outputs. `facts` holds the other columns asked for."""
+    """Runs with the same inputs and outputs. `facts` holds the other columns asked for.
+
+    `outputs` has NaN for an infinity, and for a failure code of the latest study.
+    """
 
     shape: Mapping[str, Any]
     points: Floats
@@ -35,21 +39,23 @@ def read_groups(ledger: Ledger, facts: str, condition: str, *parameters: Any) ->
     """The runs that count and meet the SQL `condition`; `facts` names columns of `runs`."""
     grouped = defaultdict(list)
     for row in ledger.scan_runs(
-        f"input_shape, output_shape, checksum, key, inputs, outputs, {facts}",
+        f"input_shape, output_shape, level, checksum, key, inputs, outputs, {facts}",
         f"{CURRENT} AND {condition}",
         *parameters,
     ):
-        if row[2] != crc32(b"".join(row[3:6])):
+        if row[3] != crc32(b"".join(row[4:7])):
             raise ledger.damaged("a run does not match its checksum")
-        grouped[row[:2]].append(row[3:])
+        grouped[row[:3]].append(row[4:])
     shapes, groups = ledger.shapes(), []
-    for (input_shape, output_shape), rows in grouped.items():
+    plan = ledger.data("SELECT plan FROM calls ORDER BY id DESC LIMIT 1") or {"models": []}
+    codes = {level: model.get("missing", ()) for level, model in enumerate(plan["models"])}
+    for (input_shape, output_shape, level), rows in grouped.items():
         keys, inputs, outputs, *others = zip(*rows, strict=True)
         layout = Layout(as_lengths(shapes[output_shape]))
         named = dict(zip(facts.split(", "), others, strict=True))
-        groups.append(
-            RunGroup(shapes[input_shape], _table(inputs), layout, _table(outputs), keys, named)
-        )
+        raw = _table(outputs)
+        values = np.where(np.isinf(raw) | is_code(raw, codes.get(level, ())), np.nan, raw)
+        groups.append(RunGroup(shapes[input_shape], _table(inputs), layout, values, keys, named))
     return groups
 
 

@@ -2,9 +2,9 @@
 
 import json
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 from zlib import crc32
 
 import numpy as np
@@ -13,11 +13,16 @@ from sobol_core.arrays import Floats
 from sobol_core.outputs import Layout
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.keys import DOUBLE, row_bytes
+from sobol_tasks.ledger.scalars import ScalarStore
 from sobol_tasks.ledger.shapes import as_lengths
-from sobol_tasks.models.messages import Lengths, Outcome
+from sobol_tasks.ledger.verdicts import OutputRules, RawRuns, Verdict, common_layout, shape_faults
+from sobol_tasks.models.messages import Lengths, Outcome, fault_of
+
+if TYPE_CHECKING:
+    from sobol_core.usage import Usage
 
 CURRENT = "next_attempt IS NULL"
-_FAILED = b""
+_GOOD = Verdict(False, "")
 
 
 class Origin(NamedTuple):
@@ -30,18 +35,19 @@ class Origin(NamedTuple):
 
 
 class RunStore:
-    """Holds every run's outputs in memory, so the table needs no index and only ever grows.
+    """Holds every run's raw outputs in memory, so the table needs no index and only ever grows.
 
-    `layout` is the outputs that a run must give. It is settled by the first block with a success,
-    once that is whole, so that the order in which runs finish cannot decide it.
+    `layout` is the outputs that a run should give. It is settled by the first block with a
+    success, once that is whole, so that the order in which runs finish cannot decide it.
     """
 
-    def __init__(self, ledger: Ledger, generation: int) -> None:
-        self.ledger, self.generation = ledger, generation
+    def __init__(self, ledger: Ledger, generation: int, rules: OutputRules | None = None) -> None:
+        self.ledger, self.generation, self.rules = ledger, generation, rules or OutputRules()
+        self.scalars = ScalarStore(ledger, generation)
         self.reload()
 
     def __contains__(self, key: bytes) -> bool:
-        return key in self._outputs
+        return key in self._values
 
     def reload(self) -> None:
         self.salt, layout, self.revision = self.ledger.rows(
@@ -49,98 +55,157 @@ class RunStore:
         )[0]
         self.layout = Layout(as_lengths(self.ledger.parse(layout))) if layout else None
         self.has_success = False
-        self._outputs: dict[bytes, bytes] = {}
+        self._values: dict[bytes, bytes] = {}
+        self._shapes: dict[bytes, int] = {}
+        self._verdicts: dict[bytes, Verdict] = {}
         self._next_attempts: dict[bytes, int] = {}
         self._shape_ids: dict[Lengths, int] = {}
-        self._projections: dict[Lengths, list[int] | str] = {}
-        shapes = {n: as_lengths(s) for n, s in self.ledger.shapes().items() if isinstance(s, list)}
-        for key, inputs, shape, outputs, checksum, status, next_attempt in self.ledger.scan_runs(
-            "key, inputs, output_shape, outputs, checksum, status, next_attempt",
+        self._layouts = {
+            number: Layout(as_lengths(shape))
+            for number, shape in self.ledger.shapes().items()
+            if isinstance(shape, list)
+        }
+        # The outputs that some run gave well, at the layout's length.
+        self._proven: set[str] = set()
+        for key, inputs, shape, outputs, checksum, status, error, attempt in self.ledger.scan_runs(
+            "key, inputs, output_shape, outputs, checksum, status, error, next_attempt",
             "generation = ?",
             self.generation,
         ):
-            if shape not in shapes or checksum != crc32(key + inputs + outputs):
+            if shape not in self._layouts or checksum != crc32(key + inputs + outputs):
                 raise self.ledger.damaged("a run does not match its checksum")
-            if next_attempt is not None:
-                self._next_attempts[key] = max(next_attempt, self.first_attempt(key))
+            if attempt is not None:
+                self._next_attempts[key] = max(attempt, self.first_attempt(key))
             else:
-                self._remember(key, shapes[shape], outputs if status == "ok" else _FAILED)
+                self._remember(key, shape, outputs, Verdict(status != "ok", error))
+
+    def usable_outputs(self) -> set[str]:
+        """Those that some run gave well."""
+        return _good_outputs(self._raw(list(self._values)), self.layout or Layout())
 
     def first_attempt(self, key: bytes) -> int:
         return self._next_attempts.get(key, 1)
 
     def values(self, key: bytes) -> bytes | None:
-        """A run's outputs: empty if it failed, and None if it is not stored."""
-        return self._outputs.get(key)
+        """A run's raw outputs in the layout: empty if it lacks any, None if it is not stored."""
+        if not (values := self._values.get(key)):
+            return values
+        return self.in_layout(self._layouts[self._shapes[key]].lengths, values)
 
-    def outputs(self, keys: Sequence[bytes]) -> Floats:
-        """(n, m), with a row of NaN for a run that failed or is not stored."""
-        blank = np.full(len(self.layout.columns) if self.layout else 1, np.nan, DOUBLE).tobytes()
-        data = bytearray().join([self._outputs.get(key) or blank for key in keys])
-        return np.frombuffer(data, DOUBLE).reshape(len(keys), -1)
+    def outputs(self, keys: Sequence[bytes], layout: Layout | None = None) -> Floats:
+        """(n, m), with NaN for each bad output, and for a run that is not stored."""
+        layout = layout or self.layout or Layout()
+        table = np.full((len(keys), len(layout.columns) or 1), np.nan)
+        for group in self._raw(keys) if layout.lengths else ():
+            table[group.rows] = group.laid_out(layout)
+        return table
+
+    def causes(self, keys: Sequence[bytes], usage: "Usage") -> Counter[str]:
+        """Why those of these stored runs fail that do so for a stage with this `usage`."""
+        layout = self.layout_for(keys)
+        used = usage.outputs(layout) & set(layout.names)
+        verdicts = self._judged(keys, layout)
+        causes: Counter[str] = Counter()
+        for key in keys:
+            if not self._values[key]:
+                error = self._verdicts[key].error
+                causes[fault_of(error, used) or error] += 1
+            elif cause := fault_of(verdicts[key].error, used):
+                causes[cause] += 1
+        return causes
 
     def conformed(self, outcome: Outcome) -> Outcome:
-        """Failed if it lacks one of the layout's outputs; its raw values stay."""
-        problem = self._projection(outcome.lengths) if not outcome.error else None
-        return outcome._replace(error=problem) if isinstance(problem, str) else outcome
+        """Failed if it lacks a used output of the layout; its raw values stay."""
+        if outcome.error or self.layout is None or outcome.lengths == self.layout.lengths:
+            return outcome
+        faults = shape_faults(Layout(outcome.lengths), self.layout)
+        error = fault_of("\n".join(faults.values()), self.rules.used(self.layout))
+        return outcome._replace(error=error)
 
     def in_layout(self, lengths: Lengths, values: bytes) -> bytes:
-        columns = self._projection(lengths) if values else None
-        return (
-            np.frombuffer(values, DOUBLE)[columns].tobytes()
-            if isinstance(columns, list)
-            else values
-        )
+        """Empty if the run does not fit the layout."""
+        if not values or self.layout is None or lengths == self.layout.lengths:
+            return values
+        if shape_faults(own := Layout(lengths), self.layout):
+            return b""
+        return np.frombuffer(values, DOUBLE)[own.select(self.layout.names)[1]].tobytes()
 
     def store(
         self, origin: Origin, keys: Sequence[bytes], points: Floats, outcomes: Sequence[Outcome]
-    ) -> None:
-        """One commit. The outcomes have been `conformed`."""
+    ) -> list[Outcome]:
+        """One commit. Returns the outcomes, with an error only where the run has failed."""
         for lengths in {outcome.lengths for outcome in outcomes} - self._shape_ids.keys():
             self._shape_ids[lengths] = self.ledger.shape_id(lengths)
+            self._layouts[self._shape_ids[lengths]] = Layout(lengths)
+        shapes = [self._shape_ids[run.lengths] for run in outcomes]
+        verdicts = [Verdict(True, run.error) for run in outcomes]
+        for group in self._grouped(shapes, [run.values for run in outcomes]):
+            errors = [outcomes[row].error for row in group.rows]
+            for row, verdict in zip(
+                group.rows, self._verdicts_of(group, self.layout, errors), strict=True
+            ):
+                verdicts[row] = verdict
         now, inputs = time.time(), row_bytes(points.astype(DOUBLE))
         rows = [
             (
-                *(self.generation, key, *origin, point, self._shape_ids[run.lengths], run.values),
-                *(crc32(key + point + run.values), "failed" if run.error else "ok"),
-                *(_storable(run.error), run.log, run.duration, now, run.attempt),
+                *(self.generation, key, *origin, point, shape, run.values),
+                *(crc32(key + point + run.values), *_stored(verdict)),
+                *(run.log, run.duration, now, run.attempt),
             )
-            for key, point, run in zip(keys, inputs, outcomes, strict=True)
+            for key, point, shape, run, verdict in zip(
+                keys, inputs, shapes, outcomes, verdicts, strict=True
+            )
         ]
         with self.ledger.transaction() as connection:
             connection.executemany(f"INSERT INTO runs VALUES (NULL, {'?, ' * 16}NULL)", rows)
-        for key, run in zip(keys, outcomes, strict=True):
-            self._remember(key, run.lengths, _FAILED if run.error else run.values)
+            for name, value in dict.fromkeys(pair for run in outcomes for pair in run.scalars):
+                self.scalars.add(origin.input_shape, name, value)
+        for key, shape, run, verdict in zip(keys, shapes, outcomes, verdicts, strict=True):
+            self._remember(key, shape, run.values, verdict)
+        return [
+            run._replace(error=verdict.error if verdict.failed else "") if verdict.error else run
+            for run, verdict in zip(outcomes, verdicts, strict=True)
+        ]
+
+    def layout_for(self, keys: Sequence[bytes]) -> Layout:
+        """The layout as these runs would settle it: they decide only what no run has shown yet."""
+        if self.layout is None:
+            return common_layout(self._raw(keys), self.rules)
+        if not (unknown := self.rules.used(self.layout) - self._proven):
+            return self.layout
+        groups = self._raw(keys)
+        voted = common_layout(groups, self.rules)
+        shown = unknown & _good_outputs(groups, voted)
+        lengths = dict(self.layout.lengths) | {n: size for n, size in voted.lengths if n in shown}
+        return Layout(tuple(lengths.items()))
 
     def settle_layout(self, keys: Sequence[bytes]) -> None:
-        """Take the outputs that most of these runs gave, and fail the runs that lack any."""
-        if self.layout is not None or not any(map(self.values, keys)):
-            return
-        good = f"generation = {self.generation} AND status = 'ok' AND {CURRENT}"
-        shape_of, shapes = (
-            dict(self.ledger.scan_runs("key, output_shape", good)),
-            self.ledger.shapes(),
-        )
-        votes = Counter(shape_of[key] for key in keys if key in shape_of)
-        chosen = max(votes, key=lambda shape: (votes[shape], len(shapes[shape])))
-        self.layout = Layout(as_lengths(shapes[chosen]))
-        others = set(shape_of.values()) - {chosen}
-        with self.ledger.transaction():
-            self.ledger.write(
-                "UPDATE generations SET layout = ? WHERE id = ?",
-                json.dumps(self.layout.lengths),
-                self.generation,
+        """Take the outputs that most of these runs gave, and judge all runs by them."""
+        layout = self.layout_for(keys)
+        if layout.lengths and layout != self.layout:
+            with self.ledger.transaction():
+                self.ledger.write(
+                    "UPDATE generations SET layout = ? WHERE id = ?",
+                    *(json.dumps(layout.lengths), self.generation),
+                )
+                self.layout = layout
+                self.judge()
+
+    def judge(self, layout: Layout | None = None) -> None:
+        """Bring each run's status and error into line with today's rules and the layout."""
+        verdicts = self._judged(list(self._values), layout or self.layout)
+        changed = {k: new for k, new in verdicts.items() if new != self._verdicts.get(k, _GOOD)}
+        if changed:
+            rows = self.ledger.scan_runs(
+                "id, key", f"generation = ? AND {CURRENT}", self.generation
             )
-            for shape in others:
-                if isinstance(problem := self._projection(as_lengths(shapes[shape])), str):
-                    self.ledger.write(
-                        "UPDATE runs SET status = 'failed', error = ? "
-                        f"WHERE output_shape = ? AND {good}",
-                        problem,
-                        shape,
-                    )
-        if others:
-            self.reload()
+            with self.ledger.transaction() as connection:
+                connection.executemany(
+                    "UPDATE runs SET status = ?, error = ? WHERE id = ?",
+                    [(*_stored(changed[key]), number) for number, key in rows if key in changed],
+                )
+            self._verdicts.update(changed)
+        self.has_success = not all(verdict.failed for verdict in verdicts.values())
 
     def set_failures_aside(self, *, reread: bool = False) -> int:
         """So that they are made again; with `reread`, from their folders where those will do."""
@@ -150,6 +215,7 @@ class RunStore:
             following = "max(attempt, 1)" if reread else "attempt + 1"
             self.ledger.write(f"UPDATE runs SET next_attempt = {following} WHERE {failed}")
             self.reload()
+            self.judge()
         return count
 
     def set_aside(self, keys: Sequence[bytes]) -> None:
@@ -164,31 +230,59 @@ class RunStore:
                     [(number,) for number, key in rows if key in stored],
                 )
 
-    def _remember(self, key: bytes, lengths: Lengths, values: bytes) -> None:
-        self._outputs[key] = self.in_layout(lengths, values)
-        self.has_success = self.has_success or bool(values)
+    def _remember(self, key: bytes, shape: int, values: bytes, verdict: Verdict) -> None:
+        self._values[key], self._shapes[key] = values, shape
+        if verdict != _GOOD or key in self._verdicts:
+            self._verdicts[key] = verdict
+        self.has_success = self.has_success or not verdict.failed
 
-    def _projection(self, lengths: Lengths) -> list[int] | str | None:
-        """The layout's columns among a run's, None if they are the same, or what is wrong."""
-        if self.layout is None or lengths == self.layout.lengths:
-            return None
-        if lengths not in self._projections:
-            self._projections[lengths] = (
-                _mismatch(lengths, self.layout) or (Layout(lengths).select(self.layout.names)[1])
-            )
-        return self._projections[lengths]
+    def _raw(self, keys: Sequence[bytes]) -> list[RawRuns]:
+        return self._grouped(list(map(self._shapes.get, keys)), list(map(self._values.get, keys)))
+
+    def _grouped(
+        self, shapes: Sequence[int | None], values: Sequence[bytes | None]
+    ) -> list[RawRuns]:
+        """Those of the runs that gave outputs, in the order in which their shapes first come."""
+        places = defaultdict(list)
+        for row, shape in enumerate(shapes):
+            if shape is not None and values[row]:
+                places[shape].append(row)
+        groups = []
+        for shape, rows in places.items():
+            data = b"".join([values[row] or b"" for row in rows])
+            table = np.frombuffer(data, DOUBLE).reshape(len(rows), -1)
+            groups.append(RawRuns(self._layouts[shape], table, self.rules.missing, rows))
+        return groups
+
+    def _judged(self, keys: Sequence[bytes], layout: Layout | None) -> dict[bytes, Verdict]:
+        verdicts: dict[bytes, Verdict] = {}
+        for group in self._raw(keys):
+            own = [keys[row] for row in group.rows]
+            errors = [self._verdicts.get(key, _GOOD).error for key in own]
+            verdicts.update(zip(own, self._verdicts_of(group, layout, errors), strict=True))
+        return verdicts
+
+    def _verdicts_of(
+        self, group: RawRuns, layout: Layout | None, errors: Sequence[str]
+    ) -> list[Verdict]:
+        """Until there is a layout, each run is judged by the outputs that it gave itself."""
+        if self.layout and not self._proven.issuperset(self.layout.names):
+            self._proven |= _good_outputs([group], self.layout)
+        layout = layout or group.layout
+        return group.verdicts(layout, self.rules.used(layout), errors)
 
 
-def _mismatch(lengths: Lengths, layout: Layout) -> str:
-    found = dict(lengths)
-    for name, length in layout.lengths:
-        if name not in found:
-            return f"output {name!r} is missing; the run gave {', '.join(found)}"
-        if (found[name] or 1) != (length or 1):
-            return f"output {name!r} has {found[name] or 1} values, and {length or 1} in other runs"
-    return ""
+def _good_outputs(groups: Sequence[RawRuns], layout: Layout) -> set[str]:
+    """The outputs that some of these runs gave well, at the length that `layout` has."""
+    wanted = set(layout.lengths)
+    return {
+        output[0]
+        for group in groups
+        for output, is_good in zip(group.layout.lengths, group.good().sum(axis=0), strict=True)
+        if is_good and output in wanted
+    }
 
 
-def _storable(text: str) -> str:
-    """An exception's message may hold surrogates, which SQLite refuses."""
-    return text and text.encode(errors="replace").decode()
+def _stored(verdict: Verdict) -> tuple[str, str]:
+    """The status and the error. A message may hold surrogates, which SQLite refuses."""
+    return "failed" if verdict.failed else "ok", verdict.error.encode(errors="replace").decode()

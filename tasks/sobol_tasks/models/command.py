@@ -1,5 +1,6 @@
 """Running an external solver inside a host: a folder for each attempt, adopted if it finished."""
 
+import copy
 import fcntl
 import itertools
 import os
@@ -10,7 +11,7 @@ import sys
 import threading
 import time
 from codecs import BOM_UTF8
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ from sobol_tasks.files.dakota import parameters_text
 from sobol_tasks.files.templates import Template
 from sobol_tasks.files.text import read_text
 from sobol_tasks.models.copies import SharedCopies, copy_permissions, private_copy
-from sobol_tasks.models.messages import Batch, Outcome, log_tail, outcome_of
+from sobol_tasks.models.messages import Batch, Outcome, Unreadable, log_tail, outcome_of
 from sobol_tasks.models.processes import describe_exit, end_descendants
 from sobol_tasks.models.readers import DAKOTA_FILES, STDERR, STDOUT, FolderReader
 from sobol_tasks.models.receipts import attempt_folder, read_receipt, write_receipt
@@ -68,11 +69,13 @@ class CommandModel:
                 continue
             values = {key: column[row] for key, column in batch.columns.items()}
             try:
-                yield [self._run(values, name, attempt)]
+                yield [self._run(values, name, attempt, batch.used)]
             except OSError as error:
                 raise disk_full(self.workplace.runs) if is_disk_full(error) else error from None
 
-    def _run(self, values: Mapping[str, Any], name: str, first_attempt: int) -> Outcome:
+    def _run(
+        self, values: Mapping[str, Any], name: str, first_attempt: int, used: Collection[str] | None
+    ) -> Outcome:
         retries = self.settings["retries"]
         for attempt in itertools.count(first_attempt):
             folder = attempt_folder(self.workplace.runs, name, attempt)
@@ -81,7 +84,7 @@ class CommandModel:
             if receipt is None:
                 continue  # An attempt that was cut off is no failure.
             outcome = self._judge(folder, receipt, attempt)
-            if not outcome.error or outcome.interrupted or (retries := retries - 1) < 0:
+            if not outcome.fails(used) or outcome.interrupted or (retries := retries - 1) < 0:
                 break
         return outcome
 
@@ -166,10 +169,24 @@ class CommandModel:
             outcome = outcome._replace(error=error, interrupted=code in _INTERRUPTED)
         else:
             try:
-                outcome = outcome_of(self.reader.read(folder), duration, attempt)
+                outcome = outcome_of(self._read(folder), duration, attempt)
             except ValueError as error:
                 outcome = outcome._replace(error=str(error))
         return outcome._replace(log=_log(folder)) if outcome.error else outcome
+
+    def _read(self, folder: Path) -> Any:
+        """Each of `[model.outputs]` by itself, so that one that is unreadable spoils no other."""
+        if not self.settings["outputs"]:
+            return self.reader.read(folder)
+        outputs: dict[str, Any] = {}
+        reader = copy.copy(self.reader)
+        for name, how in self.settings["outputs"].items():
+            reader.settings = {**self.settings, "outputs": {name: how}}
+            try:
+                outputs |= reader.read(folder)
+            except ValueError as error:
+                outputs[name] = Unreadable(str(error))
+        return outputs
 
 
 @contextmanager

@@ -1,17 +1,21 @@
 """Running a Python function, scalar or vectorized, inside a host."""
 
+import math
 import os
 import time
 import traceback
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sobol_core.errors import located
 from sobol_tasks.errors import disk_full, is_disk_full
 from sobol_tasks.models.loading import load_function
-from sobol_tasks.models.messages import Batch, Outcome, log_tail, outcome_of
+from sobol_tasks.models.messages import Batch, Outcome, Unreadable, log_tail, outcome_of
 from sobol_tasks.models.receipts import keep_outcome, kept_outcome
 from sobol_tasks.models.workplace import Workplace
+
+if TYPE_CHECKING:
+    from sobol_core.returned import Returned
 
 _LOG = 1  # Both of a host's output streams go to one file.
 
@@ -22,6 +26,7 @@ class FunctionModel:
         self.settings = workplace.recipe.settings
         with located("python"):
             self.function = load_function(self.settings["python"], workplace.folder)
+        self._scalar_outputs: set[str] | None = None
 
     def run(self, batch: Batch) -> Iterator[list[Outcome]]:
         """The outcomes in order, as they come. A vectorized call that raises yields none."""
@@ -30,7 +35,8 @@ class FunctionModel:
             outcome = kept_outcome(*run)
             if outcome is None:
                 outcome = self._call(batch, 0)[0]
-                keep_outcome(*run, outcome)
+                if not outcome.fails(batch.used):
+                    keep_outcome(*run, outcome)
             yield [outcome]
         elif self.settings["vectorized"]:
             yield self._call(batch, 0)
@@ -59,7 +65,7 @@ class FunctionModel:
         else:
             duration = time.perf_counter() - started
             outcomes = (
-                _split(returned, len(batch), duration)
+                self._split(returned, batch, duration)
                 if vectorized
                 else [outcome_of(returned, duration)]
             )
@@ -68,17 +74,45 @@ class FunctionModel:
             return [o._replace(log=log) if o.error else o for o in outcomes]
         return outcomes
 
+    def _split(self, result: Any, batch: Batch, duration: float) -> list[Outcome]:
+        from sobol_core.returned import read_returned  # Only this model's host loads NumPy.
 
-def _split(returned: Any, runs: int, duration: float) -> list[Outcome]:
-    import numpy as np  # Only a vectorized model's host pays for loading it.
+        with located("python"):
+            returned = read_returned(result, len(batch))
+            scalars = tuple(
+                (name, value)
+                for name, value in returned.scalars.items()
+                if math.isfinite(value) and (len(batch) > 1 or name in self._true_scalars(batch))
+            )
+        return _outcomes(returned, Outcome(duration=duration / len(batch), scalars=scalars))
 
-    from sobol_core.outputs import stack_outputs
+    def _true_scalars(self, batch: Batch) -> set[str]:
+        """A model may squeeze the column of a single point to a number: give it the point twice."""
+        from sobol_core.returned import read_returned
 
-    with located("python"):
-        layout, outputs = stack_outputs(returned, runs)
+        if self._scalar_outputs is None:
+            self._scalar_outputs = set()
+            try:
+                result = self.function({n: column.repeat(2) for n, column in batch.columns.items()})
+            except (Exception, SystemExit):
+                return set()  # It only ever takes one point, so the batch size changes nothing.
+            self._scalar_outputs = set(read_returned(result, 2).scalars)
+        return self._scalar_outputs
+
+
+def _outcomes(returned: "Returned", common: Outcome) -> list[Outcome]:
+    import numpy as np
+
+    def one_by_one(row: int) -> Outcome:
+        values = {name: column[row].tolist() for name, column in returned.outputs.items()}
+        values |= {name: Unreadable(problem) for name, problem in returned.unreadable.items()}
+        return outcome_of(values, common.duration)._replace(scalars=common.scalars)
+
+    lengths = tuple((name, returned.length(name)) for name in returned.outputs)
+    table = np.hstack([returned.table(name, length) for name, length in lengths])
     return [
-        Outcome(layout.lengths, row.tobytes(), duration=duration / runs)
+        Outcome(lengths, table[row].tobytes(), duration=common.duration, scalars=common.scalars)
         if finite
-        else outcome_of(layout.split(row), duration / runs)
-        for row, finite in zip(outputs, np.isfinite(outputs).min(axis=1), strict=True)
+        else one_by_one(row)
+        for row, finite in enumerate(np.isfinite(table).min(axis=1))
     ]

@@ -3,7 +3,7 @@
 import math
 import os
 from array import array
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -36,22 +36,26 @@ class Recipe:
 class Batch:
     """Runs to make in turn: a column for each input, and each run's name and first attempt.
 
-    With `read_only`, the named attempts' folders are read and no solver starts.
+    With `read_only`, the named attempts' folders are read and no solver starts. Only a bad output
+    among the `used` ones (any, for None) calls for another attempt.
     """
 
     columns: Mapping[str, Any]
     names: Sequence[str]
     attempts: Sequence[int]
     read_only: bool = False
+    used: Collection[str] | None = None
 
     def __len__(self) -> int:
         return len(self.names)
 
 
 class Outcome(NamedTuple):
-    """One run. `values` holds its outputs as doubles, and is empty if it failed.
+    """One run. `values` holds its raw outputs as doubles, and is empty if none is good.
 
-    `interrupted` marks an end that may not be the run's fault, and so deserves another try.
+    With values, `error` has a line for each bad output. `interrupted` marks an end that may not be
+    the run's fault, and so deserves another try. `scalars` are the outputs for which a vectorized
+    model gives one number however many points it gets.
     """
 
     lengths: Lengths = ()
@@ -61,39 +65,66 @@ class Outcome(NamedTuple):
     duration: float = 0.0
     attempt: int = 0
     interrupted: bool = False
+    scalars: tuple[tuple[str, float], ...] = ()
+
+    def fails(self, used: Collection[str] | None) -> bool:
+        """Whether the run is lost to a study that uses these outputs; all of them, for None."""
+        return bool(fault_of(self.error, used) if self.values and used is not None else self.error)
+
+
+class Unreadable(NamedTuple):
+    """Stands for an output's value. `problem` begins with `output 'name'`."""
+
+    problem: str
 
 
 class SourcesMissing(Exception):
     """The worker does not see the model's files, and needs the recipe with its bundle."""
 
 
+def fault_of(error: str, outputs: Collection[str]) -> str:
+    """The first line of a run's error that is about one of these outputs."""
+    starts = tuple(f"output {name!r}" for name in outputs) if error else ()
+    return next((line for line in error.split("\n") if line.startswith(starts)), "")
+
+
 def outcome_of(returned: Any, duration: float = 0.0, attempt: int = 0) -> Outcome:
-    """A number, a series or a mapping of them, as an outcome; failed unless all are finite."""
+    """A number, a series or a mapping of them, as an outcome. An unreadable output is NaN."""
     is_mapping = isinstance(returned, Mapping)
     named = returned if is_mapping else {"y": returned}
-    lengths, values = [], array("d")
-    try:
-        if returned is None or not named:
-            raise ValueError(f"the model returned {returned!r}; return its outputs.")
-        for name, value in named.items():
+    if returned is None or not named:
+        error = f"the model returned {returned!r}; return its outputs."
+        return Outcome(error=error, duration=duration, attempt=attempt)
+    lengths, values, faults = [], array("d"), []
+    for name, value in named.items():
+        try:
             length, numbers = _numbers(str(name), value, is_mapping)
             if not all(map(math.isfinite, numbers)):
-                raise ValueError(f"output {name!r} is missing or not finite: {value!r:.60}")
-            lengths.append((str(name), length))
-            values.extend(numbers)
-    except (ValueError, OverflowError) as error:
-        return Outcome(error=str(error), duration=duration, attempt=attempt)
-    return Outcome(tuple(lengths), values.tobytes(), duration=duration, attempt=attempt)
+                faults.append(f"output {str(name)!r} is missing or not finite: {value!r:.60}")
+        except ValueError as error:
+            length, numbers = None, (math.nan,)
+            faults.append(str(error))
+        lengths.append((str(name), length))
+        values.extend(numbers)
+    problems = "\n".join(" ".join(fault.split("\n")) for fault in faults)
+    if len(faults) == len(named):
+        return Outcome(error=problems, duration=duration, attempt=attempt)
+    return Outcome(tuple(lengths), values.tobytes(), problems, duration=duration, attempt=attempt)
 
 
 def _numbers(name: str, value: Any, is_named: bool) -> tuple[int | None, Sequence[float]]:
     if isinstance(value, int | float):
-        return None, (value,)
+        try:
+            return None, (float(value),)
+        except OverflowError:
+            return None, (math.inf,)
+    if isinstance(value, Unreadable):
+        raise ValueError(value.problem)
     # Imported here so that a host of a plain function starts without NumPy.
-    from sobol_core.outputs import stack_outputs
+    from sobol_core.returned import read_returned
 
-    layout, row = stack_outputs({name: [value]} if is_named else [value], 1)
-    return layout.lengths[0][1], row[0].tolist()
+    read = read_returned({name: [value]} if is_named else [value], 1)
+    return read.length(name), read.table(name, read.length(name))[0].tolist()
 
 
 def log_tail(descriptor: int) -> str:

@@ -32,11 +32,12 @@ def read_receipt(path: Path) -> dict[str, Any] | None:
 
 def keep_outcome(runs: Path, name: str, attempt: int, outcome: Outcome) -> None:
     """Leave a slow function's outputs behind until the driver has stored them."""
-    if outcome.duration >= WORTH_KEEPING and not outcome.error:
+    if outcome.duration >= WORTH_KEEPING and outcome.values:
         with suppress(OSError):  # The outcome is still on its way to the driver.
             runs.mkdir(parents=True, exist_ok=True)
             facts = {"lengths": outcome.lengths, "values": outcome.values.hex()}
-            write_receipt(_outcome_file(runs, name, attempt), facts | {"time": outcome.duration})
+            more = {"time": outcome.duration, "error": outcome.error, "scalars": outcome.scalars}
+            write_receipt(_outcome_file(runs, name, attempt), facts | more)
 
 
 def kept_outcome(runs: Path, name: str, attempt: int) -> Outcome | None:
@@ -44,7 +45,8 @@ def kept_outcome(runs: Path, name: str, attempt: int) -> Outcome | None:
     if facts is None:
         return None
     lengths = tuple(map(tuple, facts["lengths"]))
-    return Outcome(lengths, bytes.fromhex(facts["values"]), duration=facts["time"])
+    values, scalars = bytes.fromhex(facts["values"]), tuple(map(tuple, facts.get("scalars", ())))
+    return Outcome(lengths, values, facts.get("error", ""), duration=facts["time"], scalars=scalars)
 
 
 def tidy_up(runs: Path, name: str, first_attempt: int, outcome: Outcome, keep: str) -> None:

@@ -83,8 +83,14 @@ class ModelSettings(Settings):
     )
     timeout: float | None = Field(None, gt=0, description="Seconds that an attempt may take.")
     retries: int = Field(0, ge=0, le=100, description="Further attempts after a failed one.")
+    missing: tuple[float, ...] = Field(
+        (), description="The solver's failure codes, as in `[-9999, 1e30]`; each fails its output."
+    )
     give_up_after: int = Field(
-        8, ge=1, description="Stop if this many first runs all fail, and show why."
+        8,
+        ge=1,
+        description="Stop if this many first runs all fail, or from then on if most runs do, and "
+        "show why. Set it above the budget to go on regardless.",
     )
     keep_folders: Literal["all", "failed", "none"] = Field(
         "all", description="Which attempts' folders stay once their run is stored."

@@ -1,0 +1,51 @@
+"""Finding the stages that have finished, which stay so while their settings do."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from sobol_core.calibration.settings import CalibrationSettings
+from sobol_tasks.ledger.blocks import identity_digest
+from sobol_tasks.ledger.database import Ledger
+from sobol_tasks.ledger.summaries import Finish, finish_of, stop_of, with_finish
+
+
+def deciding_settings(plan: Mapping[str, Any], case: str, stage: str) -> dict[str, Any]:
+    """The parts of a call's plan that may move the end of that stage."""
+    sections = plan["cases"][case]["settings"]
+    settings = {stage: sections.get(stage)}
+    if stage == "calibration":
+        settings["sensitivity"] = sections.get("sensitivity")
+    elif stage == "sensitivity" and (calibration := sections.get("calibration")):
+        own = {*CalibrationSettings.stopping_keys, "batch", "initial_runs", "alternation"}
+        settings["calibration"] = {k: v for k, v in calibration.items() if k not in own}
+    return settings | {"missing": [model.get("missing", []) for model in plan["models"]]}
+
+
+def record_earlier_finishes(ledger: Ledger) -> None:
+    """For stages that finished with no such record, take the settings of the latest call."""
+    plan = ledger.data("SELECT plan FROM calls ORDER BY id DESC LIMIT 1")
+    for case, stage, analysis, text in ledger.rows(
+        "SELECT case_name, current.stage, id, summary FROM current JOIN analyses ON id = analysis"
+    ):
+        summary = ledger.parse(text)
+        if summary and not finish_of(summary) and (stop := stop_of(summary)):
+            summary = with_finish(summary, Finish(stop, deciding_settings(plan, case, stage)))
+            ledger.write(
+                "UPDATE analyses SET summary = ? WHERE id = ?", json.dumps(summary), analysis
+            )
+
+
+def finished_selection(
+    ledger: Ledger, case: str, identity: Mapping[str, Any], settings: Any
+) -> list[str] | None:
+    """The inputs of the latest finished calibration that has this identity but for them."""
+    for digest, text in ledger.rows(
+        "SELECT identity, summary FROM analyses WHERE stage = 'calibration' ORDER BY id DESC"
+    ):
+        summary = ledger.parse(text)
+        if (finish := finish_of(summary)) and finish.settings == settings:
+            own = {**identity["settings"], "selected": summary["selected"]}
+            if digest == identity_digest(case, "calibration", {**identity, "settings": own}):
+                return summary["selected"]
+    return None
