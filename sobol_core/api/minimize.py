@@ -47,6 +47,15 @@ class CalibrationResult(Displayed):
         return self.summary["status"]
 
     @property
+    def stopped_by(self) -> str:
+        return self.summary["stopped_by"]
+
+    @property
+    def doubts(self) -> list[str]:
+        """The assumptions that the calibration found broken. With one, it is not `converged`."""
+        return self.summary["doubts"]
+
+    @property
     def selected(self) -> list[str]:
         return self.summary["selected"]
 
@@ -56,10 +65,8 @@ class CalibrationResult(Displayed):
 
     @property
     def warnings(self) -> list[str]:
-        return [
-            *(self.sensitivity["warnings"] if self.sensitivity else ()),
-            *self.summary["warnings"],
-        ]
+        screening = self.sensitivity["warnings"] if self.sensitivity else ()
+        return list(dict.fromkeys([*self.doubts, *screening, *self.summary["warnings"]]))
 
     @cached_property
     def ranges(self) -> pd.DataFrame:
@@ -81,7 +88,8 @@ class CalibrationResult(Displayed):
 
     def __repr__(self) -> str:
         name = self.summary["objective"]["name"]
-        head = f"{name} = {self.objective:.6g}: {self.status} after {self.runs} runs"
+        state = "in doubt" if self.doubts else self.status
+        head = f"{name} = {self.objective:.6g}: {state} after {self.runs} runs"
         return "\n".join(
             [head, *self.warnings, repr(self.ranges if len(self.ranges) else self.inputs)]
         )

@@ -124,6 +124,13 @@ class WarpedBelief(Belief):
         rest = fit(model.points[far], model.values[far], categorical=labelled, **_FINE)
         return replace(self, model=Kriging(model.points, model.values, rest.hyper, rest.variance))
 
+    def smoothed(self) -> "WarpedBelief":
+        """The same runs, with a fitted noise."""
+        model, labelled = self.model, self.model.hyper.categorical
+        options: dict[str, Any] = _FINE | {"noise": True, "categorical": labelled}
+        fits = [fit(model.points, model.values, kernel=kernel, **options) for kernel in _KERNELS]
+        return replace(self, model=max(fits, key=lambda each: each.log_likelihood))
+
     def to_loss(self, quantity: Floats) -> Floats:
         return self.warp.inverse(quantity)
 

@@ -16,12 +16,16 @@ _FALSE_ALARM_RATE, _COMMON = 0.01, 0.05
 
 
 class Level(NamedTuple):
-    """The largest loss in the near-optimal set, and a phrase that says where it comes from."""
+    """The largest loss in the near-optimal set, and a phrase that says where it comes from.
+
+    `misfit` is the warning that the best fit is worse than the stated errors allow.
+    """
 
     loss: float
     basis: str
     confidence: float | None = None
     warnings: tuple[str, ...] = ()
+    misfit: str | None = None
 
 
 def near_optimal_level(runs: Runs, best: int, loss: float, margin: float | None) -> Level:
@@ -58,12 +62,14 @@ def _confidence_region(runs: Runs, objective: SquaresFit, best: int, loss: float
     fitted = runs.domain.dimension + len(runs.constants)
     freedom = len(residuals) - fitted
     variance, warnings = objective.stated_variance(runs.source(best).layout), []
+    misfit = None
     if variance and freedom > 0 and stats.chi2.sf(squares / variance, freedom) < _FALSE_ALARM_RATE:
-        warnings.append(
+        misfit = (
             f"The best fit misses the observations by {np.sqrt(squares / variance / freedom):.3g} "
             "times their stated errors, so the ranges use that scatter instead. The errors are "
             "too small, the model cannot fit the data, or the search needs more runs."
         )
+        warnings.append(misfit)
         variance = None
     if variance:
         rise, source = variance * stats.chi2.ppf(CONFIDENCE, fitted), "the stated errors"
@@ -88,6 +94,7 @@ def _confidence_region(runs: Runs, objective: SquaresFit, best: int, loss: float
         f"a joint {CONFIDENCE:.0%} confidence region, from {source}",
         CONFIDENCE,
         tuple(warnings),
+        misfit,
     )
 
 

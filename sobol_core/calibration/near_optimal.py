@@ -16,7 +16,7 @@ from sobol_core.calibration.viability import Viability
 
 _WALKERS, _STEPS, _DESCENTS = 128, 40, 24
 # An input is pinned down if the set spans less than this share of its range.
-_WIDE = 0.5
+WIDE = 0.5
 _ON_BOUND = 1e-3
 # Residuals whose squares sum to this many times a typical run's would drown all the others.
 _WILD = 10.0
@@ -47,6 +47,11 @@ class Region:
     level: float
     viability: Viability | None
 
+    def descend(self, start: Floats) -> Floats:
+        """The bottom of the predicted basin that holds `start`, whether or not runs fail there."""
+        box = (np.zeros(len(start)), np.ones(len(start)))
+        return climb(self._depth, self.domain, box, start[None], np.array([0.1]))[0]
+
     def members(self, seeds: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """A sample of the set, and further members that reach each input's extremes.
 
@@ -58,11 +63,8 @@ class Region:
         if domain.smooth.any():
             spread = found[: len(found) // 2]
             starts = spread[np.argsort(self.belief.predict(spread).mean)[:_DESCENTS]]
-            found = np.concatenate(
-                [found]
-                + [climb(self._depth, domain, box, x[None], np.array([0.1])) for x in starts]
-            )
-        found = np.concatenate([seeds, found[self._holds(found)]])
+            found = np.vstack([found, *map(self.descend, starts)])
+        found = np.concatenate([seeds, found[self.holds(found)]])
         walkers = found[np.linspace(0, len(found) - 1, _WALKERS).astype(int)]
         visited = [found]
         for _ in range(_STEPS):
@@ -76,9 +78,11 @@ class Region:
         ]
         return np.unique(np.concatenate(visited[-11::10]), axis=0), np.vstack([members, *extremes])
 
-    def _holds(self, points: Floats) -> Any:
-        inside = self.belief.predict(points).mean <= self.level
-        return inside if self.viability is None else inside & (self.viability.score(points)[0] > 0)
+    def holds(self, points: Floats, allowance: Floats | float = 0.0) -> Any:
+        inside = self.belief.predict(points).mean <= self.level + allowance
+        if self.viability is None:
+            return inside
+        return inside & (self.viability.score(points)[0] > 0)
 
     def _depth(self, points: Floats, gradients: bool) -> tuple[Floats, Floats | None]:
         at = self.belief.predict(points, gradients)
@@ -95,7 +99,7 @@ class Region:
         moved = walkers + np.where(rng.random((count, 1)) < 0.6, along, across)
         inside = ((moved >= 0) & (moved <= 1)).all(axis=1)
         moved = self.domain.snap(moved)
-        return np.where((inside & self._holds(moved))[:, None], moved, walkers)
+        return np.where((inside & self.holds(moved))[:, None], moved, walkers)
 
     def _push(self, member: Floats, column: int, sign: int) -> Floats:
         """Members on the way from this one to the set's end in one input."""
@@ -120,7 +124,7 @@ class Region:
         ).x
         shares = 1 - np.array([0, 1e-3, 0.01, 0.03, 0.1, 0.3, 0.6])[:, None]
         path = self.domain.snap(member + shares * np.nan_to_num(end - member))
-        return path[self._holds(path)]
+        return path[self.holds(path)]
 
 
 def describe_ranges(domain: Domain, best: Floats, members: Floats) -> list[dict[str, Any]]:
@@ -133,19 +137,22 @@ def describe_ranges(domain: Domain, best: Floats, members: Floats) -> list[dict[
         if isinstance(axis, Interval):
             ends = law.decode(np.array([values.min(), values.max(), axis.low, axis.high]))
             row |= dict(zip(("low", "high", "search_low", "search_high"), ends, strict=True))
-            row["identified"] = bool(np.ptp(places[:, i]) <= _WIDE)
+            row["identified"] = bool(np.ptp(places[:, i]) <= WIDE)
             side = "low" if at_best[i] < 0.5 else "high"
             row["on_bound"] = side if min(at_best[i], 1 - at_best[i]) < _ON_BOUND else None
         else:
             row["values"] = law.decode(np.unique(values))
-            wide = np.ptp(places[:, i]) > (0 if i in domain.unordered else _WIDE)
+            wide = np.ptp(places[:, i]) > (0 if i in domain.unordered else WIDE)
             row |= {"identified": not wide, "on_bound": None}
         ranges.append(row)
     return ranges
 
 
-def range_warnings(ranges: list[dict[str, Any]]) -> list[str]:
+def range_warnings(ranges: list[dict[str, Any]], converged: bool) -> list[str]:
     warnings = []
+    advice = (
+        "Add" if converged else "The search has not converged, so raise max_runs first; then add"
+    )
     loose = [
         f"{row['input']} ({', '.join(map(str, row['values']))})"
         if "values" in row
@@ -156,7 +163,7 @@ def range_warnings(ranges: list[dict[str, Any]]) -> list[str]:
     if loose:
         warnings.append(
             f"The objective does not pin down {', '.join(loose)}: very different values do nearly "
-            "as well. Add observations, or fix some of these inputs."
+            f"as well. {advice} observations, or fix some of these inputs."
         )
     warnings += [
         f"The best {row['input']}, {row['best']:.6g}, is on the "

@@ -21,6 +21,10 @@ class Objective(ABC):
     sign = 1.0
     perfect_loss = -np.inf
 
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        return ()
+
     @abstractmethod
     def weighted_columns(self, layout: Layout) -> dict[str, dict[int, float]]:
         """For each output that enters, its columns and their weights. Raises for a misfit."""
@@ -28,17 +32,20 @@ class Objective(ABC):
     @abstractmethod
     def _values(self, layout: Layout, outputs: Floats) -> Floats: ...
 
+    def columns(self, layout: Layout) -> list[int]:
+        """The columns that enter. A run is judged by these alone."""
+        return [column for part in self.weighted_columns(layout).values() for column in part]
+
     def values(self, layout: Layout, outputs: Floats) -> Floats:
-        """One value a run; NaN where the run failed or has no finite objective."""
-        self.weighted_columns(layout)
-        succeeded = np.isfinite(outputs).all(axis=1)
+        """One value a run; NaN where it, or an output that enters it, is not finite."""
+        succeeded = np.isfinite(outputs[:, self.columns(layout)]).all(axis=1)
         values = np.full(len(outputs), np.nan)
         with np.errstate(all="ignore"):
             values[succeeded] = self._values(layout, outputs[succeeded])
         return np.where(np.isfinite(values), values, np.nan)
 
     def losses(self, layout: Layout, block: EvaluatedBlock) -> Floats:
-        if not block.succeeded.any():
+        if not np.isfinite(block.outputs).any():
             return np.full(len(block), np.nan)
         return block.memo(self, lambda: self.sign * self.values(layout, block.outputs))
 
@@ -68,6 +75,10 @@ class Fit(Objective):
     def __init__(self, table: ObservationTable) -> None:
         self.table = table
         self._matches: dict[Layout, tuple[Observed, ...]] = {}
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        return self.table.doubts
 
     def observed(self, layout: Layout) -> tuple[Observed, ...]:
         if layout not in self._matches:

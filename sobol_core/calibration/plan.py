@@ -8,7 +8,8 @@ from sobol_core.calibration.domain import Domain, starting_point
 from sobol_core.calibration.objectives import Fit, build_objective
 from sobol_core.calibration.optimiser import Ego
 from sobol_core.calibration.results import Answer
-from sobol_core.calibration.screening import Screen, Screening, Selection
+from sobol_core.calibration.screening import Screening
+from sobol_core.calibration.selection import Screen, Selection
 from sobol_core.calibration.settings import CalibrationSettings
 from sobol_core.errors import InputError
 from sobol_core.indices import Estimate
@@ -64,6 +65,11 @@ class Plan:
                     "as in k = 1.0.",
                     "alternation",
                 )
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """What is in doubt before any run, such as codes among the observations."""
+        return self._objective.doubts
 
     def check(self, layout: Layout) -> None:
         """Raise `InputError` unless the objective can be computed from such outputs."""

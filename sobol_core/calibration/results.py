@@ -1,33 +1,29 @@
 """A calibration's answer as plain data: the summary, and the diagnostics for the report."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from sobol_core.arrays import Floats, plain
-from sobol_core.calibration.margins import Level, near_optimal_level
+from sobol_core.calibration.contradiction import screening_doubt
+from sobol_core.calibration.failing_edge import describe_search_failures
+from sobol_core.calibration.margins import near_optimal_level
 from sobol_core.calibration.near_optimal import (
-    Region,
     describe_ranges,
     range_belief,
     range_warnings,
 )
-from sobol_core.calibration.objectives import Fit
+from sobol_core.calibration.objectives import Fit, SquaresFit
 from sobol_core.calibration.optimiser import Ego
-from sobol_core.calibration.screening import Selection
-from sobol_core.calibration.viability import Viability
-from sobol_core.failures import describe_failures
-from sobol_core.loop import History, Stop, generator, single_threaded
+from sobol_core.calibration.ranges import NearOptimal, near_optimal_set
+from sobol_core.calibration.selection import Selection
+from sobol_core.loop import History, Stop, generator, single_threaded, stage_status
 
 _MOST_RUNS_LISTED, _MOST_FITS_DRAWN, _MOST_POINTS_DRAWN = 20, 8, 1000
 _POOR_Q2 = 0.5
-
-
-class _NearOptimal(NamedTuple):
-    level: Level
-    summary: dict[str, Any]
-    sample: dict[str, Any]
+# A slope in each input takes one run more than there are inputs; two more can test it.
+_SPARE_RUNS = 3
 
 
 class Answer:
@@ -49,14 +45,17 @@ class Answer:
         near = self._near_optimal if stop else None
         validation = self._validation if stop else None
         fixed = domain.space.values(domain.start)
+        doubts = self._doubts(stop)
+        # A target that was reached stays so, whatever is in doubt.
+        told = stop if stop is None or stop.by == "target" else stop.given(doubts)
         return plain(
             {
-                "status": stop.status if stop else "running",
-                "reason": stop.reason if stop else "",
+                **stage_status(stop, doubts),
+                "reason": told.reason if told else "",
                 "runs": self.history.runs,
                 "failed": np.count_nonzero(~runs.succeeded[own]),
                 "reused": runs.reused,
-                "warnings": self._warnings(stop),
+                "warnings": list(dict.fromkeys([*doubts, *self._warnings(stop, doubts)])),
                 "objective": {
                     "name": self.ego.objective.name,
                     "goal": "minimize" if self.sign > 0 else "maximize",
@@ -68,7 +67,7 @@ class Answer:
                 "screening": self.selection.report,
                 "best": self._best(),
                 "start": None if self._start is None else self._run(self._start),
-                "near_optimal": near and near.summary,
+                "near_optimal": near and self._described(near, bool(doubts)),
                 "rounds": self._rounds(),
                 "q2": validation and validation["q2"],
             }
@@ -88,7 +87,7 @@ class Answer:
             },
             "fit": self._fits(self.best[0]),
             "validation": self._validation,
-            "near_optimal": self._near_optimal and self._near_optimal.sample,
+            "near_optimal": self._near_optimal and self._drawn(self._near_optimal),
         }
         return plain({key: value for key, value in diagnostics.items() if value})
 
@@ -125,13 +124,49 @@ class Answer:
             rounds.append({"constants": constants, "runs": len(rows), "objective": best})
         return rounds
 
-    def _warnings(self, stop: Stop | None) -> list[str]:
+    def _failures(self, stop: Stop | None) -> str:
+        if stop is None:
+            own = self.runs.succeeded[self.runs.reused :]
+            return f"{np.count_nonzero(~own)} of {len(own)} runs failed."
+        with single_threaded():
+            return describe_search_failures(self.runs)
+
+    def _doubts(self, stop: Stop | None) -> list[str]:
+        doubts = list(self.ego.objective.doubts)
+        if stop is None or self.best is None:
+            return doubts
+        doubts += [self._contradiction] if self._contradiction else []
+        if stop.by == "exhausted" or not (near := self._near_optimal):
+            return doubts
+        if near.level.misfit and stop.status != "converged":
+            # The cut-off then measures what the search has yet to gain, not the data's scatter.
+            doubts.append(near.level.misfit)
+        doubts += near.doubts
+        # With residuals, another kriging carries the local search and the ranges.
+        if self._poor_q2 and not isinstance(self.ego.objective, SquaresFit):
+            doubts.append(self._poor_q2)
+        return doubts
+
+    @cached_property
+    def _contradiction(self) -> str | None:
+        return screening_doubt(self.runs, self.selection, self.ego.settings.threshold)
+
+    @cached_property
+    def _poor_q2(self) -> str | None:
+        if self.ego.settings.noisy or not self._validation or self._validation["q2"] >= _POOR_Q2:
+            return None
+        return (
+            f"Kriging predicts the objective poorly (leave-one-out Q2 "
+            f"{self._validation['q2']:.2f}), so a better point may exist and the ranges are "
+            "rough. Raise max_runs, or set noisy = true if the model is stochastic."
+        )
+
+    def _warnings(self, stop: Stop | None, doubts: list[str]) -> list[str]:
         runs, objective, own = self.runs, self.ego.objective, slice(self.runs.reused, None)
         warnings = list(self.selection.warnings)
         if not runs.succeeded[own].all():
             warnings.append(
-                describe_failures(self.domain.space, runs.points[own], runs.succeeded[own])
-                + " A run whose objective is not finite counts as failed."
+                self._failures(stop) + " A run whose objective is not finite counts as failed."
             )
         if self.best is not None and isinstance(objective, Fit):
             layout = runs.source(self.best[0]).layout
@@ -154,14 +189,16 @@ class Answer:
                 "Every run gave the same objective. The inputs may not reach the model: "
                 "check its templates and readers."
             )
-        if self._validation and self._validation["q2"] < _POOR_Q2 and not self.ego.settings.noisy:
-            warnings.append(
-                f"Kriging predicts the objective poorly (leave-one-out Q2 "
-                f"{self._validation['q2']:.2f}), so a better point may exist and the ranges are "
-                "rough. Raise max_runs, or set noisy = true if the model is stochastic."
-            )
+        if self._poor_q2:
+            warnings.append(self._poor_q2)
         if near := self._near_optimal:
-            warnings += [*near.level.warnings, *range_warnings(near.summary["ranges"])]
+            warnings += near.level.warnings
+            # With a doubt, a wide range or a value on a bound need not be the objective's doing.
+            if not doubts:
+                ranges = self._ranges(near, in_doubt=False)
+                warnings += range_warnings(ranges, stop.status == "converged")
+        elif self.ego.can_fit(runs):
+            warnings.append("Too few runs succeeded to give near-optimal ranges.")
         return warnings
 
     @cached_property
@@ -180,43 +217,45 @@ class Answer:
         }
 
     @cached_property
-    def _near_optimal(self) -> _NearOptimal | None:
-        runs, domain, settings = self.runs, self.domain, self.ego.settings
+    def _near_optimal(self) -> NearOptimal | None:
+        runs, settings = self.runs, self.ego.settings
         if self.best is None or not self.ego.can_fit(runs):
             return None
-        best, loss = self.best
-        level = near_optimal_level(runs, best, loss, settings.margin)
-        good = np.flatnonzero(runs.current & runs.succeeded)
-        good = good[np.argsort(runs.losses[good], kind="stable")]
+        if self.domain.grid is None and runs.succeeded.sum() < self.domain.dimension + _SPARE_RUNS:
+            return None
+        level = near_optimal_level(runs, *self.best, settings.margin)
+        rng = generator(self.ego.seed, "ranges")
         with single_threaded():
             belief = range_belief(runs, self.ego.belief(self.history, runs), settings.noisy)
-            region = Region(domain, belief, belief.from_loss(level.loss), Viability.learn(runs))
-            if settings.noisy:
-                good = good[belief.predict(runs.coordinates[good]).mean <= region.level]
-            else:
-                good = good[runs.losses[good] <= level.loss]
-            good = np.array([best, *good[good != best]])
-            sample, members = region.members(
-                runs.coordinates[good], generator(self.ego.seed, "ranges")
-            )
-            predicted = belief.to_loss(belief.predict(sample).mean)
-        points = np.concatenate([runs.points[good], domain.decode(members)])
-        summary = {
-            "objective": self.sign * level.loss,
-            "basis": level.basis,
-            "confidence": level.confidence,
-            "ranges": describe_ranges(domain, runs.points[best], points),
+            return near_optimal_set(runs, belief, self.best, level, settings.noisy, rng)
+
+    def _ranges(self, near: NearOptimal, in_doubt: bool) -> list[dict[str, Any]]:
+        runs, points = self.runs, near.points
+        if self._contradiction:
+            # The fixed inputs matter, so runs that did as well at other values of them count too.
+            points = np.concatenate([points, runs.points[runs.losses <= near.level.loss]])
+        ranges = describe_ranges(self.domain, runs.points[near.good[0]], points)
+        return [row | {"identified": False} for row in ranges] if in_doubt else ranges
+
+    def _described(self, near: NearOptimal, in_doubt: bool) -> dict[str, Any]:
+        return {
+            "objective": self.sign * near.level.loss,
+            "basis": near.level.basis,
+            "confidence": near.level.confidence,
+            "ranges": self._ranges(near, in_doubt),
             "runs": [
                 {
-                    "inputs": domain.values(runs.points[run]),
-                    "objective": self.sign * runs.losses[run],
+                    "inputs": self.domain.values(self.runs.points[run]),
+                    "objective": self.sign * self.runs.losses[run],
                 }
-                for run in good[:_MOST_RUNS_LISTED]
+                for run in near.good[:_MOST_RUNS_LISTED]
             ],
         }
-        columns = domain.space.columns(domain.decode(sample))
-        drawn = {"inputs": {name: columns[name] for name in domain.names}}
-        return _NearOptimal(level, summary, drawn | {"objective": self.sign * predicted})
+
+    def _drawn(self, near: NearOptimal) -> dict[str, Any]:
+        columns = self.domain.space.columns(self.domain.decode(near.sample))
+        inputs = {name: columns[name] for name in self.domain.names}
+        return {"inputs": inputs, "objective": self.sign * near.predicted}
 
     def _fits(self, best: int) -> list[dict[str, Any]]:
         runs, objective = self.runs, self.ego.objective

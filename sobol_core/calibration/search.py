@@ -68,7 +68,7 @@ def maximise(
         if domain.smooth.any():
             steps = np.maximum(cdist(starts, known).min(axis=1), 1e-6)
             starts = climb(score, domain, box, starts, steps)
-        found = np.concatenate([starts, _neighbours(domain, starts)])
+        found = np.concatenate([starts, neighbours(domain, starts)])
         found_scores = score(found, False)[0]
         points, scores = np.concatenate([found, points]), np.concatenate([found_scores, scores])
         starts = points[[np.argmax(scores)]]
@@ -108,7 +108,7 @@ def climb(score: Score, domain: Domain, box: Box, starts: Floats, steps: Floats)
     return domain.snap(placed(moves))
 
 
-def _neighbours(domain: Domain, points: Floats) -> Floats:
+def neighbours(domain: Domain, points: Floats) -> Floats:
     """The points one value away along a discrete input."""
     found = [np.empty((0, domain.dimension))]
     for column, axis in enumerate(domain.axes):

@@ -91,6 +91,10 @@ class Viability:
     def is_safe(self, coordinates: Floats) -> Booleans:
         return self.score(coordinates)[0] > self.safe - _SLACK
 
+    def bars(self, coordinates: Floats) -> Booleans:
+        """Where the search is held back by a region that fails, not by failures at random."""
+        return (self.score(coordinates)[0] < self.safe) & (self.noise < _RANDOM)
+
     def log_weight(self, coordinates: Floats, gradients: bool = False) -> Scores:
         score, slopes = self.score(coordinates, gradients)
         shortfall = np.maximum(self.safe - score, 0)

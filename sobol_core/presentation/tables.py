@@ -83,6 +83,7 @@ def best_point_table(summary: Mapping[str, Any]) -> Table:
         verdict = ABSENT
         if row:
             verdict = "pinned down" if row["identified"] else "not pinned down"
+            verdict = "in doubt" if summary.get("doubts") else verdict
             verdict += f", on its {row['on_bound']} bound" if row["on_bound"] else ""
         values = (
             number(point.get(name), spread(row)) for point in (start, summary["best"]["inputs"])
@@ -132,6 +133,7 @@ def case_table(cases: Sequence[Analysis]) -> Table:
     rows = []
     for case in cases:
         best, start = (case.calibration.get(key) or {} for key in ("best", "start"))
+        status = "in doubt" if case.stages[-1].get("doubts") else case.status
         runs = f"{sum(stage['runs'] for stage in case.stages):,}"
         if calibrated:
             values = [
@@ -139,12 +141,12 @@ def case_table(cases: Sequence[Analysis]) -> Table:
                 for name in (case.calibration["selected"] if best else ())
             ]
             objectives = [number(point.get("objective")) for point in (start, best)]
-            rows.append([case.case, case.status, listed(values, 4) or ABSENT, runs, *objectives])
+            rows.append([case.case, status, listed(values, 4) or ABSENT, runs, *objectives])
         else:
             kind = case.indices.leading_kind
             shares = case.indices.of(kind)
             leading = [n for n in case.indices.ranked(kind) if shares[n].estimate >= NEGLIGIBLE]
-            rows.append([case.case, case.status, listed(leading, 4) or ABSENT, runs])
+            rows.append([case.case, status, listed(leading, 4) or ABSENT, runs])
     head = (
         ["Best point", "Runs", "At the start", "Best"] if calibrated else ["Leading inputs", "Runs"]
     )

@@ -38,9 +38,10 @@ def ranges(analysis: Analysis) -> Figure:
 
     y = np.arange(len(rows))
     low, best, high = (floats(place(r, r[key]) for r in rows) for key in ("low", "best", "high"))
+    label = "Nearly as good" + " (in doubt)" * bool(summary.get("doubts"))
     entries: dict[str, Any] = {
         "Searched": axes.hlines(y, 0, 1, color=canvas.GREY, linewidth=1.5),
-        "Nearly as good": axes.hlines(y, low, high, color=canvas.ORANGE, linewidth=11),
+        label: axes.hlines(y, low, high, color=canvas.ORANGE, linewidth=11),
         "Best": axes.plot(best, y, "D", color=canvas.INK, markersize=5, zorder=4)[0],
     }
     if start:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -5,6 +7,7 @@ import sobol_core
 from sobol_core.errors import InputError
 from sobol_core.indices import Estimate, Indices, Term
 from sobol_core.loop import Block, History
+from sobol_core.methods.saltelli import Saltelli
 from sobol_core.outputs import Layout
 from tests.core.calibration.loop import plan
 
@@ -12,12 +15,12 @@ CUBE = {"a": (0, 1), "b": (0, 1), "c": (0, 1), "d": {"low": 0, "high": 1, "nomin
 SALTELLI = {"method": "saltelli", "max_runs": 20_000}
 
 
-def screened(intervals, **settings):
+def screened(intervals, block=None, **settings):
     """The summary before any run, given intervals as {"total a": (low, high)}."""
     terms = tuple(Term(key.split()[0], tuple(key.split()[1:])) for key in intervals)
     low, high = np.array([list(intervals.values())], dtype=float).transpose(2, 0, 1)
     indices = Indices(("y",), terms, np.nan_to_num((low + high) / 2), low, high)
-    block = Block(np.full((2, 4), 0.1)).evaluated(np.array([[1.0], [2.0]]))
+    block = block or Block(np.full((2, 4), 0.1)).evaluated(np.array([[1.0], [2.0]]))
     history = History((block,), Layout((("y", None),)))
     return plan(CUBE, **settings).optimiser((Estimate(indices), history)).summary(History(), None)
 
@@ -135,3 +138,69 @@ ORDERED = [{"name": "pair", "inputs": ["a", "b"], "kind": "ordered"}]
 def test_mistakes_are_named(settings, message):
     with pytest.raises(InputError, match=message):
         sobol_core.minimize(model, CUBE, **settings)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_well_in_a_fiftieth_of_the_box_keeps_its_inputs(seed):
+    def welled(x):
+        inside = (abs(x["c"] - 0.8) < 0.0707) & (abs(x["d"] - 0.7) < 0.0707)
+        return (x["a"] - 0.3) ** 2 - 2.0 * inside
+
+    sensitivity = {"method": "pce", "max_runs": 160}
+    result = sobol_core.minimize(welled, CUBE, sensitivity=sensitivity, max_runs=1, seed=seed)
+    assert {"c", "d"} <= set(result.selected)
+
+
+@pytest.mark.parametrize("keys", [{}, {"tolerance": 0.1}, {"method": "morris"}])
+def test_no_input_is_fixed_on_fewer_points_than_the_rule_of_three_asks(keys):
+    result = sobol_core.minimize(lambda x: model(x)["y"], CUBE, sensitivity=keys, max_runs=1)
+    assert result.selected == ["a", "b"]
+    assert 150 <= result.sensitivity["runs"] < 700
+    assert 0 < result.summary["screening"]["unseen_share"] <= 0.02
+
+
+def test_a_budget_under_that_floor_is_obeyed_and_the_limit_is_stated():
+    result = sobol_core.minimize(model, CUBE, sensitivity={"max_runs": 60}, max_runs=1)
+    assert (result.sensitivity["runs"], result.selected) == (60, ["a", "b"])
+    assert any("confined to 5.0% of the space" in warning for warning in result.warnings)
+
+
+def test_screening_obeys_the_methods_own_guard(monkeypatch):
+    monkeypatch.setattr(Saltelli, "has_enough_runs", lambda self, history: history.runs > 3000)
+    result = sobol_core.minimize(model, CUBE, sensitivity=SALTELLI, max_runs=1)
+    assert result.sensitivity["runs"] > 3000
+
+
+def test_indices_in_doubt_fix_nothing_and_decide_nothing(monkeypatch):
+    compute = Saltelli.compute
+    monkeypatch.setattr(Saltelli, "compute", lambda *a: replace(compute(*a), doubts=("Broken.",)))
+    result = sobol_core.minimize(model, CUBE, sensitivity=SALTELLI, exclude=["d"], max_runs=1)
+    assert result.selected == ["a", "b", "c"]
+    assert "decided" not in result.sensitivity["reason"]
+
+
+@pytest.mark.parametrize(("edge", "selected"), [(0.4, ["a", "b", "c"]), (0.7, ["a", "b"])])
+def test_an_input_is_not_fixed_where_runs_fail(edge, selected):
+    points = np.random.default_rng(0).random((200, 4))
+    outputs = np.where(points[:, 2:3] > edge, np.nan, points[:, :1])
+    assert screened(TOTALS, Block(points).evaluated(outputs))["selected"] == selected
+
+
+def test_a_search_that_contradicts_the_screening_is_in_doubt():
+    def joint(x):
+        # Neither c nor d has an effect alone, so first-order indices fix both.
+        return 2 * (x["a"] - 0.2) ** 2 + 4 * (x["c"] - 0.5) * (x["d"] - 0.5)
+
+    sensitivity = SALTELLI | {"indices": ["first"]}
+    result = sobol_core.minimize(joint, CUBE, sensitivity=sensitivity, max_runs=15)
+    assert result.selected == ["a"]
+    assert "Screening fixed b, c, d, yet" in result.doubts[0]
+    assert (result.status, result.ranges["identified"].any()) == ("budget", False)
+
+
+def test_a_search_that_finds_what_the_screening_never_saw_is_in_doubt():
+    def pitted(x):
+        return model(x)["y"] - 20 * np.exp(-((x["a"] - 0.2) ** 2 + (x["b"] - 0.9) ** 2) / 1e-5)
+
+    result = sobol_core.minimize(pitted, CUBE, sensitivity={"max_runs": 60}, max_runs=12)
+    assert "did not see the region that matters" in result.doubts[0]
