@@ -25,9 +25,9 @@ _OUTNUMBERS = 3
 
 _NINES = [10.0**whole - 10.0**-decimals for whole in range(2, 11) for decimals in range(5)]
 _OTHER_FILLS = [7777, 8888, 9998, 88888, 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1]
-_FILLS = np.sort([*_NINES, *_OTHER_FILLS])
+_FILLS = np.sort(np.array([*_NINES, *_OTHER_FILLS], dtype=np.float64))
 _LIMITS = np.array([9.96921e36, 9.9e37, 1.70141e38, 3.40282e38, 1.79769e308])
-_POWERS = 10.0 ** np.arange(2, 309)
+_POWERS = np.array([10.0**power for power in range(2, 309)])
 _SMALL_FLAGS = (-1.0, -9.0, -9.9, -9.99)
 
 

@@ -13,7 +13,7 @@ from sobol_core.arrays import Booleans, Floats, Integers
 from sobol_core.calibration.settings import ObservationSettings
 from sobol_core.codes import is_code, spelt, suspected_codes
 from sobol_core.errors import InputError, located, suggest
-from sobol_core.outputs import Layout
+from sobol_core.outputs import DEFAULT_OUTPUT, Layout
 
 _GAPS = ("", "na", "n/a", "nan", "<na>", "none", "null", "-")
 _MOST_LISTED = 5
@@ -121,7 +121,7 @@ class ObservationTable:
             raise InputError(
                 f"no column ({', '.join(self._cells)}) is named as an output "
                 f"({', '.join(layout.names)}); match them, as in "
-                f'columns = {{ {layout.names[0]} = "column name" }}.',
+                f'columns = {{ {next(iter(layout.names), DEFAULT_OUTPUT)} = "column name" }}.',
                 "columns",
             )
         return pairs

@@ -102,7 +102,7 @@ def _follows(table: _Table, target: int, others: list[int], needed: float) -> bo
     # A column that differs from its commonest value in a few rows only is fitted by luck.
     if not others or len(rows) - np.unique(column, return_counts=True)[1].max() < _FEWEST_ROWS - 1:
         return False
-    predictors = table.values[np.ix_(rows, others)]
+    predictors = table.values[rows][:, others]
     tamed = np.column_stack([_tamed(values) for values in predictors.T])
     if _is_linear(column, predictors, 1 - 1e-6) or _is_linear(_tamed(column), tamed, needed):
         return True

@@ -112,4 +112,4 @@ def _counts_runs(name: str, cells: pd.Series) -> bool:
 
 
 def _is_outcome(name: str, cells: pd.Series, failed: Booleans) -> bool:
-    return bool(_OUTCOME.fullmatch(name)) and failed.any() and cells[~failed].nunique() <= 1
+    return bool(_OUTCOME.fullmatch(name) and failed.any() and cells[~failed].nunique() <= 1)

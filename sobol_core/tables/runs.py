@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sobol_core.arrays import Booleans, Floats
-from sobol_core.codes import is_code
+from sobol_core.codes import is_code, spelt
 from sobol_core.errors import InputError, located
 from sobol_core.inputs.space import InputSpace
 from sobol_core.outputs import Layout
@@ -17,7 +17,7 @@ from sobol_core.tables.columns import Columns, read_columns, read_outputs, read_
 from sobol_core.tables.followers import followers
 from sobol_core.tables.own_laws import own_laws
 from sobol_core.tables.roles import NETLOGO_RUN, NETLOGO_STEP, Role, column_roles, own_columns
-from sobol_core.tables.table_codes import coded_cells, input_doubts, row_doubts
+from sobol_core.tables.table_codes import coded_cells, input_doubts, overwhelming_codes, row_doubts
 
 Inputs = Mapping[str, Any] | Sequence[str] | InputSpace | None
 _MOST_LISTED = 12
@@ -65,7 +65,11 @@ def read_table_runs(
     roles = column_roles(columns, used, named, failed)
     by_role = {role: [name for name in roles if roles[name] is role] for role in Role}
     as_read = {name: columns[name] for name in by_role[Role.INPUT]}
-    columns |= {name: _without_codes(cells, codes) for name, cells in as_read.items()}
+    huge = overwhelming_codes(_numeric(as_read, as_read, np.ones(len(values), dtype=bool)))
+    if huge := [code for code in huge if not is_code(np.array([code]), codes)[0]]:
+        listed = " or ".join(map(spelt, huge))
+        warnings.append(f"Among the inputs, {listed} was taken as a code for a missing value.")
+    columns |= {name: _without_codes(cells, codes + huge) for name, cells in as_read.items()}
     with located("inputs"):
         if space is None:
             guessed = [] if named else [*by_role[Role.ROW_NUMBERS], *by_role[Role.OUTCOME]]

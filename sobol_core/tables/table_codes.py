@@ -11,6 +11,8 @@ from sobol_core.codes import is_code, spelt, suspected_codes
 _MANY_LEVELS = 8
 # A value stands apart if the gap to the nearest is this many times the usual one.
 _APART = 20
+# No fit survives an input code of this size, so its rows are left out even if it is undeclared.
+_OVERWHELMING = 1e25
 _MOST_LISTED = 3
 
 
@@ -23,6 +25,11 @@ def coded_cells(values: Floats, codes: Sequence[float]) -> Booleans:
     gaps = np.maximum(others[0] - values, values - others[-1])
     far = (gaps > np.ptp(others)) & (len(others) >= _MANY_LEVELS)
     return np.asarray(found & (far | np.isin(values, suspected_codes(values))))
+
+
+def overwhelming_codes(inputs: Mapping[str, Floats]) -> list[float]:
+    found = {code for values in inputs.values() for code in suspected_codes(values)}
+    return sorted(code for code in found if abs(code) >= _OVERWHELMING)
 
 
 def input_doubts(inputs: Mapping[str, Floats]) -> list[str]:

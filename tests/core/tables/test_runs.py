@@ -91,6 +91,14 @@ def test_a_code_in_an_input_is_doubted_until_it_is_declared():
     assert not result.summary["doubts"]
 
 
+def test_a_huge_code_in_an_input_is_left_out_at_once():
+    runs = table()
+    runs.loc[:2, "b"] = 9.96921e36
+    result = analyze(runs, "y", method="pce")
+    assert first_order(result) == pytest.approx([0.8, 0.2, 0], abs=0.02)
+    assert "9.96921e36 was taken as a code" in result.warnings[0]
+
+
 def test_a_declared_code_spares_an_inputs_level():
     runs = table().assign(c=[-1, 0, 1] * 20)
     assert np.isfinite(read_table_runs(runs, "y", missing=-1).points).all()
