@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,13 +22,11 @@ from sobol_core.sweep import Sweep
 class Usage:
     """The outputs that are named (all, for None), and those that enter the `objectives`.
 
-    A screening must also be shown the outputs that the calibration `later` uses. A stage that
-    takes outputs `one_by_one` is shown the good ones of a failed run too.
+    A stage that takes outputs `one_by_one` is shown the good ones of a failed run too.
     """
 
     names: tuple[str, ...] | None = None
     objectives: tuple[Objective, ...] = ()
-    later: "Usage | None" = None
     one_by_one: bool = False
 
     def outputs(self, layout: Layout) -> frozenset[str]:
@@ -46,26 +44,16 @@ class Usage:
     def shown(self, history: History) -> History:
         """Runs with NaN for each bad output, as a method wants them: failed runs wholly NaN.
 
-        An unused output that is bad in a run that succeeded is left out.
+        A run that succeeded keeps its NaN in outputs that are not used.
         """
         layout = history.layout
-        mixed = [block.outputs for block in history.blocks if block.is_partial]
-        if self.one_by_one or not mixed:
+        if self.one_by_one or not any(block.is_partial for block in history.blocks):
             return history
-        used = self.outputs(layout)
-        needed = used | self.later.outputs(layout) if self.later else used
-        if not used <= set(layout.names):
-            return history  # The method names the output that is lacking.
-        outputs = np.concatenate(mixed)
-        whole = np.asarray(np.isfinite(outputs[self.succeeded(layout, outputs)]).all(axis=0))
-        kept, columns = layout.select(
-            name for name, part in layout.slices.items() if name in needed or whole[part].all()
-        )
 
-        def convert(outputs: Floats) -> Floats:
-            return np.where(self.succeeded(layout, outputs)[:, None], outputs[:, columns], np.nan)
+        def blanked(outputs: Floats) -> Floats:
+            return np.where(self.succeeded(layout, outputs)[:, None], outputs, np.nan)
 
-        return history.mapped((used, kept), kept, convert)
+        return history.mapped(self.outputs(layout), layout, blanked)
 
 
 def joint_usage(usages: Iterable[Usage]) -> Usage:
@@ -91,10 +79,9 @@ def method_usage(method: object) -> Usage:
         return Usage(method.settings.outputs)
     if isinstance(method, Screening):
         settings, objective = method.screen.settings, method.screen.objective
-        later = calibration_usage(settings, objective)
         if settings.screen_on == "objective":
-            return Usage((), (objective,), later)
-        return replace(method_usage(method.method), later=later)
+            return Usage((), (objective,))
+        return method_usage(method.method)
     if isinstance(method, Optimiser):
         ego = method.estimate(History()).ego
         return calibration_usage(ego.settings, ego.objective)

@@ -131,13 +131,12 @@ class Session:
 
         def calibration(earlier: History | None) -> CalibrationStage:
             assert plan.calibration
-            usage, screened = plan.calibration_usage, None
+            screened = None
             if screening and plan.sensitivity:
-                runs = usage.shown(screening.model_history())
-                screened = plan.sensitivity.estimate(screening.history), runs
+                screened = plan.sensitivity.estimate(screening.history), screening.model_history()
             with located("calibration"):
-                optimiser = plan.calibration.optimiser(screened, earlier and usage.shown(earlier))
-            return CalibrationStage(study, optimiser, usage)
+                optimiser = plan.calibration.optimiser(screened, earlier)
+            return CalibrationStage(study, optimiser, plan.calibration_usage)
 
         if name == "calibration":
             stage = calibration(None)

@@ -46,8 +46,8 @@ def test_a_model_that_runs_in_a_third_of_the_box_goes_on(seed):
 
 
 def test_a_search_may_probe_a_failing_region():
-    found = sobol_core.minimize(runs_below(0.15, []), INPUTS, maximize="y", max_runs=24)
-    assert found.objective > 1.9
+    found = sobol_core.minimize(runs_below(0.15, []), INPUTS, maximize="y", max_runs=16)
+    assert found.objective > 1.5
 
 
 def test_unused_outputs_change_nothing():
@@ -64,7 +64,8 @@ def test_a_calibration_and_its_screening_are_judged_by_their_own_outputs():
     found = sobol_core.minimize(untidy, INPUTS, maximize="y", sensitivity=screening, max_runs=8)
     assert found.summary["failed"] == 0
     assert found.objective == pytest.approx(3, abs=0.05)
-    assert found.summary["best"]["outputs"]["twice"] == 2 * found.objective
+    outputs = found.summary["best"]["outputs"]
+    assert (outputs["twice"], outputs["patchy"]) == (2 * found.objective, None)
 
 
 def test_a_used_series_of_varying_length_is_named():

@@ -17,7 +17,7 @@ def test_a_sweep_of_uneven_series_stops_early_and_goes_on_without_them(project, 
     other = Project(tmp_path / "other")
     headlines = set()
     for each, workers in ((other, 2), (project, 1)):
-        each.python_study("pause = 0.03\n[sweep]\nruns = 96\n", UNEVEN)
+        each.python_study("pause = 0.025\n[sweep]\nruns = 96\n", UNEVEN)
         result = each.sobol("run", "study.toml", "--json", "--workers", workers)
         results = json.loads(result.out)
         assert (result.code, results["sweep"]["stopped_by"]) == (1, "failures")

@@ -38,7 +38,8 @@ def check(options: Namespace) -> None:
         space = plans[0].study.space
         inputs = {"inputs": describe_inputs(space), "constants": space.constants}
         print_table(input_table(inputs), most=len(study.input_names))
-        for warning in study_warnings(study, models[0]):
+        doubts = [doubt for plan in plans if plan.calibration for doubt in plan.calibration.doubts]
+        for warning in dict.fromkeys([*study_warnings(study, models[0]), *doubts]):
             print(f"Warning: {warning}")
         if not models[0].can_run:
             print("The study is valid. It has no model: make its runs with `sobol ask` and `tell`.")
