@@ -16,7 +16,7 @@ test: .venv/.test
 
 # A short set, on the lowest version of each direct dependency that pyproject.toml allows.
 test-lowest: $(LOWEST)/.installed
-	$(LOWEST)/bin/pytest tests/flows/test_end_to_end.py tests/tasks/compute
+	$(LOWEST)/bin/pytest tests/flows/test_end_to_end.py tests/tasks/compute tests/core/presentation/test_display.py
 
 lint: .venv/.test
 	$(BIN)/ruff check .
