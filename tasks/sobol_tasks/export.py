@@ -1,6 +1,6 @@
 """Every stored run as one table, with where it came from."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,8 @@ from sobol_tasks.ledger.calls import all_calls
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.groups import RunGroup, read_groups
 from sobol_tasks.ledger.keys import run_name
+from sobol_tasks.ledger.shapes import as_lengths
+from sobol_tasks.models.messages import Lengths
 from sobol_tasks.models.receipts import RUNS_FOLDER
 from sobol_tasks.overwriting import refuse_foreign_table
 from sobol_tasks.results import latest_call, provenance
@@ -25,7 +27,8 @@ def run_table(ledger: Ledger) -> pd.DataFrame:
     if not groups:
         return pd.DataFrame(columns=["run", "status"])
     inputs = pd.concat([pd.DataFrame(group.inputs()) for group in groups], ignore_index=True)
-    outputs = pd.concat(map(_outputs, groups), ignore_index=True)
+    layouts = _layouts(ledger)
+    outputs = pd.concat([_outputs(group, layouts) for group in groups], ignore_index=True)
     facts = pd.concat([pd.DataFrame(dict(group.facts)) for group in groups], ignore_index=True)
     outputs.columns = [unused_name(name, inputs.columns, "output_") for name in outputs.columns]
     names = pd.Series([run_name(key) for group in groups for key in group.keys])
@@ -50,9 +53,20 @@ def unused_name(name: str, taken: Collection[str], prefix: str = "sobol_") -> st
     return name
 
 
-def _outputs(group: RunGroup) -> pd.DataFrame:
-    is_good = np.array(group.facts["status"]) == "ok"
-    values = np.where(is_good[:, None], group.outputs, np.nan)
+def _layouts(ledger: Ledger) -> dict[int, Lengths]:
+    """The outputs that each generation's runs should give, where that is settled."""
+    rows = ledger.rows("SELECT id, layout FROM generations WHERE layout IS NOT NULL")
+    return {generation: as_lengths(ledger.parse(layout)) for generation, layout in rows}
+
+
+def _outputs(group: RunGroup, layouts: Mapping[int, Lengths]) -> pd.DataFrame:
+    """A failed run keeps its good outputs, but not a series of the wrong length."""
+    values = group.outputs.copy()
+    generations = np.array(group.facts["generation"])
+    has_failed = np.array(group.facts["status"]) != "ok"
+    for generation, lengths in layouts.items():
+        for name, _ in set(group.layout.lengths) - set(lengths):
+            values[has_failed & (generations == generation), group.layout.slices[name]] = np.nan
     return pd.DataFrame(values, columns=group.layout.columns)
 
 

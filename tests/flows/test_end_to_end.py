@@ -72,11 +72,11 @@ def test_analyze_a_table_in_a_legacy_code_page(project, method):
 def test_a_sweep_by_hand_with_a_failed_run(project):
     project.write("study.toml", '[inputs]\na = [0, 1]\nwood = ["oak", "ash"]\n[sweep]\nruns = 8\n')
     project.ok("ask", "study.toml", "todo.xlsx")
-    done = read_table(project.folder / "todo.xlsx").assign(y=["failed", *range(7)])
+    done = read_table(project.folder / "todo.xlsx").assign(y=["failed", *range(7)], z=2)
     done.to_csv(project.folder / "done.csv", index=False)
     project.ok("tell", "study.toml", "done.csv")
     table = open_campaign(project.campaign).table()
-    assert (table["y"].isna().sum(), table["y"].sum()) == (1, 21)
+    assert (table["y"].isna().sum(), table["y"].sum(), table["z"].sum()) == (1, 21, 16)
 
 
 def test_a_calibration_to_observations(project):
