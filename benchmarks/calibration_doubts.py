@@ -90,7 +90,6 @@ def _flaky(u: Floats) -> Floats:
 CLEAN = {
     "A bowl": Study(bowl, 3, {"max_runs": 40}),
     "A bowl, to a target": Study(bowl, 3, {"target": 2.001}),
-    "A bowl, a tenth of runs failing at random": Study(_flaky, 3, {"max_runs": 40}),
     "A bowl, failing far from its bottom": Study(
         lambda u: np.where(u[:, 0] > 0.7, np.nan, bowl(u)), 3, {"max_runs": 40}
     ),
@@ -103,6 +102,7 @@ CLEAN = {
     "A decay fitted to exact data": Study(decay, 3, {"max_runs": 40}, 0.0),
 }
 HARD = {
+    "A bowl, a tenth of runs failing at random": Study(_flaky, 3, {"max_runs": 40}),
     "Hartmann-6": _standard("hartmann-6", batch=4),
     "Goldstein-Price": _standard("goldstein-price"),
     "Reservoirs, 6 parameters": Study(reservoirs, 6, {"max_runs": 60, "batch": 4}, 0.05),
@@ -131,7 +131,7 @@ def hard(seeds: range) -> None:
                 values = (((values - observed) / study.error) ** 2).sum(axis=1)
             level = result.summary["near_optimal"]["objective"]
             doubted += bool(result.doubts)
-            wrong += not result.doubts and np.median(values) > 2 * level - result.objective
+            wrong += not result.doubts and np.nanmedian(values) > 2 * level - result.objective
         table.row(name, len(seeds), doubted, int(wrong))
 
 
@@ -171,7 +171,7 @@ def _radius(u: Floats, centre: Floats, size: int = 2) -> Floats:
 
 
 # The depth, from 0 to 1, of wells that lie in the last inputs.
-WELLS: dict[str, Callable[[Floats, Floats], Floats]] = {
+WELLS: dict[str, Callable[[Floats, Floats], Any]] = {
     "Square, flat": lambda u, c: 1.0 * (np.abs(u - c)[:, -2:].max(axis=1) < _WELL**0.5 / 2),
     "Round, parabolic": lambda u, c: np.maximum(1 - _radius(u, c) ** 2, 0),
     "Round, Gaussian": lambda u, c: np.exp(-2 * _radius(u, c) ** 2),
@@ -185,7 +185,7 @@ def _with_well(u: Floats, depth: Callable[[Floats, Floats], Floats], centre: Flo
 
 
 def wells(seeds: range) -> None:
-    """The screening alone, with `auto` on a budget of 256 runs."""
+    """The screening alone, with `auto` on a budget of 160 runs, just over its floor."""
     table = Table("Well in 2% of the box", "Seeds", "Its input was fixed", "Median runs")
     for name, depth in WELLS.items():
         lost, runs = 0, []
@@ -194,7 +194,7 @@ def wells(seeds: range) -> None:
             study = Study(partial(_with_well, depth=depth, centre=centre), 6, {})
             space = InputSpace.parse(study.inputs)
             plan = Plan(CalibrationSettings.parse({"minimize": "y"}), space, seed)
-            screening = plan.screening(build_method(parse_settings({"max_runs": 256}), space, seed))
+            screening = plan.screening(build_method(parse_settings({"max_runs": 160}), space, seed))
             history, _ = MemoryDriver([study.model], space).run(screening)
             optimiser = plan.optimiser((screening.estimate(history), history))
             lost += "x5" in optimiser.summary(History(), None)["fixed"]
@@ -204,4 +204,4 @@ def wells(seeds: range) -> None:
 
 if __name__ == "__main__":
     parts = (clean, hard, edges, wells)
-    main({part.__name__: part for part in parts}, {"clean": 12, "hard": 6, "edges": 8, "wells": 40})
+    main({part.__name__: part for part in parts}, {"clean": 12, "hard": 3, "edges": 4, "wells": 40})

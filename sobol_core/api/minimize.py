@@ -11,6 +11,7 @@ from sobol_core.api.driver import MemoryDriver, Model, check_seed
 from sobol_core.calibration.plan import Plan
 from sobol_core.calibration.settings import CalibrationSettings
 from sobol_core.errors import InputError, ModelError, located
+from sobol_core.giving_up import GIVE_UP_AFTER
 from sobol_core.inputs.space import InputSpace
 from sobol_core.methods.registry import build_method, parse_settings
 from sobol_core.outputs import DEFAULT_OUTPUT
@@ -102,19 +103,20 @@ def minimize(
     seed: int = 0,
     groups: Iterable[Mapping[str, Any]] = (),
     sensitivity: Mapping[str, Any] | None = None,
+    give_up_after: int = GIVE_UP_AFTER,
     **settings: Any,
 ) -> CalibrationResult:
     """Find the inputs that make an output smallest or largest, or that best fit observations.
 
-    `model`, `inputs` and `groups` are as for `estimate`. `sensitivity` holds the keys of
-    `[sensitivity]`, to screen the inputs first; `{}` screens with the defaults. Other keywords
-    are the keys of `[calibration]`; without any goal, the output `y` is minimised.
+    `model`, `inputs`, `groups` and `give_up_after` are as for `estimate`. `sensitivity` holds the
+    keys of `[sensitivity]`, to screen the inputs first; `{}` screens with the defaults. Other
+    keywords are the keys of `[calibration]`; without any goal, the output `y` is minimised.
     """
     space, seed = InputSpace.parse(inputs, groups), check_seed(seed)
     if all(settings.get(goal) is None for goal in _GOALS):
         settings["minimize"] = DEFAULT_OUTPUT
     plan = Plan(CalibrationSettings.parse(settings), space, seed)
-    driver, screened, indices = MemoryDriver([model], space), None, None
+    driver, screened, indices = MemoryDriver([model], space, give_up_after), None, None
     if sensitivity is not None:
         if not isinstance(sensitivity, Mapping):
             raise InputError("give a mapping of its keys, or {} for the defaults.", "sensitivity")
@@ -127,6 +129,7 @@ def minimize(
     optimiser = plan.optimiser(screened)
     history, stop = driver.run(optimiser)
     summary = optimiser.summary(history, stop)
+    summary["warnings"] += driver.warnings
     if summary["best"] is None:
         raise ModelError(f"None of {history.runs} runs gave a finite objective.")
     return CalibrationResult(summary, indices, lambda: optimiser.diagnostics(history))

@@ -20,7 +20,7 @@ _LEAST_FACTOR = 0.5
 # Noise must raise the log likelihood by this much: far beyond chance, for one more parameter.
 _CLEAR_NOISE = 10.0
 # Under this share of the margin, a lucky run hardly moves the cut-off.
-_HARMLESS_NOISE = 0.1
+_HARMLESS_NOISE = 0.25
 _TINY = 1e-300
 
 
@@ -31,9 +31,10 @@ def with_hidden_noise(belief: Belief, best: float, level: float) -> WarpedBelief
     """
     if not isinstance(belief, WarpedBelief):
         return None
-    smooth = belief.smoothed()
+    smooth, harmless = belief.smoothed(), (_HARMLESS_NOISE * (level - best)) ** 2
     is_clear = smooth.model.log_likelihood > belief.model.log_likelihood + _CLEAR_NOISE
-    return smooth if is_clear and np.sqrt(smooth.noise) > _HARMLESS_NOISE * (level - best) else None
+    # A fit without noise can still find it, by a variance so large that its nugget stands in.
+    return smooth if smooth.noise > harmless and (is_clear or belief.noise > harmless) else None
 
 
 def prediction_errors(belief: Belief, points: Floats, best: float, level: float) -> Floats:

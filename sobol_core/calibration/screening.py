@@ -1,5 +1,6 @@
 """The sensitivity stage of a calibration: what it analyses, and when it has seen enough."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -46,7 +47,14 @@ class Screening:
         return proposal
 
     def estimate(self, history: History) -> Estimate:
-        return self.method.estimate(self._shown(history))
+        estimate = self.method.estimate(self._shown(history))
+        if not (left_out := self._left_out(history)):
+            return estimate
+        warning = (
+            f"There are no indices of {', '.join(left_out)}, which had no value in some runs and "
+            "which the objective does not use. Name the outputs in sensitivity.outputs to get them."
+        )
+        return replace(estimate, warnings=(*estimate.warnings, warning))
 
     def surrogate(self, history: History) -> Surrogate | None:
         return self.method.surrogate(self._shown(history))
@@ -72,4 +80,21 @@ class Screening:
                 Layout(((objective.name, None),)),
                 lambda outputs: objective.values(history.layout, outputs)[:, None],
             )
+        if left_out := self._left_out(history):
+            return history.selected(name for name in history.layout.names if name not in left_out)
         return history
+
+    def _left_out(self, history: History) -> list[str]:
+        """The outputs that no one asked for, and that would spoil runs with an objective."""
+        if self.settings.outputs is not None or self.screen.settings.screen_on == "objective":
+            return []
+        if not any(block.is_partial for block in history.blocks):
+            return []
+        used = self.screen.objective.columns(history.layout)
+        finite = np.isfinite(history.outputs)
+        spoilt = np.asarray(~finite[finite[:, used].all(axis=1)].all(axis=0))
+        return [
+            name
+            for name, part in history.layout.slices.items()
+            if spoilt[part].any() and not any(part.start <= column < part.stop for column in used)
+        ]

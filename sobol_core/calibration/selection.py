@@ -142,7 +142,8 @@ class Screen:
 
     def _failing_if_fixed(self, history: History, columns: set[int]) -> set[int]:
         """Those that drive failure, and whose fixed value lies among the failed runs'."""
-        finite = np.isfinite(history.outputs[:, self.objective.columns(history.layout)]).all(axis=1)
+        used = history.outputs[:, self.objective.columns(history.layout)]
+        finite = np.asarray(np.isfinite(used).all(axis=1))
         if not columns or finite.all():
             return set()
         start, failed = starting_point(self.space, self.settings.start), history.points[~finite]

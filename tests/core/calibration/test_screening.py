@@ -7,6 +7,7 @@ import sobol_core
 from sobol_core.errors import InputError
 from sobol_core.indices import Estimate, Indices, Term
 from sobol_core.loop import Block, History
+from sobol_core.methods.registry import build_method, parse_settings
 from sobol_core.methods.saltelli import Saltelli
 from sobol_core.outputs import Layout
 from tests.core.calibration.loop import plan
@@ -204,3 +205,14 @@ def test_a_search_that_finds_what_the_screening_never_saw_is_in_doubt():
 
     result = sobol_core.minimize(pitted, CUBE, sensitivity={"max_runs": 60}, max_runs=12)
     assert "did not see the region that matters" in result.doubts[0]
+
+
+def test_an_output_that_the_objective_does_not_use_spoils_no_screening_run():
+    made = plan(CUBE)
+    screening = made.screening(build_method(parse_settings({"method": "pce"}), made.space, 0))
+    block = screening.propose(History())
+    outputs = np.column_stack([block.points[:, :2] @ [2, 1], np.full(len(block), np.nan)])
+    history = History((block.evaluated(outputs),), Layout((("y", None), ("z", None))))
+    estimate = screening.estimate(history)
+    assert estimate.indices.estimate[0, :4] == pytest.approx([0.8, 0.2, 0, 0], abs=1e-3)
+    assert "no indices of z" in estimate.warnings[-1]
