@@ -7,6 +7,7 @@ from scipy import stats
 
 from sobol_core.arrays import Booleans, Floats
 from sobol_core.inputs.space import InputSpace
+from sobol_core.region import FailingRegion
 
 # Shared among the inputs, so that random failures are seldom pinned on one of many.
 _FALSE_ALARM_RATE = 0.01
@@ -18,28 +19,40 @@ def failure_regions(space: InputSpace, points: Floats, succeeded: Booleans) -> l
     failed, good = points[~succeeded], points[succeeded]
     if len(failed) == 0 or len(good) == 0:
         return []
-    regions = []
-    for column, (name, law) in enumerate(zip(space.names, space.laws, strict=True)):
-        values = failed[:, column]
+    drivers = []
+    for column in range(space.dimension):
         test = stats.ks_2samp(
-            values[:_LARGEST_SAMPLE], good[:_LARGEST_SAMPLE, column], method="asymp"
+            failed[:_LARGEST_SAMPLE, column], good[:_LARGEST_SAMPLE, column], method="asymp"
         )
-        if not test.pvalue < _FALSE_ALARM_RATE / space.dimension:
-            continue
-        if law.labels is not None:
-            regions.append({"input": name, "values": law.decode(np.unique(values)).tolist()})
-        else:
-            regions.append({"input": name, "low": float(values.min()), "high": float(values.max())})
-    return regions
+        if test.pvalue < _FALSE_ALARM_RATE / space.dimension:
+            drivers.append(column)
+    return [_extent(space, failed, column) for column in drivers]
 
 
-def describe_failures(space: InputSpace, points: Floats, succeeded: Booleans) -> str:
-    """How many runs failed and where, in a sentence."""
+def describe_failures(
+    space: InputSpace, points: Floats, succeeded: Booleans, learnt: FailingRegion | None = None
+) -> str:
+    """How many runs failed and where, in a sentence. `learnt` also knows slanted edges."""
+    failed = f"{np.count_nonzero(~succeeded)} of {len(points)} runs failed"
+    drivers = learnt.unmapped or learnt.columns if learnt else ()
+    if learnt and (learnt.unmapped or len(drivers) > 1):
+        return f"{failed}, in a region set by {' and '.join(space.names[c] for c in drivers)}."
+    if learnt and drivers and (inside := ~succeeded & (learnt.clear(points) < 0.5)).any():
+        regions = [_extent(space, points[inside], drivers[0])]
+    else:
+        regions = failure_regions(space, points, succeeded)
     places = [
         f"{region['input']} in {{{', '.join(map(str, region['values']))}}}"
         if "values" in region
         else f"{region['input']} between {region['low']:.4g} and {region['high']:.4g}"
-        for region in failure_regions(space, points, succeeded)
+        for region in regions
     ]
     where = f"with {' and '.join(places)}" if places else "in no clear range of any input"
-    return f"{np.count_nonzero(~succeeded)} of {len(points)} runs failed, {where}."
+    return f"{failed}, {where}."
+
+
+def _extent(space: InputSpace, failed: Floats, column: int) -> dict[str, Any]:
+    name, law, values = space.names[column], space.laws[column], failed[:, column]
+    if law.labels is not None:
+        return {"input": name, "values": law.decode(np.unique(values)).tolist()}
+    return {"input": name, "low": float(values.min()), "high": float(values.max())}

@@ -1,12 +1,14 @@
 """What a sensitivity method answers."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sobol_core.arrays import Floats, plain
+
+_EFFECT_KINDS = ("mu_star", "mu", "sigma")
 
 
 class Term(NamedTuple):
@@ -14,6 +16,16 @@ class Term(NamedTuple):
 
     kind: str
     inputs: tuple[str, ...]
+
+
+class Doubt(NamedTuple):
+    """An assumption found broken, in a sentence that says what to do about it.
+
+    `share` is how much of the variance it leaves unaccounted for, which any input may own.
+    """
+
+    text: str
+    share: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +55,13 @@ class Indices:
             return np.inf
         return float(half_widths.max())
 
+    def widened(self, share: float) -> "Indices":
+        """The intervals if `share` of the variance may belong to any input."""
+        # Morris's measures are no shares of the variance.
+        shares = share * np.array([term.kind not in _EFFECT_KINDS for term in self.terms])
+        low = self.low - shares * np.maximum(self.low, 0)
+        return replace(self, low=low, high=self.high + shares * np.maximum(1 - self.high, 0))
+
     def records(self) -> list[dict[str, Any]]:
         """The rows of `results.json`, leaving out the indices that do not exist."""
         figures = plain(np.stack([self.estimate, self.low, self.high], axis=-1))
@@ -69,3 +88,13 @@ class Estimate:
     runs_needed: int | None = None
     details: Mapping[str, Any] = field(default_factory=dict)
     doubts: tuple[str, ...] = ()
+
+    def doubted(self, doubts: Iterable[Doubt]) -> "Estimate":
+        """With these doubts, and intervals as wide as they make them. Runs do not narrow those."""
+        estimate = self
+        for text, share in doubts:
+            indices = estimate.indices.widened(min(share, 1.0))
+            estimate = replace(
+                estimate, indices=indices, doubts=(*estimate.doubts, text), runs_needed=None
+            )
+        return estimate

@@ -9,7 +9,7 @@ import numpy as np
 from sobol_core.api.result import SensitivityResult
 from sobol_core.arrays import Floats
 from sobol_core.errors import InputError
-from sobol_core.indices import Estimate
+from sobol_core.indices import Doubt, Estimate
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop import Block, History, Stop, generator
 from sobol_core.methods.base import MAX_RUNS, SensitivitySettings
@@ -19,7 +19,13 @@ from sobol_core.outputs import Layout
 from sobol_core.summary import summarise
 from sobol_core.surrogates.coordinates import Coordinates
 from sobol_core.surrogates.predictor import Predictor
-from sobol_core.tables.checks import check_independence, check_laws, check_twins, twin_sets
+from sobol_core.tables.checks import (
+    check_independence,
+    check_laws,
+    check_levels,
+    check_twins,
+    twin_sets,
+)
 from sobol_core.tables.saltelli_sample import analyse_sample, can_give, verified_design
 
 _FEWEST_RUNS = 3
@@ -37,8 +43,12 @@ def analyse_runs(
     table_doubts: Sequence[str] = (),
 ) -> SensitivityResult:
     """`stated` says whether the user gave the laws. The last two come from reading the table."""
-    if result := _from_saltelli_sample(space, points, values, layout, settings, seed, stated):
-        return SensitivityResult({**result, "warnings": [*warnings, *result["warnings"]]})
+    # A table that may have been misread supports nothing.
+    misread = [Doubt(text, 1.0) for text in table_doubts]
+    if found := _from_saltelli_sample(space, points, values, layout, settings, seed, stated):
+        own, estimate = found
+        estimate = replace(estimate, warnings=(*warnings, *estimate.warnings)).doubted(misread)
+        return SensitivityResult(_summary(own, estimate, len(points)))
     warnings = [*warnings, *_left_out(space, points)]
 
     parsed = parse_settings({**settings, "max_runs": MAX_RUNS})
@@ -52,7 +62,7 @@ def analyse_runs(
     assert isinstance(method, SurrogateMethod)
     points, values, doubts = _as_sample(space, points, values, seed, stated)
     if len(points) > method.most_runs:
-        doubts.append(f"Only {method.most_runs:,} runs were used, chosen at random.")
+        warnings.append(f"Only {method.most_runs:,} runs were used, chosen at random.")
     history = History((Block(points).evaluated(values),), layout)
 
     estimate = method.estimate(history)
@@ -65,13 +75,8 @@ def analyse_runs(
             f"{details.get('explanation', '')} The input laws were taken from the table's columns, "
             "and the intervals treat them as exact."
         ).strip()
-    estimate = replace(
-        estimate,
-        warnings=(*warnings, *doubts, *estimate.warnings),
-        details=details,
-        doubts=tuple(table_doubts),
-    )
-    summary = _summary(parsed, estimate, history.runs)
+    estimate = replace(estimate, warnings=(*warnings, *estimate.warnings), details=details)
+    summary = _summary(parsed, estimate.doubted([*misread, *doubts]), history.runs)
 
     def fit() -> Predictor | None:
         surrogate = method.surrogate(history)
@@ -88,15 +93,14 @@ def _from_saltelli_sample(
     settings: Mapping[str, Any],
     seed: int,
     stated: bool,
-) -> dict[str, Any] | None:
-    """The summary, if the table is such a sample and the method that was asked for allows it."""
+) -> tuple[SensitivitySettings, Estimate] | None:
+    """The answer, if the table is such a sample and the method that was asked for allows it."""
     method = settings.get("method", "auto")
     design = (
         verified_design(space, points, stated, seed) if method in ("auto", "saltelli") else None
     )
     if design and (method == "saltelli" or can_give(design, settings)):
-        parsed, estimate = analyse_sample(design, space, points, values, layout, settings, seed)
-        return _summary(parsed, estimate, len(points))
+        return analyse_sample(design, space, points, values, layout, settings, seed)
     if method == "saltelli":
         raise InputError(
             "these rows are no Saltelli design of the stated laws and groups in SALib's order; "
@@ -108,7 +112,8 @@ def _from_saltelli_sample(
 
 def _summary(settings: SensitivitySettings, estimate: Estimate, runs: int) -> dict[str, Any]:
     precise = estimate.indices.widest <= settings.tolerance and settings.tolerance > 0
-    return summarise(settings, estimate, runs, Stop("tolerance" if precise else "budget"))
+    stop = Stop("doubt" if estimate.doubts else "tolerance" if precise else "budget")
+    return summarise(settings, estimate, runs, stop)
 
 
 def require_runs(values: Floats) -> None:
@@ -133,7 +138,7 @@ def _left_out(space: InputSpace, points: Floats) -> list[str]:
 
 def _as_sample(
     space: InputSpace, points: Floats, values: Floats, seed: int, stated: bool
-) -> tuple[Floats, Floats, list[str]]:
+) -> tuple[Floats, Floats, list[Doubt]]:
     """The usable runs, in a random order that ignores the table's own, and doubts on them."""
     rows = np.hstack([points, np.nan_to_num(values, nan=np.inf)])[np.isfinite(points).all(axis=1)]
     # With a continuous input, an identical row is the same run listed twice.
@@ -145,8 +150,11 @@ def _as_sample(
     require_runs(values)
     coordinates = Coordinates(space)
     sample = coordinates.encode(points[rng.permutation(len(points))], rng)
-    doubts = check_twins(sets)
-    if stated or coordinates.independent is not space:
+    doubts = check_levels(space, points, stated)
+    # Runs on a few levels are bound to differ in single inputs, which needs no second telling.
+    doubts += [twins for twins in check_twins(sets) if all(twins.share > d.share for d in doubts)]
+    has_laws = stated or coordinates.independent is not space
+    if has_laws and all(doubt.share < 1 for doubt in doubts):
         doubts += check_laws(coordinates.independent, sample, rng)
     doubts += check_independence(coordinates.independent, sample)
     return points, np.where(np.isfinite(values), values, np.nan), doubts

@@ -40,6 +40,15 @@ class SensitivityResult(Displayed):
         return self.summary["status"]
 
     @property
+    def stopped_by(self) -> str:
+        return self.summary["stopped_by"]
+
+    @property
+    def doubts(self) -> list[str]:
+        """The assumptions found broken. With any, the status is not `converged`."""
+        return self.summary["doubts"]
+
+    @property
     def method(self) -> str:
         return self.summary["method"]
 

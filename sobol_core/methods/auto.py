@@ -15,9 +15,10 @@ from sobol_core.estimators.residual_pick_freeze import batch_size
 from sobol_core.indices import Estimate
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop import Block, History, Stop
-from sobol_core.methods.base import MAX_RUNS, varying_columns
+from sobol_core.methods.base import MAX_RUNS
 from sobol_core.methods.second_stage import FEWEST_ROWS, Answer, SecondStage
 from sobol_core.methods.surrogate import SurrogateMethod, SurrogateSettings
+from sobol_core.rounding import varying_columns
 from sobol_core.surrogates.reduced import ReducedSurrogate, load_reduced
 from sobol_core.surrogates.selection import Selected, Selector, load_selected
 
@@ -52,6 +53,8 @@ class Auto(SurrogateMethod[SurrogateSettings]):
 
     def next_block(self, history: History) -> Block | Stop:
         if self._has_switched(history):
+            if self._has_slanted_edge(history):
+                return Stop("limit", "Pick-freeze cannot leave out the region in which runs fail.")
             return self._next_rows(history)
         if history.blocks and self._should_switch(history):
             history.blocks[-1].memo((self, "design"), lambda: history)
@@ -65,10 +68,12 @@ class Auto(SurrogateMethod[SurrogateSettings]):
 
     def compute(self, history: History) -> Estimate:
         if self._has_switched(history):
+            if self._has_slanted_edge(history):
+                return super().compute(self._design(history))
             return self._after_switch(history)
         estimate = super().compute(history)
         needed = estimate.runs_needed
-        if needed and self._can_switch:
+        if needed and self._can_switch and not self._has_slanted_edge(history):
             needed = math.ceil(min(needed, self._pick_freeze_runs(history)))
         if needed is not None and self.remaining(history) >= 1:
             needed = max(needed, self._least_runs - history.runs)
@@ -96,6 +101,11 @@ class Auto(SurrogateMethod[SurrogateSettings]):
         """Pick-freeze gives no Shapley effects, and needs one factor to freeze and one to pick."""
         return "shapley" not in self.requested and len(self.space.factors) > 1
 
+    def _has_slanted_edge(self, history: History) -> bool:
+        """Pick-freeze describes the part that ran only where that is a box."""
+        region = self.region(history)
+        return bool(region and region.couples_factors)
+
     def _has_switched(self, history: History) -> bool:
         return bool(history.blocks) and "rows" in history.blocks[-1].state
 
@@ -112,6 +122,8 @@ class Auto(SurrogateMethod[SurrogateSettings]):
     def _should_switch(self, history: History) -> bool:
         """Compare both ways where the study would end: at the tolerance, or at the budget."""
         if not (self._can_switch and self.estimate(history).indices.outputs):
+            return False
+        if self._has_slanted_edge(history):
             return False
         stage = self._stage(history)
         further = min(self.remaining(history), self._pick_freeze_runs(history))

@@ -21,9 +21,10 @@ from sobol_core.failures import describe_failures
 from sobol_core.indices import Estimate, Indices
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop import Block, History, Stop
-from sobol_core.methods.base import MAX_RUNS, varying_columns
+from sobol_core.methods.base import MAX_RUNS
 from sobol_core.methods.kriging import KrigingMethod, KrigingSettings
 from sobol_core.outputs import AGGREGATE, Layout
+from sobol_core.rounding import varying_columns
 from sobol_core.surrogates.kriging.basis import Hyperparameters
 from sobol_core.surrogates.kriging.fitted import load_kernel_sum
 from sobol_core.surrogates.kriging.levels import Level, fit_level
@@ -126,9 +127,9 @@ class Cokriging(KrigingMethod[CokrigingSettings]):
         level = cast(Level, self.fits(history)[number].fit)
         return [level.realise(self.settings.realisations, rng)]
 
-    def is_precise(self, history: History) -> bool:
+    def has_enough_runs(self, history: History) -> bool:
         """The cheaper levels' first designs come first: they are what the user asked for."""
-        return all(self._counts(history)) and super().is_precise(history)
+        return all(self._counts(history))
 
     def next_block(self, history: History) -> Block | Stop:
         counts, budget = self._counts(history), self.remaining(history) + _ROUNDING
@@ -169,11 +170,16 @@ class Cokriging(KrigingMethod[CokrigingSettings]):
             for number, count in enumerate(counts)
             if count and all(level.level != number for level in levels)
         ]
-        return Estimate(
-            estimate.indices,
-            (*estimate.warnings, *warnings),
-            self._cost_needed(history, estimate.indices.widest),
-            {**estimate.details, "levels": plain(described)},
+        warnings += [
+            f"On level {level}, {describe_failures(self.space, runs.points, runs.succeeded)}"
+            for level, runs in enumerate(map(history.at_level, range(len(self.costs))))
+            if level and runs.blocks and not runs.succeeded.all()
+        ]
+        return replace(
+            estimate,
+            warnings=(*estimate.warnings, *warnings),
+            runs_needed=self._cost_needed(history, estimate.indices.widest),
+            details={**estimate.details, "levels": plain(described)},
         )
 
     def fit_surrogate(self, history: History) -> ReducedSurrogate | None:  # type: ignore[override]
@@ -184,14 +190,9 @@ class Cokriging(KrigingMethod[CokrigingSettings]):
         levels = self._levels(history)
         return super().diagnose(levels[0]) if levels else {}
 
-    def _warnings(self, history: History) -> list[str]:
+    def model_runs(self, history: History) -> History:
         """Only the model's own runs decide what is constant, and which region has no indices."""
-        failures = [
-            f"On level {level}, {describe_failures(self.space, runs.points, runs.succeeded)}"
-            for level, runs in enumerate(map(history.at_level, range(len(self.costs))))
-            if level and runs.blocks and not runs.succeeded.all()
-        ]
-        return [*super()._warnings(history.at_level(0)), *failures]
+        return history.memo((self, "model runs"), lambda: history.at_level(0))
 
     def _default_first_runs(self) -> tuple[int, ...]:
         """A few runs for each input; on each cheaper level more, as far as its cost allows."""
@@ -254,6 +255,7 @@ class Cokriging(KrigingMethod[CokrigingSettings]):
             )
         }
         warm = history.blocks[-1].state.get("warm", {})
+        ran = {level: self.part_that_ran(histories[level]) for level in runs}
         fits: dict[int, list[OutputFit]] = {level: [] for level in runs}
         for bases in _shared_bases([own.outputs for own in runs.values()], history.layout, varying):
             fit = None
@@ -261,7 +263,16 @@ class Cokriging(KrigingMethod[CokrigingSettings]):
                 targets, folds = basis.scores(own.outputs), split_folds(np.arange(len(own.points)))
                 fit = self.fit(own.points, targets, warm.get(_key(level, basis)), own.position, fit)
                 fits[level].append(
-                    OutputFit(basis, fit, own.points, targets, folds, self.wanted, self.tuned(fit))
+                    OutputFit(
+                        basis,
+                        fit,
+                        own.points,
+                        targets,
+                        folds,
+                        self.wanted,
+                        self.tuned(fit),
+                        ran[level],
+                    )
                 )
         return [_LevelHistory(histories[k].blocks, history.layout, k, fits[k]) for k in runs]
 

@@ -110,7 +110,7 @@ class GaussianProcess(KrigingMethod[GaussianProcessSettings]):
 
     def intervals(self, history: History) -> Indices:
         found = super().intervals(history)
-        if self.settings.estimator == "plug-in":
+        if self.settings.estimator == "plug-in" or self.fits(history)[0].ran:
             return found
         expected = [self._expected(history, number) for number in range(len(self.fits(history)))]
         return self.indices(history, self.shares(history, expected), found.low, found.high)

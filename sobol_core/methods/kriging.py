@@ -147,17 +147,24 @@ class KrigingMethod(OwnIntervalMethod[S]):
     def compute(self, history: History) -> Estimate:
         estimate = super().compute(history)
         described = self._describe(history)
-        details, warnings = {**estimate.details, "kriging": described}, list(estimate.warnings)
-        if self.trusts_surrogate:
-            warnings += [
-                f"The leave-one-out errors of {name!r} are {spread:.1f} times what the kriging "
-                "expects, so its intervals are too narrow."
-                for name, figures in described.items()
-                if (spread := figures.get("standardised_residual_sd") or 0) > _OVERCONFIDENT
-            ]
+        details = {**estimate.details, "kriging": described}
+        if not self.uses_own_intervals(history):
+            return replace(estimate, details=details)
         if self.settings.interval == "bootstrap":
             details["bootstrap"] = self._split_variance(history, list(described))
-        return replace(estimate, warnings=tuple(warnings), details=details)
+        doubts = tuple(
+            f"The leave-one-out errors of {name!r} are {spread:.1f} times what the kriging "
+            "expects, so its own intervals are too narrow. They are stretched to hold the "
+            'cross-validated ones; use interval = "cross-validated".'
+            for name, figures in described.items()
+            if (spread := figures.get("standardised_residual_sd") or 0) > _OVERCONFIDENT
+        )
+        indices = estimate.indices
+        if doubts:
+            tested = self.cross_validated(history)
+            low, high = np.minimum(indices.low, tested.low), np.maximum(indices.high, tested.high)
+            indices = replace(indices, low=low, high=high)
+        return replace(estimate, indices=indices, details=details, doubts=doubts)
 
     def diagnose(self, history: History) -> dict[str, Any]:
         checks = [{"output": name} | found for name, found in self._leave_one_out(history).items()]

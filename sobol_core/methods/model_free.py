@@ -15,8 +15,10 @@ from sobol_core.estimators import intervals, walsh
 from sobol_core.estimators.moments import Reading
 from sobol_core.indices import Estimate, Indices, Term
 from sobol_core.loop import EvaluatedBlock, History, Stop
-from sobol_core.methods.base import SensitivityMethod, SensitivitySettings, varying_columns
+from sobol_core.methods.base import SensitivityMethod, SensitivitySettings
 from sobol_core.outputs import AGGREGATE
+from sobol_core.region import FailingRegion
+from sobol_core.rounding import varying_columns
 
 # A history is held in memory: 2 GB of inputs and outputs.
 MAX_STORED_NUMBERS = 250_000_000
@@ -101,6 +103,13 @@ class ModelFreeMethod(SensitivityMethod[S]):
         details = self.details(history, indices)
         needed = self.forecast(history, indices) if self.settings.tolerance > 0 else None
         return Estimate(indices, self._cautions(indices, int(unknown.sum())), needed, details)
+
+    def region_doubt(self, region: FailingRegion) -> str:
+        """Leaving out the rows that have a failed run is right in a box, and only there."""
+        return region.couples_factors * (
+            'Runs fail in a region whose edge ties inputs together, which method = "auto" '
+            f'allows for but "{self.settings.method}" does not'
+        )
 
     def is_precise(self, history: History) -> bool:
         if self.stable_steps is None:

@@ -128,6 +128,9 @@ class Morris(RadialMethod[MorrisSettings]):
             "undecided": self.names[order][undecided[order]].tolist(),
         }
 
+    def has_enough_runs(self, history: History) -> bool:
+        return bool(self.rows(history)[0] >= self.first_rows)
+
     def is_precise(self, history: History) -> bool:
         return not self.needed(history).any()
 

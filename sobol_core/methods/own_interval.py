@@ -32,12 +32,24 @@ class OwnIntervalMethod(SurrogateMethod[S]):
         return self.largest_fit if self.trusts_surrogate else super().most_runs
 
     def intervals(self, history: History) -> Indices:
-        return self.own_intervals(history) if self.trusts_surrogate else super().intervals(history)
+        if self.uses_own_intervals(history):
+            return self.own_intervals(history)
+        return super().intervals(history)
+
+    def uses_own_intervals(self, history: History) -> bool:
+        """The papers' intervals are for the whole input space, and not for the part that ran."""
+        return self.trusts_surrogate and not self.fits(history)[0].ran
 
     def compute(self, history: History) -> Estimate:
         estimate = super().compute(history)
         if not self.trusts_surrogate:
             return estimate
+        if not self.uses_own_intervals(history):
+            warning = (
+                f"The {self.settings.interval!r} intervals cannot leave out the region in which "
+                "runs fail, so these are the cross-validated ones."
+            )
+            return replace(estimate, warnings=(*estimate.warnings, warning))
         warning = (
             f"The {self.settings.interval!r} intervals trust the surrogate, so they can miss "
             f"an index far more often than {1 - self.settings.confidence:.0%} of the time. "

@@ -100,11 +100,11 @@ class Saltelli(RadialMethod[SaltelliSettings]):
         block = Block(points.reshape(len(points) * self.slots, -1), state)
         return History((block.evaluated(outputs.reshape(len(block), -1)),), layout)
 
-    def is_precise(self, history: History) -> bool:
+    def has_enough_runs(self, history: History) -> bool:
         if self.rows(history)[0] >= _TRUSTED_ROWS:
-            return super().is_precise(history)
+            return True
         size = self.schedule.size(int(self.progress(history)[0]))
-        return size * self.slots > self.remaining(history) and super().is_precise(history)
+        return size * self.slots > self.remaining(history)
 
     def needed(self, history: History) -> Booleans:
         active, small = np.ones(self.count, dtype=bool), np.zeros(self.count, dtype=bool)

@@ -109,7 +109,9 @@ class SecondStage:
         method = self.method
         figures = self._figures(history, control=False)
         controlled = np.zeros(len(figures.noise), dtype=bool)
-        if history.blocks[-1].state["control"]:
+        # The surrogate's own part would hold on to the edge that its few runs showed.
+        region = method.region(history)
+        if history.blocks[-1].state["control"] and not (region and region.exists):
             helped = self._figures(history, control=True)
             # One choice for all of an output's indices leaves less room to pick a lucky interval.
             controlled = (helped.half_width**2).sum(axis=1) < (figures.half_width**2).sum(axis=1)

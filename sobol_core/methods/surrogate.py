@@ -3,11 +3,13 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, reduce
 from operator import add
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from scipy import special
 
 from sobol_core.arrays import Booleans, Floats, Integers
 from sobol_core.designs.sobol import sobol_points
@@ -19,6 +21,7 @@ from sobol_core.estimators.cross_validated import (
     split_folds,
     tail_stretch,
 )
+from sobol_core.estimators.failure_margin import Witnesses, failure_margins
 from sobol_core.estimators.forecast import PowerLaw
 from sobol_core.estimators.parts import TermParts
 from sobol_core.indices import Estimate, Indices
@@ -28,15 +31,17 @@ from sobol_core.methods.base import (
     MAX_RUNS,
     SensitivityMethod,
     SensitivitySettings,
-    varying_columns,
 )
 from sobol_core.outputs import AGGREGATE
+from sobol_core.region import FailingRegion
+from sobol_core.rounding import varying_columns
 from sobol_core.surrogates.coordinates import Coordinates
 from sobol_core.surrogates.design import design_points
 from sobol_core.surrogates.diagnostics import main_effects, shown_columns, validation
 from sobol_core.surrogates.fitted import Fitted
 from sobol_core.surrogates.output_fit import OutputFit
 from sobol_core.surrogates.reduced import Basis, ReducedSurrogate, reduce_outputs
+from sobol_core.surrogates.restricted import PartThatRan
 
 FIRST_RUNS = 32
 _LEAST_GROWTH, _MOST_GROWTH = 1.125, 1.6
@@ -69,6 +74,8 @@ class SurrogateMethod(SensitivityMethod[S]):
     group_kinds = ("plain", "ordered", "correlated")
     # Later runs do not train the surrogate. They still test it, which narrows the intervals.
     largest_fit: int = 2000
+    # Each is held for every run that tests the surrogate, which makes 800 MB.
+    most_pairs = 50_000
 
     @abstractmethod
     def fit(self, points: Floats, targets: Floats, warm_start: Any) -> Fitted:
@@ -149,6 +156,17 @@ class SurrogateMethod(SensitivityMethod[S]):
 
         return history.memo((self, "runs"), gather)
 
+    def region_doubt(self, region: FailingRegion) -> str:
+        cannot = region.exists and "shapley" in self.requested
+        return "Runs fail in a region, which Shapley effects do not allow for" * cannot
+
+    def part_that_ran(self, history: History) -> PartThatRan | None:
+        """None where the closed forms serve, since there is no region to allow for."""
+        region = self.region(history)
+        if region and region.exists and not self.region_doubt(region):
+            return PartThatRan(self.coordinates, region, 0)
+        return None
+
     def fits(self, history: History) -> list[OutputFit]:
         ends = np.cumsum([len(block) for block in history.blocks])
         last = history.blocks[min(int(np.searchsorted(ends, self.largest_fit)), history.step - 1)]
@@ -169,7 +187,10 @@ class SurrogateMethod(SensitivityMethod[S]):
 
         # Only the final fit is kept with its block: kept at every step, fits would fill the memory.
         keeper = last if history.runs >= self.largest_fit else history
-        return keeper.memo((self, "fits", varying.tobytes()), fit_all)
+        fits = keeper.memo((self, "fits", varying.tobytes()), fit_all)
+        if ran := history.memo((self, "ran"), lambda: self.part_that_ran(history)):
+            return history.memo((self, "restricted"), lambda: [replace(f, ran=ran) for f in fits])
+        return fits
 
     def versions(self, history: History) -> Integers:
         """For each run, the number of the fits' version that did not see it."""
@@ -189,6 +210,9 @@ class SurrogateMethod(SensitivityMethod[S]):
 
     def compute(self, history: History) -> Estimate:
         indices = self.intervals(history)
+        under, over = self.failure_margins(history)
+        low, high = np.clip([indices.low - under, indices.high + over], 0, 1)
+        indices = replace(indices, low=low, high=high)
         shares = self.unexplained(history)
         needed = None
         if self.settings.tolerance > 0 and math.isfinite(indices.widest):
@@ -218,6 +242,36 @@ class SurrogateMethod(SensitivityMethod[S]):
         estimate = self.shares(history, [fit.covariances for fit in fits]) * held[:, None]
         return self.indices(history, estimate, bounds.low, bounds.high)
 
+    def failure_margins(self, history: History) -> Floats:
+        """How far (2, labels, terms) failed runs move each interval's ends out."""
+        fits, region = self.fits(history), self.region(history)
+        if region is None:
+            return np.zeros((2, 1, 1))
+        runs, confidence = slice(self.most_runs), self.settings.confidence
+        witnesses = Witnesses.of(region, history.points[runs], history.succeeded[runs])
+        if not witnesses.rows.any():
+            return np.zeros((2, 1, 1))
+        points = self.coordinates.encode(history.points[runs][witnesses.rows])
+        added = self._with_sum(history, [fit.influence(points) for fit in fits])
+        variances = self._with_sum(history, [f.basis.variances(f.covariances) for f in fits])
+        whole = np.maximum(variances[:1], 1e-100)
+        influence = (added[:, 1:] - variances[1:] / whole * added[:, :1]) / whole
+        margins = failure_margins(influence.swapaxes(1, 2), witnesses, confidence)
+        if fits[0].ran:
+            by_rule = self.shares(history, [fit.rule_covariances for fit in fits])
+            quantile = special.stdtrit(len(by_rule) - 1, (1 + confidence) / 2)
+            error = quantile * by_rule.std(axis=0, ddof=1) / math.sqrt(len(by_rule))
+            margins = np.hypot(margins, error)
+        return margins
+
+    def _with_sum(self, history: History, by_fit: Sequence[Floats]) -> Floats:
+        """The fitted columns' variances (..., m) side by side, and then the aggregate's."""
+        variances = np.concatenate(by_fit, axis=-1)
+        if len(history.layout.columns) == 1:
+            return variances
+        together = variances @ np.concatenate(self.weights(history))[:, None]
+        return np.concatenate([variances, together], axis=-1)
+
     def r2(self, history: History, fit: OutputFit) -> Floats:
         observed = fit.basis.standardise(self.runs(history).outputs[: len(fit.points)])
         return 1 - np.mean((observed - fit.fit.predict(fit.points) @ fit.basis.loadings) ** 2, 0)
@@ -225,10 +279,7 @@ class SurrogateMethod(SensitivityMethod[S]):
     def shares(self, history: History, covariances: Sequence[Floats]) -> Floats:
         """The fits' own indices (..., outputs, terms), from each one's (..., 1 + terms, q, q)."""
         pairs = zip(self.fits(history), covariances, strict=True)
-        variances = np.concatenate([fit.basis.variances(part) for fit, part in pairs], axis=-1)
-        if len(history.layout.columns) > 1:
-            together = variances @ np.concatenate(self.weights(history))[:, None]
-            variances = np.concatenate([variances, together], axis=-1)
+        variances = self._with_sum(history, [fit.basis.variances(part) for fit, part in pairs])
         shares = variances[..., 1:, :] / np.maximum(variances[..., :1, :], 1e-300)
         return np.clip(np.swapaxes(shares, -1, -2), 0, 1)
 
@@ -254,7 +305,8 @@ class SurrogateMethod(SensitivityMethod[S]):
 
         def compare() -> Floats:
             unit = sobol_points(self.rng("tails"), self.space.dimension, 0, _TAIL_POINTS)
-            points = self.independent.from_unit(unit)
+            ran = self.fits(history)[0].ran
+            points = ran.sample(_TAIL_POINTS) if ran else self.independent.from_unit(unit)
             stretches = [
                 tail_stretch(fit.fit.predict(points) @ fit.basis.loadings, held.observed)
                 for fit, held in zip(self.fits(history), self.held_out(history), strict=True)
@@ -324,7 +376,7 @@ class SurrogateMethod(SensitivityMethod[S]):
     def diagnose(self, history: History) -> dict[str, Any]:
         fits, layout = self.fits(history), history.layout
         shown = shown_columns([fit.basis for fit in fits], layout)
-        curves = [main_effects(fit.fit, fit.basis, self.space, layout, shown) for fit in fits]
+        curves = [main_effects(fit, self.space, layout, shown) for fit in fits]
         checks = [validation(held, layout, shown) for held in self.held_out(history)]
         return {"main_effects": reduce(add, curves), "validation": reduce(add, checks)}
 

@@ -26,9 +26,10 @@ def findings(analysis: Analysis) -> Iterator[Finding]:
     if indices.leading_kind:
         for text in (*(_leaders(indices, out) for out in indices.featured), *_changes(indices)):
             yield Finding("What matters", text)
-    yield Finding("Interactions", " ".join(_interactions(indices)))
+    if not indices.doubted:
+        yield Finding("Interactions", " ".join(_interactions(indices)))
     # A calibration says what it did fix.
-    if indices and not analysis.calibration:
+    if indices and not analysis.calibration and not indices.doubted:
         sentences = _below_cutoff(analysis) if indices.are_effects else _fixable(indices)
         yield Finding("What can be fixed", " ".join(sentences))
     yield Finding("How sure", " ".join(filter(None, _how_sure(analysis))))
@@ -44,6 +45,8 @@ def next_steps(analysis: Analysis) -> Iterator[str]:
         yield f"The analysis has not finished{f'; {more}' if more else ''}."
     elif status == "failed":
         yield "Mend the cause of the failure, then run the study again; finished runs are kept."
+    elif indices.doubted:
+        yield "Settle what is in doubt before you act on these indices; fix no input until then."
     elif not indices:
         yield "See the warnings: no output varied over enough runs."
     else:
@@ -75,6 +78,8 @@ def _leaders(indices: IndexSet, output: str) -> str:
         return f"{subject}, the largest mean effects are, in order, those of {names(ranked[:5])}."
     first, *others = ranked
     if all(index.may_be_zero for index in values.values()):
+        if indices.doubted:
+            return f"{subject}, nothing is sure; on the face of it, {named(first)} leads."
         return f"{subject}, no index can be told from zero yet; {named(first)} leads so far."
     rivals = [name for name in others if not values[name].high <= values[first].low]
     verb = _ROLES[kind] if rivals or not others else f"matters most: it {_ROLES[kind]}"
@@ -207,6 +212,9 @@ def _how_sure(analysis: Analysis) -> Iterator[str]:
         yield f"After {runs}, not every index has an interval yet."
     else:
         yield f"After {runs}, the widest {analysis.interval_name} is {half_width(widest)}."
+    if analysis.indices.doubted:
+        yield "The intervals are widened for what is in doubt."
+        return
     yield summary["details"].get("explanation", "")
     if summary["status"] == "converged":
         yield summary.get("reason", "")

@@ -70,7 +70,8 @@ class Fixable(NamedTuple):
 class IndexSet:
     """The index records of one analysis, by output, kind and term. A pair is named `a & b`."""
 
-    def __init__(self, records: Iterable[Mapping[str, Any]]) -> None:
+    def __init__(self, records: Iterable[Mapping[str, Any]], doubted: bool = False) -> None:
+        self.doubted = doubted
         self._indices: dict[str, dict[str, dict[str, Index]]] = {}
         for record in records:
             terms = self._indices.setdefault(record["output"], {}).setdefault(record["kind"], {})
@@ -138,7 +139,9 @@ class IndexSet:
 
     @cached_property
     def fixable(self) -> Fixable:
-        """The inputs that matter to no output at any step."""
+        """The inputs that matter to no output at any step; none while there is a doubt."""
+        if self.doubted:
+            return Fixable([], 0.0)
         sums = dict.fromkeys(self.columns, 0.0)
         chosen = set()
         for name in reversed(self.ranked("total", self.columns)):
@@ -174,7 +177,7 @@ class Analysis:
 
     @cached_property
     def indices(self) -> IndexSet:
-        return IndexSet(self.sensitivity.get("indices", ()))
+        return IndexSet(self.sensitivity.get("indices", ()), bool(self.sensitivity.get("doubts")))
 
     @cached_property
     def ranges(self) -> dict[str, Mapping[str, Any]]:
@@ -185,6 +188,10 @@ class Analysis:
     @property
     def stages(self) -> list[Mapping[str, Any]]:
         return [stage for stage in (self.sweep, self.sensitivity, self.calibration) if stage]
+
+    @property
+    def doubts(self) -> list[str]:
+        return list(dict.fromkeys(d for stage in self.stages for d in stage.get("doubts", ())))
 
     @property
     def status(self) -> str:
@@ -206,9 +213,11 @@ def analyses_of(view: View) -> list[Analysis]:
 
 
 def warnings_of(view: View) -> list[str]:
-    """A campaign gathers its stages' warnings; a result in memory has only its stage's."""
-    results = view["results"]
-    if "warnings" in results:
-        return list(results["warnings"])
-    stages = (stage for analysis in analyses_of(view) for stage in analysis.stages)
-    return [warning for stage in stages for warning in stage.get("warnings", ())]
+    """The warnings but for the doubts among them, with which the answer opens.
+
+    A campaign gathers its stages' warnings; a result in memory has only its stage's.
+    """
+    analyses = analyses_of(view)
+    own = [w for each in analyses for stage in each.stages for w in stage.get("warnings", ())]
+    doubts = tuple(doubt for analysis in analyses for doubt in analysis.doubts)
+    return [w for w in view["results"].get("warnings", own) if not w.endswith(doubts)]

@@ -17,7 +17,12 @@ from sobol_core.presentation.phrases import (
 )
 from sobol_core.presentation.view import Analysis, View, analyses_of
 
-_CASE_STATES = {"running": "not finished", "failed": "failed", "budget": "spent the budget"}
+_CASE_STATES = {
+    "running": "not finished",
+    "failed": "failed",
+    "budget": "spent the budget",
+    "doubt": "ended in doubt",
+}
 
 
 def answer(view: View) -> list[str]:
@@ -27,6 +32,11 @@ def answer(view: View) -> list[str]:
 def findings(view: View, analyses: Sequence[Analysis]) -> list[Finding]:
     error = view["results"].get("error")
     found = [Finding("What went wrong", error)] if error else []
+    found += [
+        Finding("In doubt", f"{analysis.case}: {doubt}" if analysis.case else doubt)
+        for analysis in analyses
+        for doubt in analysis.doubts
+    ]
     if analyses and analyses[0].case:
         return [*found, *_cases(analyses)]
     return found + [finding for analysis in analyses for finding in findings_of(analysis)]
@@ -62,12 +72,16 @@ def _cases(cases: Sequence[Analysis]) -> Iterator[Finding]:
         yield from _indices_of_cases(ranked)
     sentences = []
     for status, state in _CASE_STATES.items():
-        those = [case.case for case in cases if case.status == status]
+        those = [case.case for case in cases if _state(case) == status]
         if len(those) == len(cases):
             sentences.append(f"Every case has {state}.")
         elif those:
             sentences.append(f"{agreeing(those, 'has', 'have')} {state}.")
     yield Finding("Cases", " ".join(sentences) or "Every case has finished.")
+
+
+def _state(case: Analysis) -> str:
+    return "doubt" if case.doubts and case.status in ("budget", "converged") else case.status
 
 
 def _gain(case: Analysis) -> str:

@@ -10,13 +10,15 @@ from sobol_core.estimators.cross_validated import HeldOut
 from sobol_core.inputs.laws import Law
 from sobol_core.inputs.space import InputSpace
 from sobol_core.outputs import Layout
-from sobol_core.surrogates.fitted import Fitted, Part
+from sobol_core.surrogates.fitted import Part
+from sobol_core.surrogates.output_fit import OutputFit
 from sobol_core.surrogates.reduced import Basis
 
 _MOST_OUTPUTS = 8
 _MOST_INPUTS = 24
 _MOST_POINTS = 1000
 _CURVE_POINTS = 41
+_CURVE_PLACES = np.linspace(0, 1, _CURVE_POINTS)
 
 
 def shown_columns(bases: Sequence[Basis], layout: Layout) -> Integers:
@@ -29,9 +31,14 @@ def shown_columns(bases: Sequence[Basis], layout: Layout) -> Integers:
 
 
 def main_effects(
-    fit: Fitted, basis: Basis, space: InputSpace, layout: Layout, shown: Integers
+    fitted: OutputFit, space: InputSpace, layout: Layout, shown: Integers
 ) -> list[dict[str, Any]]:
-    """The mean output along each input that is independent of the others; the largest first."""
+    """The mean output along each input that is independent of the others; the largest first.
+
+    Where runs fail in a region, the means and the curves keep to the part that ran.
+    """
+    fit, basis = fitted.fit, fitted.basis
+    ran = fitted.ran.sample(_MOST_POINTS) if fitted.ran else None
     places = np.flatnonzero(np.isin(basis.columns, shown))
     free = [c for factor in space.factors if factor.kind == "plain" for c in factor.columns]
     if not free or not places.size:
@@ -39,14 +46,17 @@ def main_effects(
     sizes = basis.variances(fit.covariances([Part((column,)) for column in free]))[:, places]
     # Any point will do: neither the mean nor an input's main effect depends on the others.
     centre = np.where(np.isin(np.arange(space.dimension), free), space.nominal, 0.5)[None]
+    centre = centre if ran is None else ran[:1]
     whole = Part(tuple(range(space.dimension)))
-    mean = fit.predict(centre) - fit.effects(centre, [whole])[:, 0]
+    mean = fit.predict(centre) - fitted.effects(fit, centre, [whole])[:, 0]
     curves = []
     for column in np.array(free)[np.argsort(-sizes.max(axis=1), kind="stable")[:_MOST_INPUTS]]:
         values = _curve_values(space.laws[column])
+        if ran is not None and fitted.ran and column in fitted.ran.drivers:
+            values = np.unique(np.quantile(ran[:, column], _CURVE_PLACES, method="nearest"))
         points = np.repeat(centre, len(values), axis=0)
         points[:, column] = values
-        outputs = basis.outputs(mean + fit.effects(points, [Part((int(column),))])[:, 0])
+        outputs = basis.outputs(mean + fitted.effects(fit, points, [Part((int(column),))])[:, 0])
         curves += [
             {"output": layout.columns[basis.columns[place]], "input": space.names[column]}
             | {"x": space.laws[column].decode(values), "y": outputs[:, place]}

@@ -9,8 +9,9 @@ import numpy as np
 from sobol_core.arrays import Floats, Integers
 from sobol_core.estimators.cross_validated import HeldOut, optimism
 from sobol_core.estimators.parts import TermParts
-from sobol_core.surrogates.fitted import Fitted
+from sobol_core.surrogates.fitted import Fitted, Part
 from sobol_core.surrogates.reduced import Basis
+from sobol_core.surrogates.restricted import PartThatRan
 
 _CHUNK = 20_000_000
 
@@ -21,6 +22,7 @@ class OutputFit:
 
     Its versions are numbered: one without each of `folds`, and last `fit` itself. `tuned`
     counts the parameters that the versions share, although all the runs helped to choose them.
+    With `ran`, every part is taken over the part of the input space that ran.
     """
 
     basis: Basis
@@ -30,16 +32,30 @@ class OutputFit:
     folds: Sequence[Integers]
     wanted: TermParts
     tuned: int
+    ran: PartThatRan | None = None
 
     @cached_property
     def covariances(self) -> Floats:
         """(1 + terms, q, q): of the whole fit, then of each term."""
-        return self.wanted.combine(self.fit.covariances(self.wanted.parts)[None])[0]
+        return self.rule_covariances.mean(axis=0)
+
+    @cached_property
+    def rule_covariances(self) -> Floats:
+        """(rules, 1 + terms, q, q): by each quasi-random rule, or by the one exact formula."""
+        parts = self.wanted.parts
+        if self.ran is None:
+            return self.wanted.combine(self.fit.covariances(parts)[None])
+        rules = self.ran.replicates()
+        return self.wanted.combine(np.array([rule.covariances(self.fit, parts) for rule in rules]))
 
     @cached_property
     def version_covariances(self) -> Floats:
         """(versions, 1 + terms, q, q)."""
         count, width, parts = len(self.folds), self.targets.shape[1], self.wanted.parts
+        if self.ran:
+            each = [self.ran.small.covariances(self.version(k), parts) for k in range(count + 1)]
+            rough = self.wanted.combine(np.array(each))
+            return self.covariances + (rough - rough[-1])
         step, blocks = max(1, _CHUNK // (count * width) ** 2), []
         for start in range(0, len(parts), step):
             joint = self._refitted.covariances(parts[start : start + step])
@@ -62,7 +78,7 @@ class OutputFit:
         for number in np.unique(versions):
             rows, version = versions == number, self.version(number)
             predicted[rows] = version.predict(points[rows])
-            effects[rows] = version.effects(points[rows], self.wanted.parts)
+            effects[rows] = self.effects(version, points[rows], self.wanted.parts)
         return HeldOut(
             self.basis,
             self.basis.standardise(outputs),
@@ -72,6 +88,21 @@ class OutputFit:
             versions,
             optimism(self.tuned, len(points)),
         )
+
+    def effects(self, version: Fitted, points: Floats, parts: Sequence[Part]) -> Floats:
+        if self.ran:
+            return self.ran.effects(version, points, parts)
+        return version.effects(points, parts)
+
+    def influence(self, points: Floats) -> Floats:
+        """What runs at `points` would add to the variance and to each term's: (n, 1 + terms, m)."""
+        parts = self.wanted.parts
+        effects = self.effects(self.fit, points, parts) @ self.basis.loadings
+        total = np.array([part.total for part in parts])[:, None]
+        shapley = np.array([part.shapley for part in parts])[:, None]
+        with_whole = effects * effects[:, :1]
+        closed = np.where(shapley, with_whole, 2 * with_whole - effects**2)
+        return self.wanted.combine(np.where(total, effects**2, closed))
 
     @cached_property
     def _refitted(self) -> Fitted:

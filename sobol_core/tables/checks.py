@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg, sparse, stats
 
 from sobol_core.arrays import Floats, Integers
+from sobol_core.indices import Doubt
 from sobol_core.inputs.laws import Law
 from sobol_core.inputs.space import InputSpace
 
@@ -14,12 +15,18 @@ _FALSE_ALARM_RATE = 0.002
 # Departures that a large table detects, but that are too small to matter.
 _LEAST_DISTANCE, _LEAST_CORRELATION = 0.02, 0.1
 _MOST_ROWS, _MOST_LISTED, _MOST_CONTRASTS = 5000, 5, 6
-_CONSEQUENCE = "so the intervals may not hold"
+# A part of the space that no run tests may hold this many times its share of the variance: the
+# rule of three, for the gap between two levels.
+_VARIANCE_PER_SHARE = 3.0
+# More levels than this are as dense as the runs that `auto` stops on. Fewer are a design's own only
+# if they repeat, which they do when they are under this share of the rows.
+_MOST_FEW_LEVELS = 31
+_REPEATED = 0.75
 
 
-def check_laws(space: InputSpace, points: Floats, rng: np.random.Generator) -> list[str]:
+def check_laws(space: InputSpace, points: Floats, rng: np.random.Generator) -> list[Doubt]:
     """A Kolmogorov-Smirnov test of each column; `space` is of independent inputs."""
-    astray = []
+    astray = {}
     for name, law, values in zip(space.names, space.laws, points[:_MOST_ROWS].T, strict=True):
         places = law.cdf(values)
         if law.is_discrete:
@@ -29,24 +36,60 @@ def check_laws(space: InputSpace, points: Floats, rng: np.random.Generator) -> l
         bare = 2 * (1 - max(places.min(), 1 - places.max())) ** len(places)
         is_far = test.statistic > _LEAST_DISTANCE
         if is_far and 2 * min(test.pvalue, bare) < _FALSE_ALARM_RATE / space.dimension:
-            astray.append(repr(name))
+            astray[repr(name)] = test.statistic
     if not astray:
         return []
-    return [
-        f"The values of {_listed(astray)} do not follow the stated laws. The indices are for the "
-        f"stated laws, where these runs cannot test the surrogate, {_CONSEQUENCE}."
-    ]
+    text = (
+        f"The values of {_listed(list(astray))} do not follow the stated laws. The indices are for "
+        "the stated laws, where these runs cannot test the surrogate; state the laws that the runs "
+        "were drawn from, or add runs."
+    )
+    return [Doubt(text, _VARIANCE_PER_SHARE * max(astray.values()))]
 
 
-def check_independence(space: InputSpace, points: Floats) -> list[str]:
+def check_levels(space: InputSpace, points: Floats, stated: bool) -> list[Doubt]:
+    """Inputs that take a few values only, as in a grid or a Morris sample.
+
+    With no stated law, labels and counts are taken to have no values in between, unless they are
+    all that the table has.
+    """
+    few, counts = {}, []
+    for name, law, column in zip(space.names, space.laws, points.T, strict=True):
+        levels = np.unique(column)
+        values = law.decode(levels)
+        if len(levels) > min(_MOST_FEW_LEVELS, _REPEATED * len(column)):
+            continue
+        if stated and law.is_discrete:
+            continue
+        if values.dtype.kind in "iuf":
+            few[repr(name)] = len(levels)
+            if not stated and not (values % 1).any() and np.ptp(values) == len(values) - 1:
+                counts.append(repr(name))
+    if len(few) < space.dimension or max(few.values()) == 2:
+        few = {name: levels for name, levels in few.items() if name not in counts}
+    if not few:
+        return []
+    least, most = min(few.values()), max(few.values())
+    levels_text = f"{least} to {most}" if least < most else str(least)
+    text = (
+        f"The table has only {levels_text} levels of {_listed(list(few))}, as a grid or a Morris "
+        "sample does, and these cannot test a surrogate between them. Add runs at other values; "
+        "or, if there are no others, state the inputs as integer or categorical in a study."
+    )
+    return [Doubt(text, _VARIANCE_PER_SHARE / max(least - 1, 1))]
+
+
+def check_independence(space: InputSpace, points: Floats) -> list[Doubt]:
     points = points[:_MOST_ROWS]
     found = _dependent_pairs(space, points) or _determined_inputs(space, points)
     if not found:
         return []
-    return [
-        f"The inputs are dependent in this table: {_listed(found)}. The indices treat them as "
-        f"independent, {_CONSEQUENCE}; declare a correlated or ordered group, or drop a column."
-    ]
+    text = (
+        f"The inputs are dependent in this table: {_listed(list(found))}. The indices treat them "
+        "as independent; declare a correlated or ordered group, or drop a column."
+    )
+    # A correlation of r lets one input take over up to r of another's effect.
+    return [Doubt(text, max(found.values()))]
 
 
 def twin_sets(space: InputSpace, points: Floats) -> Integers:
@@ -73,16 +116,17 @@ def twin_sets(space: InputSpace, points: Floats) -> Integers:
     return sparse.csgraph.connected_components(links, directed=False)[1]
 
 
-def check_twins(sets: Integers) -> list[str]:
-    if 2 * len(np.unique(sets)) > len(sets):
+def check_twins(sets: Integers) -> list[Doubt]:
+    if 2 * (distinct := len(np.unique(sets))) > len(sets):
         return []
-    return [
+    text = (
         "Most runs repeat another, or differ from it in a single input. They say less than "
-        f"independent runs would, {_CONSEQUENCE}."
-    ]
+        "independent runs would; add runs at new values of all inputs."
+    )
+    return [Doubt(text, _VARIANCE_PER_SHARE / distinct)]
 
 
-def _dependent_pairs(space: InputSpace, points: Floats) -> list[str]:
+def _dependent_pairs(space: InputSpace, points: Floats) -> dict[str, float]:
     """Neyman's smooth test on each pair, which also sees a U-shaped relation."""
     frames = [_features(law, values) for law, values in zip(space.laws, points.T, strict=True)]
     sizes = np.array([frame.shape[1] for frame in frames])
@@ -93,7 +137,10 @@ def _dependent_pairs(space: InputSpace, points: Floats) -> list[str]:
     pairs = max(1, space.dimension * (space.dimension - 1) // 2)
     found = np.flatnonzero(chances < _FALSE_ALARM_RATE / pairs)
     found = found[np.argsort(chances[found], kind="stable")]
-    return [f"{space.names[first[k]]!r} with {space.names[second[k]]!r}" for k in found]
+    return {
+        f"{space.names[i]!r} with {space.names[j]!r}": float(np.sqrt(squares[i, j]))
+        for i, j in zip(first[found], second[found], strict=True)
+    }
 
 
 def _features(law: Law, values: Floats) -> Floats:
@@ -108,11 +155,11 @@ def _features(law: Law, values: Floats) -> Floats:
     return frame if frame.size else np.zeros((len(values), 1))
 
 
-def _determined_inputs(space: InputSpace, points: Floats) -> list[str]:
+def _determined_inputs(space: InputSpace, points: Floats) -> dict[str, float]:
     """Inputs that the others foretell, as with shares that sum to 1, though no pair shows it."""
     runs, dimension = points.shape
     if dimension < 3 or runs < 2 * dimension:
-        return []
+        return {}
     centred = points - points.mean(axis=0)
     centred /= np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
     explained = 1 - 1 / np.linalg.inv(centred.T @ centred + 1e-10 * np.eye(dimension)).diagonal()
@@ -122,7 +169,7 @@ def _determined_inputs(space: InputSpace, points: Floats) -> list[str]:
     )
     # Heavy tails make chance correlations larger than the beta law allows, hence the floor.
     found = np.flatnonzero(explained > max(by_chance, 0.8))
-    return [f"{space.names[column]!r} with the others" for column in found]
+    return {f"{space.names[k]!r} with the others": float(np.sqrt(explained[k])) for k in found}
 
 
 def _listed(items: Sequence[str]) -> str:

@@ -15,6 +15,10 @@ _EXPLAINED = 0.9
 # Less is enough for a column that rises and falls with an output, by this rank correlation.
 _EXPLAINED_BESIDE_OUTPUT = 0.5
 _LIKE_OUTPUT = 0.95
+# Two inputs may just be correlated, which is a doubt and no mistake. So unless a column is a copy
+# of one other, the fit must leave under this share of what that one leaves.
+_COPY = 0.999
+_BEYOND_CORRELATION = 0.4
 # Columns of a short Sobol' sequence foretell each other, so evenly spread ones must do so exactly.
 _EXPLAINED_IN_DESIGN = 0.9999
 # Under this Cramér-von Mises statistic, values are spread more evenly than chance spreads them.
@@ -104,6 +108,9 @@ def _follows(table: _Table, target: int, others: list[int], needed: float) -> bo
         return False
     predictors = table.values[rows][:, others]
     tamed = np.column_stack([_tamed(values) for values in predictors.T])
+    shared = float(np.max((_unit(_tamed(column)) @ _unit(tamed)) ** 2))
+    if shared < _COPY:
+        needed = max(needed, 1 - (1 - shared) * _BEYOND_CORRELATION)
     if _is_linear(column, predictors, 1 - 1e-6) or _is_linear(_tamed(column), tamed, needed):
         return True
     forms = (_tamed(column), stats.rankdata(column))

@@ -10,7 +10,7 @@ import numpy as np
 from sobol_core.arrays import Floats
 from sobol_core.errors import InputError
 from sobol_core.estimators.pick_freeze import closed_terms, total_terms
-from sobol_core.indices import Estimate, Indices
+from sobol_core.indices import Doubt, Estimate, Indices
 from sobol_core.inputs.groups import Group
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop import generator
@@ -73,9 +73,11 @@ def analyse_sample(
     if "estimator" not in settings and estimate.indices.terms:
         estimate = replace(estimate, indices=_as_salib(estimate.indices, method, rows[:, slots]))
         explanation += " The estimates use SALib's formulas."
-    doubts = _doubts(estimate.indices, len(points) % design.slots)
+    spare = len(points) % design.slots
+    notes = [f"The last {spare} row(s) complete no base point, and were left out."] * bool(spare)
     details = {**estimate.details, "explanation": explanation, "base_points": len(rows)}
-    return parsed, replace(estimate, warnings=(*doubts, *estimate.warnings), details=details)
+    estimate = replace(estimate, warnings=(*notes, *estimate.warnings), details=details)
+    return parsed, estimate.doubted(_check_order(estimate.indices))
 
 
 def _grouped(space: InputSpace, design: SaltelliDesign) -> InputSpace:
@@ -121,14 +123,12 @@ def _as_salib(indices: Indices, method: Saltelli, rows: Floats) -> Indices:
     return replace(indices, estimate=estimate, low=low, high=high)
 
 
-def _doubts(indices: Indices, spare_rows: int) -> list[str]:
-    doubts = []
-    if spare_rows:
-        doubts.append(f"The last {spare_rows} row(s) complete no base point, and were left out.")
+def _check_order(indices: Indices) -> list[Doubt]:
     totals = indices.estimate[:, [term.kind == "total" for term in indices.terms]]
-    if totals.size and (totals > _UNRELATED_TOTAL).all():
-        doubts.append(
-            "Every total index is near 1, as when the outputs are noise or are not in the order "
-            "of the sample's rows. Check that order."
-        )
-    return doubts
+    if not (totals.size and (totals > _UNRELATED_TOTAL).all()):
+        return []
+    text = (
+        "Every total index is near 1, as when the outputs are noise or are not in the order "
+        "of the sample's rows. Check that order."
+    )
+    return [Doubt(text, 1.0)]

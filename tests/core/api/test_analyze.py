@@ -120,7 +120,7 @@ def test_dependent_inputs_are_named():
 def test_shares_that_sum_to_one_are_dependent():
     shares = np.random.default_rng(0).dirichlet(np.ones(20), 80)
     space = InputSpace.parse({f"x{i}": (0, 1) for i in range(20)})
-    assert "with the others" in check_independence(space, shares)[0]
+    assert "with the others" in check_independence(space, shares)[0].text
 
 
 def test_a_column_that_breaks_its_law_is_named():

@@ -11,8 +11,10 @@ from sobol_core.loop import Block, History, Stop
 from sobol_core.methods.registry import build_method, parse_settings
 from sobol_core.summary import summarise
 from sobol_core.surrogates.stored import load_surrogate
+from tests.core.methods.shuffled import run_shuffled
 
-SPACE = InputSpace.parse({"a": (0, 1), "b": (-1, 2), "c": (10, 20)})
+INPUTS = {"a": (0, 1), "b": (-1, 2), "c": (10, 20)}
+SPACE = InputSpace.parse(INPUTS)
 
 
 def model(x):
@@ -71,17 +73,12 @@ class MethodContract:
         expected = method.estimate(history).indices.records()
         assert resumed.estimate(stored).indices.records() == expected
 
-    def test_arrival_order_does_not_matter(self, settings, finished):
+    def test_arrival_order_and_batch_size_do_not_matter(self, settings, finished, tmp_path):
+        """On a real ledger, whose runs are stored in random order, a random number at a time."""
         method, history, _ = finished
-        rng, blocks = np.random.default_rng(0), []
-        for block in history.blocks:
-            outputs = np.empty_like(block.outputs)
-            for rows in np.array_split(rng.permutation(len(block)), min(len(block), 3)):
-                function = (model, cheap_model)[block.level]
-                outputs[rows, 0] = function(SPACE.columns(block.points[rows]))
-            blocks.append(block.with_outputs(outputs))
-        again = self.build(settings).estimate(History(tuple(blocks), history.layout))
-        assert again.indices.records() == method.estimate(history).indices.records()
+        analysis = run_shuffled(self.build(settings), INPUTS, (model, cheap_model), tmp_path)
+        np.testing.assert_array_equal(analysis.history.points, history.points)
+        assert analysis.summary["indices"] == method.estimate(history).indices.records()
 
     def test_shifting_and_scaling_the_output_changes_no_index(self, settings, finished):
         method, history, _ = finished
@@ -125,6 +122,39 @@ class MethodContract:
         assert np.isfinite(estimate.indices.estimate).all()
         assert estimate.indices.estimate.size
         assert any("runs failed" in warning for warning in estimate.warnings)
+
+    def failing(self, settings, fails):
+        """The answer for y = a + b, with both scaled to (0, 1), by kind and input."""
+
+        def solver(y, x):
+            a, b = x["a"], (x["b"] + 1) / 3
+            return np.where(fails(a, b), np.nan, a + b)
+
+        runs = 8000 if settings_are_model_free(self.build(settings).settings) else 48
+        method = self.build(settings, max_runs=runs)
+        estimate = method.estimate(self.run(method, solver)[0])
+        rows = [row for row in estimate.indices.records() if row["kind"] in ("first", "total")]
+        assert rows
+        return estimate, {(row["kind"], *row["inputs"]): row for row in rows}
+
+    def test_a_failing_half_is_left_out_of_the_indices(self, settings):
+        estimate, rows = self.failing(settings, lambda a, b: a > 0.5)
+        assert not estimate.doubts
+        assert any("failed, with a between 0.5" in warning for warning in estimate.warnings)
+        for (_, name), row in rows.items():
+            exact = {"a": 0.2, "b": 0.8, "c": 0}[name]
+            assert row["low"] - 1e-3 <= exact <= row["high"] + 1e-3
+            assert not row["low"] < 0.5 < row["high"], "the whole box's index must be ruled out"
+
+    def test_a_slanted_edge_is_allowed_for_or_doubted(self, settings):
+        """On the triangle a + b < 1, Var y = 1/18, E[y | a] = (1 + a) / 2 and Var a = 1/18."""
+        estimate, rows = self.failing(settings, lambda a, b: a + b > 1)
+        assert bool(estimate.doubts) == settings_are_model_free(self.build(settings).settings)
+        assert any("set by a and b." in warning for warning in estimate.warnings)
+        for (kind, name), row in rows.items():
+            exact = 0 if name == "c" else {"first": 0.25, "total": 0.75}[kind]
+            assert row["low"] - 1e-3 <= exact <= row["high"] + 1e-3
+            assert estimate.doubts or row["estimate"] == pytest.approx(exact, abs=0.07)
 
     def test_a_constant_output_gets_a_warning_and_no_index(self, settings):
         method = self.build(settings)
