@@ -79,7 +79,8 @@ def method_usage(method: object) -> Usage:
         return Usage(method.settings.outputs)
     if isinstance(method, Screening):
         settings, objective = method.screen.settings, method.screen.objective
-        if settings.screen_on == "objective":
+        unnamed = method.settings.outputs is None and not settings.alternation
+        if settings.screen_on == "objective" or unnamed:
             return Usage((), (objective,))
         return method_usage(method.method)
     if isinstance(method, Optimiser):

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from sobol_core.inputs.space import InputSpace
 
 # The keys of a study's [sensitivity] that say what to estimate, rather than which runs to make.
-_STUDY_KEYS = {"indices", "tolerance", "confidence", "outputs", "scale_outputs"}
+_STUDY_KEYS = {"indices", "tolerance", "confidence", "outputs", "scale_outputs", "check_codes"}
 
 
 def add_arguments(parser: ArgumentParser) -> None:

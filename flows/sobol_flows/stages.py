@@ -4,11 +4,9 @@ import hashlib
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from sobol_core.arrays import Floats, plain
 from sobol_core.calibration.objectives import build_objective
-from sobol_core.errors import InputError, located
+from sobol_core.errors import located
 from sobol_core.indices import Estimate, Indices
 from sobol_core.loop import Block, History, Stop, stage_status
 from sobol_core.methods.base import SensitivitySettings
@@ -190,15 +188,6 @@ def _split(settings: Any) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def _sweep_table(study: Study, name: str) -> Floats:
-    from sobol_tasks.files.tables import read_table
-    from sobol_tasks.points import table_points
+    from sobol_tasks.points import read_points
 
-    table = read_table(study.folder / name, study.input_names)
-    with located(file=study.folder / name):
-        if table.empty:
-            raise InputError("the table has no rows; add one for each run.")
-        for constant, value in study.space.constants.items():
-            if constant in table and not np.all(table[constant] == value):
-                problem = f"the study fixes this at {value!r}; give it a law, or drop the column."
-                raise InputError(problem, f"column {constant!r}")
-        return table_points(table, study.space)
+    return read_points(study.folder / name, study.space)

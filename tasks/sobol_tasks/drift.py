@@ -1,6 +1,5 @@
 """Running stored points again, to learn whether the model still gives what it gave."""
 
-import shutil
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -41,7 +40,6 @@ def compare_runs(ledger: Ledger, evaluator: Evaluator, count: int) -> list[Compa
         raise InputError("no run with these inputs is stored yet; run the study first.")
     # Keys are hashes, so the smallest are a fair sample, and the same one every time.
     sample = sorted((key, n, row) for n, g in enumerate(groups) for row, key in enumerate(g.keys))
-    shutil.rmtree(evaluator.runs_folder, ignore_errors=True)
     comparisons = []
     for number, group in enumerate(groups):
         work = _Repeats(model, group, [row for _, n, row in sample[:count] if n == number])

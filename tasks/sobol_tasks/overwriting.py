@@ -11,7 +11,7 @@ from sobol_tasks.files.text import decode
 
 _RESULTS = "results.json"
 # What a campaign replaces or empties in its folder. Elsewhere it uses names made from hashes.
-_REPLACED = (_RESULTS, "report.html", "verify")
+_REPLACED = (_RESULTS, "report.html")
 _RUN_NAME = re.compile(r"\br[0-9a-f]{16}\b")
 
 

@@ -41,7 +41,7 @@ def test_a_table_of_runs_made_by_hand_is_for_ask_and_not_for_export(told):
         refuse_foreign_table(told.write("design.csv", "a,b\n0,1\n"), "ask")
 
 
-@pytest.mark.parametrize("name", ["results.json", "report.html", "verify/notes.txt"])
+@pytest.mark.parametrize("name", ["results.json", "report.html"])
 def test_a_campaign_is_not_begun_on_top_of_a_users_files(told, name):
     mine = told.write(f"mine/{name}", '{"mine": 1}')
     assert "would write over" in told.refusal("ask", "study.toml", "new.csv", "--dir", "mine")

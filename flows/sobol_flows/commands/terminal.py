@@ -5,7 +5,7 @@ import textwrap
 from typing import Any
 
 from sobol_core.presentation import tables
-from sobol_core.presentation.view import Analysis, analyses_of
+from sobol_core.presentation.view import Analysis, analyses_of, warnings_of
 from sobol_core.presentation.words import answer
 from sobol_tasks.ledger.failures import describe_cause
 from sobol_tasks.results import results_text
@@ -28,7 +28,7 @@ def print_results(results: dict[str, Any], as_json: bool) -> None:
         print_table(tables.case_table(analyses))
     elif analyses:
         _print_tables(analyses[0])
-    warnings = [f"Warning: {warning}" for warning in results["warnings"]]
+    warnings = [f"Warning: {warning}" for warning in warnings_of(view)]
     for paragraph in [*answer(view), *warnings]:
         print(textwrap.fill(paragraph, _WIDTH, subsequent_indent="  ", break_on_hyphens=False))
     if results.get("error"):
@@ -36,7 +36,8 @@ def print_results(results: dict[str, Any], as_json: bool) -> None:
     elif results.get("failures") and not any("commonest cause" in text for text in warnings):
         print(describe_cause(**results["failures"][0]))
     runs = results["runs"]
-    status = f" Status: {results['status']}." if "status" in results else ""
+    doubted = ", in doubt" * any(analysis.doubts for analysis in analyses)
+    status = f" Status: {results['status']}{doubted}." if "status" in results else ""
     print(
         f"Runs: {runs['total']:,} in all, {runs['new']:,} new, {runs['failed']:,} failed.{status}"
     )

@@ -1,6 +1,7 @@
 """`sobol reread` and `sobol verify`."""
 
 import shutil
+import uuid
 from argparse import Namespace
 from contextlib import closing
 
@@ -16,8 +17,6 @@ from sobol_tasks import rereading
 from sobol_tasks.drift import compare_runs
 from sobol_tasks.evaluation import Evaluator
 from sobol_tasks.ledger.database import Ledger
-
-_VERIFY_FOLDER = "verify"
 
 
 def reread(options: Namespace) -> None:
@@ -46,7 +45,9 @@ def verify(options: Namespace) -> None:
     folder = campaign_folder(study, options.dir)
     with located(file=study.path), Ledger(folder) as ledger:
         compute = compute_settings(study, options.workers)
-        evaluator = Evaluator(study_models(study), compute, study.folder, folder / _VERIFY_FOLDER)
+        # A name of its own, since the folder is removed, and the campaign's may be the user's too.
+        runs = folder / f"verify-{uuid.uuid4().hex[:8]}"
+        evaluator = Evaluator(study_models(study), compute, study.folder, runs)
         with closing(evaluator):
             comparisons = compare_runs(ledger, evaluator, options.runs)
     drifted = [run for run in comparisons if not run.difference <= options.tolerance]
@@ -55,7 +56,8 @@ def verify(options: Namespace) -> None:
     if drifted:
         raise ModelError(
             f"The model has drifted: {len(drifted)} of {len(comparisons)} repeated runs differ. "
-            'To make all runs anew, change [model] version and set on_change = "restart".'
+            + (f"Their folders are in {runs}. " if runs.exists() else "")
+            + 'To make all runs anew, change [model] version and set on_change = "restart".'
         )
     shutil.rmtree(evaluator.runs_folder, ignore_errors=True)
     print(f"All {len(comparisons)} repeated runs agree with the stored ones.")

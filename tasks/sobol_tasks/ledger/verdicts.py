@@ -5,21 +5,20 @@ driver opens the campaign. For a run that gave outputs, `error` has a line for e
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from sobol_core.arrays import Booleans, Floats
+from sobol_core.codes import is_code
 from sobol_core.outputs import Layout
 from sobol_tasks.models.messages import fault_of
 
 if TYPE_CHECKING:
     from sobol_core.usage import Usage
 
-# A code that passed through single precision, as 1e30 does in Fortran, is still that code.
-_SINGLE_PRECISION = 1e-7
 _UNEVEN = "in other runs"
 
 
@@ -89,13 +88,6 @@ class RawRuns:
             return fault_of(error, [name]) or f"output {name!r} is missing or not finite"
         code = values[is_code(values, self.missing)][0]
         return f"output {name!r} holds the failure code {code:g} (missing)"
-
-
-def is_code(values: Floats, missing: Iterable[float]) -> Booleans:
-    found = np.zeros(values.shape, bool)
-    for code in missing:
-        found |= np.isclose(values, code, rtol=_SINGLE_PRECISION, atol=0)
-    return found
 
 
 def is_uneven(cause: str) -> bool:

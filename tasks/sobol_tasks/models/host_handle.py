@@ -6,6 +6,7 @@ import sys
 import tempfile
 import threading
 import time
+import weakref
 from contextlib import suppress
 from multiprocessing import Pipe
 from typing import Any
@@ -34,6 +35,7 @@ class Host:
         self._channel, far_channel = Pipe()
         far_lifeline, self._lifeline = os.pipe()
         self._log = tempfile.TemporaryFile("a+b")  # noqa: SIM115
+        weakref.finalize(self, self._log.close)  # `run` reads it after `close`.
         shared = (far_channel.fileno(), far_lifeline)
         # -P keeps the working folder's modules from shadowing ours.
         program = [sys.executable, "-P", "-u", "-m", "sobol_tasks.models.host"]
