@@ -24,8 +24,10 @@ _ABSURD_SIZE = 1e25
 _OUTNUMBERS = 3
 
 _NINES = [10.0**whole - 10.0**-decimals for whole in range(2, 11) for decimals in range(5)]
-_OTHER_FILLS = [7777, 8888, 9998, 88888, 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1]
-_FILLS = np.sort(np.array([*_NINES, *_OTHER_FILLS], dtype=np.float64))
+# Those of surveys, well logs, data loggers and seismograms.
+_CUSTOMARY = [777, 888, 998, 999.25, 6999, 7777, 7999, 8888, 9998, 9999.25, 12345, 77777, 88888]
+_INTEGER_LIMITS = [2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1]
+_FILLS = np.sort(np.array([*_NINES, *_CUSTOMARY, *_INTEGER_LIMITS], dtype=np.float64))
 _LIMITS = np.array([9.96921e36, 9.9e37, 1.70141e38, 3.40282e38, 1.79769e308])
 _POWERS = np.array([10.0**power for power in range(2, 309)])
 _SMALL_FLAGS = (-1.0, -9.0, -9.9, -9.99)
@@ -44,6 +46,10 @@ def suspected_codes(values: Floats) -> list[float]:
     rounds = _among(sizes, _POWERS, _SINGLE_PRECISION) | _among(sizes, _LIMITS, _THREE_DIGITS)
     fills = _among(sizes, _FILLS, _SINGLE_PRECISION) & ~rounds
     rounds[[0, -1]] |= ((counts > 1) & (sizes >= _POWERS[0]) & (levels % 1 == 0))[[0, -1]]
+    # Results that were printed with four digits look typed too, so these must lie absurdly far.
+    for end, inner in ((0, slice(1, None)), (-1, slice(-1))):
+        is_far = sizes[end] / _ABSURD_RATIO >= sizes[inner][~rounds[inner]].max(initial=0) > 0
+        rounds[end] |= is_far and _looks_typed(sizes[end])
     flags = np.isin(levels, _SMALL_FLAGS)
     rest, found = ~(fills | rounds | flags), []
     # The smallest come first: each that is cleared joins the values that the next is held against.
@@ -83,6 +89,11 @@ def spelt(code: float) -> str:
     return (short if exact else repr(code).removesuffix(".0")).replace("e+", "e")
 
 
+def _looks_typed(size: float) -> bool:
+    """As 9.999e20 and -9.99e33 do, with fewer digits than a result would have."""
+    return bool(abs(float(f"{size:.4g}") / size - 1) <= _SINGLE_PRECISION)
+
+
 def _among(sizes: Floats, table: Floats, tolerance: float) -> Booleans:
     above = np.searchsorted(table, sizes).clip(1, len(table) - 1)
     gaps = np.minimum(np.abs(sizes / table[above] - 1), np.abs(sizes / table[above - 1] - 1))
@@ -102,6 +113,8 @@ def _is_stray(value: float, count: int, others: Floats, other_counts: Integers) 
         far = gap > _FAR * (high - low)
         if abs(value) < _POWERS[0] and value > 0:  # 99 and 99.9 are ordinary percentages.
             return far and many and gap > high
+        if many and stands_out and gap > high - low:
+            return True
         return wrong_sign or (far and (many or gap > _FAR * max(-low, high)))
     if not many:
         return False

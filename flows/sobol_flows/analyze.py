@@ -66,7 +66,7 @@ def run(arguments: Namespace) -> dict[str, Any]:
     studied = settings.pop("outputs", None)
     settings |= {key: value for key in ("method", "indices") if (value := getattr(arguments, key))}
     inputs = space.names if space else arguments.inputs
-    labels = label_names(space) if space else []
+    labels = label_names(space) if space else {}
     read = read_runs(
         arguments.table, arguments.results, inputs, arguments.outputs or studied, labels
     )

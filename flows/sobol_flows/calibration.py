@@ -13,12 +13,13 @@ from sobol_tasks.models.loading import load_function, source_digest
 
 
 class CalibrationPlan(Plan):
-    """Paths in `settings` are relative to `folder`."""
+    """Paths in `settings` are relative to `folder`. `notices` are those of reading the table."""
 
     def __init__(
         self, settings: CalibrationSettings, space: InputSpace, seed: int, folder: Path
     ) -> None:
         digests: dict[str, str] = {}
+        self.notices: list[str] = []
 
         def load(table: str, key: str, reference: str) -> Callable[..., Any]:
             with located(f"{table}.{key}"):
@@ -28,7 +29,7 @@ class CalibrationPlan(Plan):
 
         observations, alternation = settings.observations, settings.alternation
         if observations is not None and observations.file is not None:
-            values = _read_columns(folder / observations.file, observations)
+            values = _read_columns(folder / observations.file, observations, self.notices.append)
             observations = observations.model_copy(update={"file": None, "values": values})
         if (
             observations
@@ -44,11 +45,13 @@ class CalibrationPlan(Plan):
         super().__init__(settings.model_copy(update=loaded), space, seed, digests)
 
 
-def _read_columns(path: Path, settings: ObservationSettings) -> dict[str, list[Any]]:
+def _read_columns(
+    path: Path, settings: ObservationSettings, warn: Callable[[str], object]
+) -> dict[str, list[Any]]:
     sources: list[object] = [*(settings.columns or {}).values(), settings.step]
     sources += [*settings.errors.values(), *settings.weights.values()]
     named = [source for source in sources if isinstance(source, str)]
-    frame = read_table(path, expected=named)
+    frame = read_table(path, expected=named, warn=warn)
     with located(file=path):
         numbers = {name: number_column(frame, name).tolist() for name in named}
     return {str(name): frame[name].tolist() for name in frame.columns} | numbers

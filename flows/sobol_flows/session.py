@@ -168,6 +168,7 @@ class Session:
         return analysis
 
     def _plan(self) -> dict[str, Any]:
+        notices = dict.fromkeys(text for plan in self.plans.values() for text in plan.notices)
         return {
             "study": self.study.path.name,
             "title": self.study.title,
@@ -177,7 +178,7 @@ class Session:
                 | ({"missing": sorted(model.settings.missing)} if model.settings.missing else {})
                 for model, runs in zip(self.evaluator.models, self.levels, strict=True)
             ],
-            "warnings": study_warnings(self.study, self.evaluator.models[0]),
+            "warnings": [*study_warnings(self.study, self.evaluator.models[0]), *notices],
             "cases": {
                 case: {
                     "space": plan.study.space_data,

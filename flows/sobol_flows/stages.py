@@ -1,6 +1,7 @@
 """A study's three stages, each as the loop on the ledger wants it."""
 
 import hashlib
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -48,7 +49,9 @@ class SweepStage(_Stage):
 
     def __init__(self, study: Study) -> None:
         assert study.sweep
-        table = _sweep_table(study, study.sweep.table) if study.sweep.table else None
+        self.notices: list[str] = []
+        file = study.sweep.table
+        table = _sweep_table(study, file, self.notices.append) if file else None
         self.method = Sweep(study.sweep, study.space, study.seed, table)
         self.budget, self.usage = self.method.size, method_usage(self.method)
         self.identity, self.stopping = _split(study.sweep)
@@ -143,6 +146,11 @@ class StagePlan:
                 self.sensitivity = SensitivityStage(study, settings, self.calibration)
             self.sensitivity.propose(History())  # Refuses a budget that buys no first block.
 
+    @property
+    def notices(self) -> list[str]:
+        """Of rows that were passed over in the sweep's table or the observations."""
+        return [text for part in (self.sweep, self.calibration) if part for text in part.notices]
+
     @cached_property
     def calibration_usage(self) -> Usage:
         assert self.calibration
@@ -187,7 +195,7 @@ def _split(settings: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     return given, dict(sorted(stopping.items()))
 
 
-def _sweep_table(study: Study, name: str) -> Floats:
+def _sweep_table(study: Study, name: str, warn: Callable[[str], object]) -> Floats:
     from sobol_tasks.points import read_points
 
-    return read_points(study.folder / name, study.space)
+    return read_points(study.folder / name, study.space, warn)

@@ -76,12 +76,17 @@ def followers(
     uneven = 1 - uniform @ _unit(np.sort(values, axis=0))
     order = np.argsort(links.sum(axis=1) + _UNEVEN_WEIGHT * uneven, kind="stable")[::-1]
     kept, found = list(range(len(columns))), []
-    for target in dict.fromkeys([*order[:_MOST_SUSPECTS].tolist(), len(columns) - 1]):
+    last = len(columns) - 1
+    # A last column in an output's order, such as its rank, would give a true input away.
+    first = [last] if beside_output[last] > _COPY else []
+    for target in dict.fromkeys([*first, *order[:_MOST_SUSPECTS].tolist(), last]):
         others = sorted((k for k in kept if k != target), key=lambda k: -links[target, k])
-        needed = _EXPLAINED_BESIDE_OUTPUT if beside_output[target] else _EXPLAINED
+        needed = _EXPLAINED_BESIDE_OUTPUT if beside_output[target] > _LIKE_OUTPUT else _EXPLAINED
         if table.is_factor[target] and len(columns) <= _FEW_COLUMNS:
             needed = min(needed, _EXPLAINED_OF_FLAG)
-        if _is_even(np.unique(whole[np.isfinite(whole[:, target]), target])):
+        levels = np.unique(whole[np.isfinite(whole[:, target]), target])
+        is_rank = target in first and not (2 * levels % 1).any()
+        if _is_even(levels) and not is_rank:
             needed = _EXPLAINED_IN_DESIGN
         if others and table.names[target] not in exempt and _follows(table, target, others, needed):
             kept.remove(target)
@@ -89,12 +94,13 @@ def followers(
     return [table.names[target] for target in sorted(found)]
 
 
-def _beside_output(values: Floats, outputs: Floats) -> list[bool]:
+def _beside_output(values: Floats, outputs: Floats) -> Floats:
+    """Each column's strongest rank correlation with an output."""
     ran = np.isfinite(outputs).all(axis=1)
     if ran.sum() < _FEWEST_ROWS:
-        return [False] * values.shape[1]
+        return np.zeros(values.shape[1])
     one, other = (_unit(stats.rankdata(x[ran][:_MOST_ROWS], axis=0)) for x in (values, outputs))
-    return list(np.abs(one.T @ other).max(axis=1) > _LIKE_OUTPUT)
+    return np.asarray(np.abs(one.T @ other).max(axis=1))
 
 
 def _follows(table: _Table, target: int, others: list[int], needed: float) -> bool:

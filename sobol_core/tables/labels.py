@@ -12,7 +12,7 @@ from sobol_core.errors import InputError, suggest
 
 
 def label_positions(cells: pd.Series, labels: Sequence[Any]) -> Floats:
-    """Each cell's place among `labels`; NaN for an empty cell.
+    """Each cell's place among `labels`; NaN for an empty cell, unless a label is empty too.
 
     Text finds the label spelt just so. Otherwise a cell finds the one label that it equals up to
     case, padding, or the way of writing a number or a date: 1 finds "01", and "TRUE" finds True.
@@ -41,7 +41,9 @@ def label_positions(cells: pd.Series, labels: Sequence[Any]) -> Floats:
         return places[0]
 
     codes, values = pd.factorize(cells)
-    return np.array([*map(position, values.tolist()), np.nan], dtype=float)[codes]
+    blank = alike.get("", [])
+    empty = blank[0] if len(blank) == 1 else np.nan
+    return np.array([*map(position, values.tolist()), empty], dtype=float)[codes]
 
 
 def one_spelling(cells: pd.Series) -> tuple[pd.Series, list[list[str]]]:

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -47,9 +47,11 @@ def write_block(opened: OpenBlock | None, space: InputSpace, path: Path, has_lev
     return len(rows)
 
 
-def take_outputs(blocks: Sequence[OpenBlock], path: Path, has_levels: bool) -> Counter[str]:
+def take_outputs(
+    blocks: Sequence[OpenBlock], path: Path, has_levels: bool, warn: Callable[[str], object]
+) -> Counter[str]:
     """Store the table's new runs, or none if a row is at fault. Counts the rows by their fate."""
-    counts, new = _read_outputs(_read(blocks, path), blocks, path, has_levels)
+    counts, new = _read_outputs(_read(blocks, path, warn), blocks, path, has_levels)
     with blocks[-1].runs.ledger.transaction():
         for opened, told in new.items():
             if told:
@@ -62,16 +64,22 @@ def refuse_to_overwrite(blocks: Sequence[OpenBlock], path: Path, has_levels: boo
     """Pass only a file that holds nothing but runs that were asked for, and outputs once told."""
     if not path.is_file() or not path.stat().st_size:
         return
+    skipped: list[str] = []
     try:
-        table = _read(blocks, path)
+        table = _read(blocks, path, skipped.append)
         counts = _read_outputs(table, blocks, path, has_levels)[0]
     except InputError:
         counts = Counter()
     if counts.keys() != {"known"}:
         refuse_foreign_table(path, "ask")
-    table, space = _read(blocks, path), blocks[-1].space
+    table, space = _read(blocks, path, skipped.append), blocks[-1].space
     if "folder" in own_columns(table):
         raise InputError("this is a table of `sobol export`; ask into another file.", file=path)
+    if skipped:
+        raise InputError(
+            "it holds rows that are commented out, which would be lost; ask into another file.",
+            file=path,
+        )
     asked = {*_input_names(blocks), *_our_names(space).values()} - {"error", "status"}
     added = table[[name for name in table if name not in asked]]
     # A run is known only with its outputs, so any other row with something added has news.
@@ -95,13 +103,16 @@ def _known_outputs(blocks: Sequence[OpenBlock]) -> list[str]:
     return list(dict.fromkeys(n for b in blocks if b.runs.layout for n in b.runs.layout.columns))
 
 
-def _read(blocks: Sequence[OpenBlock], path: Path) -> pd.DataFrame:
+def _read(blocks: Sequence[OpenBlock], path: Path, warn: Callable[[str], object]) -> pd.DataFrame:
     """Among numbers, an empty cell is NaN and a word such as `failed` is infinite."""
     ours = _our_names(blocks[-1].space)
     expected = [*ours.values(), *_input_names(blocks), *_known_outputs(blocks)]
     spaces = {id(opened.space): opened.space for opened in blocks}.values()
-    labels = {name for space in spaces for name in label_names(space)}
-    return read_table(path, expected, labels=labels, marked=math.inf)
+    labels: dict[str, set[str]] = defaultdict(set)
+    for space in spaces:
+        for name, texts in label_names(space).items():
+            labels[name].update(texts)
+    return read_table(path, expected, labels=labels, marked=math.inf, warn=warn)
 
 
 def _read_outputs(

@@ -1,5 +1,6 @@
 """A table's input columns as points of a study's space, none of which may be missing."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -13,17 +14,18 @@ from sobol_core.tables.labels import label_positions
 from sobol_tasks.files.tables import number_column, read_table
 
 
-def label_names(space: InputSpace) -> list[str]:
-    """The inputs and constants whose columns must be read as text."""
+def label_names(space: InputSpace) -> dict[str, list[str]]:
+    """The inputs and constants whose columns must be read as text, each with its texts."""
     laws = zip(space.names, space.laws, strict=True)
     values = {name: law.labels or () for name, law in laws}
     values |= {name: (value,) for name, value in space.constants.items()}
-    return [name for name in values if any(isinstance(each, str) for each in values[name])]
+    texts = {name: [each for each in values[name] if isinstance(each, str)] for name in values}
+    return {name: each for name, each in texts.items() if each}
 
 
-def read_points(path: Path, space: InputSpace) -> Floats:
+def read_points(path: Path, space: InputSpace, warn: Callable[[str], object]) -> Floats:
     """The table of a sweep. It may repeat the study's constants, but not change them."""
-    table = read_table(path, [*space.names, *space.constants], labels=label_names(space))
+    table = read_table(path, [*space.names, *space.constants], labels=label_names(space), warn=warn)
     with located(file=path):
         if table.empty:
             raise InputError("the table has no rows; add one for each run.")

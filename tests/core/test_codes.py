@@ -23,6 +23,11 @@ U = np.random.default_rng(0).random(200)
         (np.round(40 + 60 * U), [-1] * 3),
         (np.round(3 * U), [-9999]),
         (U[:4], [-9999]),
+        (40 * U - 20, [-99] * 6),
+        (80 * U, [-999.25] * 6),
+        (U - 0.5, [-6999]),
+        (U, [-9.99e33]),
+        (U, [float(np.float32(9.999e20))]),
     ],
 )
 def test_codes_are_found(rest, codes):
@@ -45,6 +50,7 @@ def test_codes_are_found(rest, codes):
         1e6 * (U > 0.5),
         10.0 ** np.round(30 * U),
         np.exp(60 * U),
+        np.array([float(f"{value:.3g}") for value in np.exp(60 * U[:20])]),
         1e30 * (1 + U),
         np.full(5, -1.0),
         np.array([]),

@@ -159,3 +159,12 @@ def test_an_exports_inputs_are_known_from_its_run_names(project):
     project.ok("export", "study.toml", "all.csv")
     result = project.sobol("analyze", "all.csv", "--outputs", "y", "--method", "pce", "--json")
     assert list(json.loads(result.out)["sensitivity"]["details"]["laws"]) == ["a", "b"]
+
+
+def test_a_struck_out_row_is_announced_and_not_written_over(project):
+    project.write("study.toml", INPUTS + "[sweep]\nruns = 4\n")
+    table = asked(project)
+    result = tell(project, table[["a", "b", "y", "run"]].assign(a=[*table.a[:3], f"#{table.a[3]}"]))
+    assert "Warning: In told.csv, line 5 was passed over" in result.err
+    assert stored(project) == 3
+    assert "which would be lost" in project.sobol("ask", "study.toml", "told.csv").err

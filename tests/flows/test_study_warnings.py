@@ -84,3 +84,14 @@ def test_the_results_carry_them(project):
     warnings = " ".join(json.loads(project.ok("status", "study.toml", "--json"))["warnings"])
     assert "[[levels]] is ignored" in warnings
     assert "arithmetic is not evaluated" in warnings
+
+
+def test_rows_passed_over_in_a_sweep_or_the_observations(project):
+    project.write("points.csv", "a,b\n0.1,0.2\n#0.3,0.4\n0.5,0.6\n")
+    project.write("seen.csv", "t,y\n0,1.5\n1,1.6\n#2,9.5\n")
+    sweep = '[sweep]\ndesign = "table"\ntable = "points.csv"\n'
+    project.write("study.toml", f'{INPUTS}{sweep}[calibration.observations]\nfile = "seen.csv"\n')
+    project.ok("ask", "study.toml", "todo.csv")
+    for said in (project.ok("check", "study.toml"), project.ok("status", "study.toml", "--json")):
+        assert "In points.csv, line 3 was passed over" in said
+        assert "In seen.csv, line 4 was passed over" in said

@@ -51,7 +51,12 @@ def tell(options: Namespace) -> None:
     with open_session(study, options.dir) as session:
         with suppress(ModelError):  # The table may hold the successes that were lacking.
             session.advance()
-        counts = take_outputs(session.blocks(), options.file, bool(study.levels))
+        counts = take_outputs(
+            session.blocks(),
+            options.file,
+            bool(study.levels),
+            lambda text: note(f"Warning: {text}"),
+        )
         fates = [f"{counts[fate]:,} {words}" for fate, words in _FATES.items() if counts[fate]]
         note(f"Rows: {', '.join(fates) or 'none'}.")
         if opened := session.advance():

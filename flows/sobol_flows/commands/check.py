@@ -39,7 +39,8 @@ def check(options: Namespace) -> None:
         inputs = {"inputs": describe_inputs(space), "constants": space.constants}
         print_table(input_table(inputs), most=len(study.input_names))
         doubts = [doubt for plan in plans if plan.calibration for doubt in plan.calibration.doubts]
-        for warning in dict.fromkeys([*study_warnings(study, models[0]), *doubts]):
+        notices = [text for plan in plans for text in plan.notices]
+        for warning in dict.fromkeys([*study_warnings(study, models[0]), *notices, *doubts]):
             print(f"Warning: {warning}")
         if not models[0].can_run:
             print("The study is valid. It has no model: make its runs with `sobol ask` and `tell`.")

@@ -7,7 +7,7 @@ import unicodedata
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -111,8 +111,11 @@ class Grid:
         comments = (row for row in self.rows if row.is_comment)
         return Body([], rows, [row for row in comments if _is_struck_out(row, len(rows[0].cells))])
 
-    def table(self, expected: Collection[str]) -> Body:
-        """The columns' names, and the rows of data with one cell for each."""
+    def table(self, expected: Collection[str], labels: Mapping[str, Collection[str]]) -> Body:
+        """The columns' names, and the rows of data with one cell for each.
+
+        A row that starts with one of the first column's `labels` is no comment.
+        """
         if any("Spreadsheet version" in cell for row in self.rows[:1] for cell in row.cells):
             raise InputError(_NETLOGO_SPREADSHEET)
         position = self.header(expected)
@@ -128,7 +131,8 @@ class Grid:
         if names[:1] == ["[run number]"] and all(name.isdigit() for name in names[1:]):
             raise InputError(_NETLOGO_SPREADSHEET)
         below = [row for row in self.rows[position + 1 :] if row.cells != header.cells]
-        rows, skipped = _without_comments(below, len(names), self.separator)
+        known = labels.get(match_names(names, expected).get(0, ""), ())
+        rows, skipped = _without_comments(below, len(names), self.separator, known)
         if len(rows) > 1 and _is_units_row(rows[0], rows[1]):
             first = rows.pop(0)
             skipped += [] if _are_units(first.cells) else [first]
@@ -329,7 +333,9 @@ def _trimmed(cells: list[str]) -> list[str]:
     return cells[:end]
 
 
-def _without_comments(rows: list[Row], width: int, separator: str) -> tuple[list[Row], list[Row]]:
+def _without_comments(
+    rows: list[Row], width: int, separator: str, known: Collection[str]
+) -> tuple[list[Row], list[Row]]:
     """The data, with rows whose first label starts like a comment; and wide rows that are none."""
     plain = [row for row in rows if not row.is_comment]
     if len(plain) == len(rows):
@@ -341,6 +347,8 @@ def _without_comments(rows: list[Row], width: int, separator: str) -> tuple[list
 
     def is_record(row: Row) -> bool:
         first, *others = row.cells
+        if first in known and (separator != WHITESPACE or len(row.cells) == width):
+            return True
         if holds_values[:1] == [True] or _uncommented(first) in labels:
             return False
         if width == 1:

@@ -34,7 +34,7 @@ def read_table(
     path: str | os.PathLike[str],
     expected: Iterable[str] = (),
     *,
-    labels: Collection[str] = (),
+    labels: Collection[str] | Mapping[str, Collection[str]] = (),
     marked: float = math.nan,
     needs_header: bool = True,
     warn: Callable[[str], object] = _LOG.warning,
@@ -45,8 +45,9 @@ def read_table(
     name. A column of numbers or dates that can be read in two ways is refused; if it is not among
     the expected ones, it stays text instead. Among numbers an empty cell is NaN, and a word such
     as `NA` or `failed` is `marked`. Without `needs_header`, unnamed columns are numbered from 0.
-    The columns in `labels` stay text, so that `01` is not 1. `warn` hears of rows that are as wide
-    as the data and were passed over.
+    The columns in `labels` stay text, so that `01` is not 1; where it maps them to their labels, a
+    row that starts with one is no comment. `warn` hears of rows that are as wide as the data and
+    were passed over.
     """
     data, names = read_bytes(path), list(dict.fromkeys(expected))
     with located(file=path):
@@ -56,7 +57,8 @@ def read_table(
             return frame.set_axis(_column_names(list(map(str, frame.columns)), names), axis=1)
         grid = _grid(data, names)
         is_named = needs_header or grid.has_header(names)
-        body = grid.table(names) if is_named else grid.matrix()
+        known = labels if isinstance(labels, Mapping) else {}
+        body = grid.table(names, known) if is_named else grid.matrix()
         if body.skipped:
             warn(_skipped_rows(Path(path), body.skipped))
         if is_named:
@@ -138,7 +140,7 @@ def _skipped_rows(path: Path, rows: Sequence[Row]) -> str:
     return (
         f"In {path.name}, {which} passed over as a comment or as units, though as wide as the "
         f"data: {' '.join(rows[0].cells)!r:.60}."
-    )
+    ) + " If that is data, remove the mark at its start." * rows[0].is_comment
 
 
 def _named_columns(body: Body, expected: Collection[str]) -> dict[str, Sequence[str]]:

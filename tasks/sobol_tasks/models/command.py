@@ -1,6 +1,5 @@
 """Running an external solver inside a host: a folder for each attempt, adopted if it finished."""
 
-import copy
 import fcntl
 import itertools
 import os
@@ -22,7 +21,7 @@ from sobol_tasks.files.dakota import parameters_text
 from sobol_tasks.files.templates import Template
 from sobol_tasks.files.text import read_text
 from sobol_tasks.models.copies import SharedCopies, copy_permissions, private_copy
-from sobol_tasks.models.messages import Batch, Outcome, Unreadable, log_tail, outcome_of
+from sobol_tasks.models.messages import Batch, Outcome, log_tail, outcome_of
 from sobol_tasks.models.processes import describe_exit, end_descendants
 from sobol_tasks.models.readers import DAKOTA_FILES, STDERR, STDOUT, FolderReader
 from sobol_tasks.models.receipts import attempt_folder, read_receipt, write_receipt
@@ -169,24 +168,10 @@ class CommandModel:
             outcome = outcome._replace(error=error, interrupted=code in _INTERRUPTED)
         else:
             try:
-                outcome = outcome_of(self._read(folder), duration, attempt)
+                outcome = outcome_of(self.reader.read(folder), duration, attempt)
             except ValueError as error:
                 outcome = outcome._replace(error=str(error))
         return outcome._replace(log=_log(folder)) if outcome.error else outcome
-
-    def _read(self, folder: Path) -> Any:
-        """Each of `[model.outputs]` by itself, so that one that is unreadable spoils no other."""
-        if not self.settings["outputs"]:
-            return self.reader.read(folder)
-        outputs: dict[str, Any] = {}
-        reader = copy.copy(self.reader)
-        for name, how in self.settings["outputs"].items():
-            reader.settings = {**self.settings, "outputs": {name: how}}
-            try:
-                outputs |= reader.read(folder)
-            except ValueError as error:
-                outputs[name] = Unreadable(str(error))
-        return outputs
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from sobol_tasks.files.dakota import read_results
 from sobol_tasks.files.numbers import parse_number
 from sobol_tasks.files.text import read_text
 from sobol_tasks.models.loading import load_function
+from sobol_tasks.models.messages import Unreadable
 from sobol_tasks.models.workplace import Workplace
 
 STDOUT, STDERR = "stdout.log", "stderr.log"
@@ -27,7 +28,10 @@ class FolderReader:
             self.parser = load_function(reference, workplace.folder) if reference else None
 
     def read(self, folder: Path) -> Any:
-        """The outputs, or a `ValueError` that says which could not be read, and why."""
+        """The outputs, or a `ValueError` that says why none could be read.
+
+        One of `[model.outputs]` that cannot be read is `Unreadable`, and spoils no other.
+        """
         if self.parser:
             try:
                 return self.parser(folder)
@@ -44,7 +48,7 @@ class FolderReader:
             except ValueError as error:
                 problem = error.problem if isinstance(error, InputError) else error
                 place = reader["file"] or "standard output"
-                raise ValueError(f"output {name!r}, from {place}: {problem}") from None
+                outputs[name] = Unreadable(f"output {name!r}, from {place}: {problem}")
         return outputs
 
     def _written(self, folder: Path, name: str) -> Path:

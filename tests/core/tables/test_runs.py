@@ -26,6 +26,7 @@ def first_order(result):
     "sibling",
     [
         lambda t: 40 * t.y + 3,
+        lambda t: t.y.rank(),
         lambda t: t.a * t.b * t.c,
         lambda t: np.exp(5 * t.a * t.b + t.c),
         lambda t: (t.a - 0.5) * (t.b - 0.5),
