@@ -58,12 +58,15 @@ def _grid_step(values: Floats) -> float:
 
 
 def _trend(points: Floats, values: Floats) -> float:
-    """The adjusted R2 of a sum of polynomials, one in each input's ranks."""
+    """The adjusted R2 of a polynomial in each input's ranks and, given room, their products."""
     runs, dimension = points.shape
     degree = min(4, runs // (2 * dimension))
     if degree == 0 or np.ptp(values) == 0:
         return 0.0
     ranks = stats.rankdata(points, axis=0) / runs - 0.5
     terms = np.hstack([np.ones((runs, 1)), *(ranks**power for power in range(1, degree + 1))])
+    if terms.shape[1] + dimension * (dimension - 1) // 2 <= runs // 2:
+        one, other = np.triu_indices(dimension, 1)
+        terms = np.hstack([terms, ranks[:, one] * ranks[:, other]])
     residuals = values - terms @ linalg.lstsq(terms, values)[0]
     return float(1 - residuals @ residuals / max(runs - terms.shape[1], 1) / values.var(ddof=1))

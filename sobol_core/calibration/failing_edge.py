@@ -53,11 +53,12 @@ def describe_search_failures(runs: Runs) -> str:
     places = []
     for i in failure_drivers(runs.coordinates, runs.succeeded):
         law, values = domain.space.laws[domain.columns[i]], failed[:, domain.columns[i]]
-        places.append(
-            f"{domain.names[i]} (from {values.min():.4g} to {values.max():.4g})"
-            if law.labels is None
-            else f"{domain.names[i]} ({', '.join(map(str, law.decode(np.unique(values))))})"
-        )
+        if law.labels is None:
+            low, high = f"{values.min():.4g}", f"{values.max():.4g}"
+            where = f"at {low}" if low == high else f"from {low} to {high}"
+        else:
+            where = ", ".join(map(str, law.decode(np.unique(values))))
+        places.append(f"{domain.names[i]} ({where})")
     cause = f"depends on {' and '.join(places)}" if places else "follows no input clearly"
     return f"{np.count_nonzero(~own)} of {len(own)} runs failed, and failure {cause}."
 

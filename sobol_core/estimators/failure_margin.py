@@ -26,6 +26,8 @@ _UNSEEN_LEAN = 0.5
 _EDGE_RUNS = 8
 # Deeper in the region, a run says nothing of the edge, and the surrogate nothing of the run.
 _LEAST_CHANCE = 1e-3
+# Bounds on the work: the failures that are tried as lost ends, and the points for each.
+_MOST_LOST_ENDS, _POINTS_ACROSS = 8, 32
 
 
 class Witnesses(NamedTuple):
@@ -57,6 +59,35 @@ class Witnesses(NamedTuple):
         rows = edge | (np.maximum(np.abs(misplaced), stray) > _LEAST_CHANCE)
         figures = misplaced[rows], stray[rows], edge[rows]
         return cls(rows, *figures, region.parameters, int(succeeded.sum()))
+
+
+class LostEnds(NamedTuple):
+    """Stray failures beyond an input's last success, where all of that end of its range may fail.
+
+    The influence is then the mean across the other inputs, which the failure's own may be far from.
+    `points` (failures, n, d) lie across each one, and `ends` (ends, failures) is its share in each.
+    """
+
+    points: Floats
+    ends: Floats
+
+    @classmethod
+    def of(cls, failures: Floats, stray: Floats, successes: Floats) -> "LostEnds":
+        beyond = np.hstack([failures < successes.min(axis=0), failures > successes.max(axis=0)])
+        shares = beyond * (stray * (stray > 0.5))[:, None]
+        rows, ends = np.nonzero(shares)
+        likeliest = np.argsort(-shares.sum(axis=0)[ends], kind="stable")[:_MOST_LOST_ENDS]
+        rows, ends = rows[likeliest], ends[likeliest]
+        columns = ends % failures.shape[1]
+        points = np.tile(successes[:_POINTS_ACROSS], (len(rows), 1, 1))
+        points[np.arange(len(rows)), :, columns] = failures[rows, columns][:, None]
+        return cls(points, (np.unique(ends)[:, None] == ends) * stray[rows])
+
+    def margins(self, influence: Floats, successes: int) -> Floats:
+        """How far under and over (2, ...) the indices may be, from the influence at `points`."""
+        across = influence.reshape(*self.points.shape[:2], *influence.shape[1:]).mean(axis=1)
+        moved = _SHARE_OF_HIDDEN * np.tensordot(self.ends, across, 1) / successes
+        return np.array([moved, -moved]).max(axis=1).clip(0)
 
 
 def failure_margins(influence: Floats, witnesses: Witnesses, confidence: float) -> Floats:

@@ -21,7 +21,7 @@ from sobol_core.estimators.cross_validated import (
     split_folds,
     tail_stretch,
 )
-from sobol_core.estimators.failure_margin import Witnesses, failure_margins
+from sobol_core.estimators.failure_margin import LostEnds, Witnesses, failure_margins
 from sobol_core.estimators.forecast import PowerLaw
 from sobol_core.estimators.parts import TermParts
 from sobol_core.indices import Estimate, Indices
@@ -252,17 +252,25 @@ class SurrogateMethod(SensitivityMethod[S]):
         if not witnesses.rows.any():
             return np.zeros((2, 1, 1))
         points = self.coordinates.encode(history.points[runs][witnesses.rows])
-        added = self._with_sum(history, [fit.influence(points) for fit in fits])
-        variances = self._with_sum(history, [f.basis.variances(f.covariances) for f in fits])
-        whole = np.maximum(variances[:1], 1e-100)
-        influence = (added[:, 1:] - variances[1:] / whole * added[:, :1]) / whole
-        margins = failure_margins(influence.swapaxes(1, 2), witnesses, confidence)
+        margins = failure_margins(self._influence(history, points), witnesses, confidence)
+        lost = LostEnds.of(points, witnesses.stray, self.runs(history).points)
+        if len(lost.points):
+            influence = self._influence(history, np.concatenate(list(lost.points)))
+            margins = np.maximum(margins, lost.margins(influence, witnesses.successes))
         if fits[0].ran:
             by_rule = self.shares(history, [fit.rule_covariances for fit in fits])
             quantile = special.stdtrit(len(by_rule) - 1, (1 + confidence) / 2)
             error = quantile * by_rule.std(axis=0, ddof=1) / math.sqrt(len(by_rule))
             margins = np.hypot(margins, error)
         return margins
+
+    def _influence(self, history: History, points: Floats) -> Floats:
+        """The indices' influence function at `points`: (n, labels, terms)."""
+        fits = self.fits(history)
+        added = self._with_sum(history, [fit.influence(points) for fit in fits])
+        variances = self._with_sum(history, [f.basis.variances(f.covariances) for f in fits])
+        whole = np.maximum(variances[:1], 1e-100)
+        return ((added[:, 1:] - variances[1:] / whole * added[:, :1]) / whole).swapaxes(1, 2)
 
     def _with_sum(self, history: History, by_fit: Sequence[Floats]) -> Floats:
         """The fitted columns' variances (..., m) side by side, and then the aggregate's."""

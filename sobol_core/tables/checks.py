@@ -22,6 +22,8 @@ _VARIANCE_PER_SHARE = 3.0
 # if they repeat, which they do when they are under this share of the rows.
 _MOST_FEW_LEVELS = 31
 _REPEATED = 0.75
+# With fewer levels than this, even a column that was only rounded has lost too much.
+_FEWEST_ROUNDED_LEVELS = 10
 
 
 def check_laws(space: InputSpace, points: Floats, rng: np.random.Generator) -> list[Doubt]:
@@ -51,32 +53,47 @@ def check_levels(space: InputSpace, points: Floats, stated: bool) -> list[Doubt]
     """Inputs that take a few values only, as in a grid or a Morris sample.
 
     With no stated law, labels and counts are taken to have no values in between, unless they are
-    all that the table has.
+    all that the table has. A column that was rounded in a table of scattered runs is no design.
     """
     few, counts = {}, []
-    for name, law, column in zip(space.names, space.laws, points.T, strict=True):
-        levels = np.unique(column)
+    tallies = [np.unique(column, return_counts=True) for column in points.T]
+    scattered = any(len(levels) > _REPEATED * len(points) for levels, _ in tallies)
+    for name, law, (levels, tally) in zip(space.names, space.laws, tallies, strict=True):
         values = law.decode(levels)
-        if len(levels) > min(_MOST_FEW_LEVELS, _REPEATED * len(column)):
+        if len(levels) > min(_MOST_FEW_LEVELS, _REPEATED * len(points)):
             continue
         if stated and law.is_discrete:
             continue
-        if values.dtype.kind in "iuf":
+        if values.dtype.kind in "iuf" and not (scattered and _is_rounded(values, tally)):
             few[repr(name)] = len(levels)
-            if not stated and not (values % 1).any() and np.ptp(values) == len(values) - 1:
+            if not stated and _are_counts(values):
                 counts.append(repr(name))
     if len(few) < space.dimension or max(few.values()) == 2:
         few = {name: levels for name, levels in few.items() if name not in counts}
     if not few:
         return []
     least, most = min(few.values()), max(few.values())
-    levels_text = f"{least} to {most}" if least < most else str(least)
+    levels_text = f"{least} to " * (least < most) + f"{most} level{'s' * (most > 1)}"
     text = (
-        f"The table has only {levels_text} levels of {_listed(list(few))}, as a grid or a Morris "
+        f"The table has only {levels_text} of {_listed(list(few))}, as a grid or a Morris "
         "sample does, and these cannot test a surrogate between them. Add runs at other values; "
         "or, if there are no others, state the inputs as integer or categorical in a study."
     )
     return [Doubt(text, _VARIANCE_PER_SHARE / max(least - 1, 1))]
+
+
+def _are_counts(levels: Floats) -> bool:
+    """Whole numbers that mostly follow each other: a sample of counts has gaps in its tail."""
+    return not (levels % 1).any() and np.mean(np.diff(np.sort(levels)) == 1) > 0.5
+
+
+def _is_rounded(levels: Floats, tally: Integers) -> bool:
+    """Many levels, mostly one step apart, that are not used about equally as a design's are."""
+    if len(levels) < _FEWEST_ROUNDED_LEVELS or tally.max() > tally.sum() / 3:
+        return False
+    steps = np.diff(np.sort(levels))
+    is_regular = np.mean(steps < 1.01 * steps.min()) > 0.5
+    return bool(is_regular and stats.chisquare(tally).pvalue < _FALSE_ALARM_RATE)
 
 
 def check_independence(space: InputSpace, points: Floats) -> list[Doubt]:

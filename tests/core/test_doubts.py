@@ -66,6 +66,24 @@ def test_counts_beside_continuous_inputs_are_no_grid():
     assert sobol_core.analyze(table | {"y": table["a"] * table["lanes"]}, "y").doubts == []
 
 
+def test_counts_with_gaps_in_their_tail_are_no_grid():
+    rng = np.random.default_rng(1)
+    k, b = rng.permutation([*np.arange(147) % 6, 7, 10, 14]), rng.random(150)
+    assert sobol_core.analyze({"k": k, "b": b, "y": k + b}, "y", ["k", "b"]).doubts == []
+
+
+def test_a_rounded_column_is_no_grid_but_a_sweep_of_as_many_levels_is():
+    rng = np.random.default_rng(1)
+    a, b = rng.normal(20, 0.4, 150).round(1), rng.random(150)
+    laws = {"a": {"dist": "normal", "mean": 20, "sd": 0.4}, "b": (0, 1)}
+    result = sobol_core.analyze({"a": a, "b": b, "y": a + b}, "y", laws)
+    assert (result.status, result.doubts) == ("converged", [])
+    assert by_term(result)["first", "a"].estimate == pytest.approx(0.16 / (0.16 + 1 / 12), abs=0.01)
+    a = np.resize(np.linspace(0, 1, 15), 150)
+    swept = {"a": a, "b": b, "y": np.sin(14 * np.pi * a) + b}
+    assert_doubted(sobol_core.analyze(swept, "y", SQUARE), "only 15 levels")
+
+
 def test_dependent_columns_widen_the_intervals_to_both_readings():
     a, other = np.random.default_rng(0).normal(size=(2, 400))
     b = 0.8 * a + 0.6 * other
@@ -128,6 +146,18 @@ def test_failures_in_a_pattern_that_cannot_be_mapped_are_a_doubt():
     assert any("could not be mapped" in doubt for doubt in result.doubts)
 
 
+def test_one_failure_beyond_the_last_success_stands_for_that_end_of_the_range():
+    def model(x):
+        return np.where(x["a"] > 0.988, np.nan, np.exp(6 * x["a"]) + 200 * x["b"])
+
+    result = sobol_core.estimate(model, SQUARE, tolerance=0, max_runs=96)
+    assert result.warnings[0].startswith("1 of 96 runs failed")
+    own = np.expm1(12 * 0.988) / (12 * 0.988) - (np.expm1(6 * 0.988) / (6 * 0.988)) ** 2
+    share = own / (own + 200**2 / 12)
+    shares = {"a": share, "b": 1 - share}
+    assert_covers(result, {(k, n): shares[n] for k in ("first", "total") for n in shares})
+
+
 def test_shapley_effects_say_that_they_cannot_leave_a_region_out():
     result = sobol_core.estimate(
         lambda x: np.where(x["a"] > 0.5, np.nan, x["a"] + x["b"]), SQUARE, indices=["shapley"]
@@ -182,6 +212,11 @@ def test_rounding_is_no_effect(model):
 def test_a_faint_effect_is_no_rounding(shift, scale):
     result = sobol_core.estimate(lambda x: shift + scale * (x["a"] + 2 * x["b"]), SQUARE)
     assert by_term(result)["first", "b"].estimate == pytest.approx(0.8, abs=0.01)
+
+
+def test_a_faint_interaction_is_no_rounding():
+    result = sobol_core.estimate(lambda x: 1e13 + 20 * (x["a"] - 0.5) * (x["b"] - 0.5), SQUARE)
+    assert by_term(result)["total", "a"].estimate == pytest.approx(1, abs=0.01)
 
 
 @pytest.mark.parametrize("method", ["auto", "saltelli"])
