@@ -39,6 +39,8 @@ _FIRST_RUNS, _FIRST_RATIO = (16, 64), 4
 _GROWTH, _CHEAP_GROWTH = 1.25, 1.6
 # However cheap a level is, fitting more runs of it is not: it rests while its error is this small.
 _NEGLIGIBLE_ERROR = 0.02
+# When runs fail, too few may be left to test the fit, and no cheaper run makes up for that.
+_FEWEST_SUCCESSES = 16
 
 
 class CokrigingSettings(KrigingSettings):
@@ -227,6 +229,9 @@ class Cokriging(KrigingMethod[CokrigingSettings]):
         """
         if not (levels := self._levels(history)):
             return [0]
+        succeeded = levels[0].succeeded
+        if not succeeded.all() and succeeded.sum() < _FEWEST_SUCCESSES:
+            return [0]
         errors = max((cast(Level, fit.fit).errors() for fit in levels[0].fits), key=np.sum)
         shares = errors / max(errors.sum(), np.finfo(float).tiny)
         gains = {
@@ -256,6 +261,11 @@ class Cokriging(KrigingMethod[CokrigingSettings]):
         }
         warm = history.blocks[-1].state.get("warm", {})
         ran = {level: self.part_that_ran(histories[level]) for level in runs}
+        # A cheaper level's many runs place the edge better, if it is the model's own edge too.
+        model = histories[0]
+        for rule in filter(None, list(ran.values())[1:] if ran[0] else ()):
+            if np.array_equal(rule.region.clear(model.points) > 0.5, model.succeeded):
+                ran[0] = rule
         fits: dict[int, list[OutputFit]] = {level: [] for level in runs}
         for bases in _shared_bases([own.outputs for own in runs.values()], history.layout, varying):
             fit = None
