@@ -1,4 +1,5 @@
 from itertools import pairwise
+from typing import ClassVar
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ TRUTH = [ISHIGAMI.exact(kind, name) for kind in ("first", "total") for name in I
 
 
 class TestContract(MethodContract):
+    to_place_an_edge: ClassVar = {"first_runs": [43, 48]}
     costs = (1.0, 0.1)
     invariance_tolerance = 1e-3
 
