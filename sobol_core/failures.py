@@ -36,7 +36,8 @@ def describe_failures(
     failed = f"{np.count_nonzero(~succeeded)} of {len(points)} runs failed"
     drivers = learnt.unmapped or learnt.columns if learnt else ()
     if learnt and (learnt.unmapped or len(drivers) > 1):
-        return f"{failed}, in a region set by {' and '.join(space.names[c] for c in drivers)}."
+        *others, last = (space.names[column] for column in drivers)
+        return f"{failed}, in a region set by {', '.join(others)}{' and ' * bool(others)}{last}."
     if learnt and drivers and (inside := ~succeeded & (learnt.clear(points) < 0.5)).any():
         regions = [_extent(space, points[inside], drivers[0])]
     else:
@@ -44,6 +45,8 @@ def describe_failures(
     places = [
         f"{region['input']} in {{{', '.join(map(str, region['values']))}}}"
         if "values" in region
+        else f"{region['input']} = {region['low']:.4g}"
+        if region["low"] == region["high"]
         else f"{region['input']} between {region['low']:.4g} and {region['high']:.4g}"
         for region in regions
     ]
