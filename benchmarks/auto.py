@@ -14,28 +14,28 @@ from sobol_core.testfunctions import KnownFunction
 
 TOLERANCE = 0.01
 STANDARD = (
-    (testfunctions.ishigami(), 200),
-    (testfunctions.g_function(), 650),
-    (testfunctions.bratley(), 260),
-    (testfunctions.borehole(), 130),
+    testfunctions.ishigami(),
+    testfunctions.g_function(),
+    testfunctions.bratley(),
+    testfunctions.borehole(),
 )
 
 
 def standard(seeds: range) -> None:
     table = Table(
-        "Function", "Median runs", "Target", "90th percentile", "Coverage", "Largest error", "CPU s"
+        "Function", "Median runs", "90th percentile", "Coverage", "Largest error", "CPU s"
     )
-    for function, target in STANDARD:
+    for function in STANDARD:
         started = time.process_time()
         found = measure(function, seeds, tolerance=TOLERANCE)
         spent = (time.process_time() - started) / len(seeds)
         median, most = np.quantile(found.runs, [0.5, 0.9])
-        table.row(function.name, median, target, most, found, max(found.errors), spent)
+        table.row(function.name, median, most, found, max(found.errors), spent)
 
 
 def salib(seeds: range) -> None:
     table = Table("Function", "SALib's runs to report it", "SALib's runs to reach it")
-    for function, _ in STANDARD:
+    for function in STANDARD:
         to_report = np.median([salib_runs_to_report(function, TOLERANCE, s) for s in seeds[:5]])
         table.row(function.name, to_report, salib_runs_to_reach(function, TOLERANCE, seeds))
 
@@ -86,7 +86,7 @@ def cpu(seeds: range) -> None:
     """A tolerance that 500 runs do not reach, so that every step is taken."""
     table = Table("Function", "Runs", "Longest CPU s")
     settings: dict[str, Any] = {"tolerance": 1e-6, "max_runs": 500}
-    for function in (STANDARD[1][0], STANDARD[3][0], testfunctions.sobol_levitan()):
+    for function in (STANDARD[1], STANDARD[3], testfunctions.sobol_levitan()):
         spent = []
         for seed in seeds:
             started = time.process_time()
