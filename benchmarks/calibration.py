@@ -17,12 +17,12 @@ import sobol_core
 from benchmarks import optimisation_problems as known
 from benchmarks.harness import Table, main
 from benchmarks.optimisation_problems import PROBLEMS, Problem
-from sobol_core.api.driver import MemoryDriver, Model
 from sobol_core.arrays import Floats
 from sobol_core.calibration.plan import Plan
-from sobol_core.calibration.settings import CalibrationSettings
+from sobol_core.calibration.problem.settings import CalibrationSettings
 from sobol_core.inputs.space import InputSpace
-from sobol_core.loop import History
+from sobol_core.loop.driver import MemoryDriver, Model
+from sobol_core.loop.history import History
 
 Optimise = Callable[[Problem, int], tuple[float, int]]
 _SOLVED = 1e-3

@@ -14,14 +14,14 @@ import sobol_core
 from benchmarks.calibration import random_guess
 from benchmarks.harness import Table, main
 from benchmarks.optimisation_problems import PROBLEMS
-from sobol_core.api.driver import MemoryDriver
 from sobol_core.api.minimize import CalibrationResult
 from sobol_core.arrays import Floats
 from sobol_core.calibration.plan import Plan
-from sobol_core.calibration.settings import CalibrationSettings
+from sobol_core.calibration.problem.settings import CalibrationSettings
 from sobol_core.inputs.space import InputSpace
-from sobol_core.loop import History
-from sobol_core.methods.registry import build_method, parse_settings
+from sobol_core.loop.driver import MemoryDriver
+from sobol_core.loop.history import History
+from sobol_core.sensitivity.registry import build_method, parse_settings
 
 _TIMES = np.linspace(0, 1, 40)
 # The share of the box that a well takes.

@@ -12,18 +12,18 @@ from scipy import spatial, special
 
 from benchmarks.harness import Coverage, Table, main, measure
 from sobol_core import testfunctions
-from sobol_core.api.driver import MemoryDriver
 from sobol_core.arrays import Floats
 from sobol_core.designs.sobol import sobol_points
-from sobol_core.loop import Block, History
-from sobol_core.methods.registry import build_method, parse_settings
-from sobol_core.summary import summarise
+from sobol_core.loop.driver import MemoryDriver
+from sobol_core.loop.history import Block, History
+from sobol_core.results.sensitivity import summarise
+from sobol_core.sensitivity.registry import build_method, parse_settings
+from sobol_core.surrogates.common.fitted import Part
 from sobol_core.surrogates.expansions.chaos import fit_chaos
 from sobol_core.surrogates.expansions.eigenfunctions import Fields
 from sobol_core.surrogates.expansions.expansion import shares
 from sobol_core.surrogates.expansions.tensor import TensorBasis
 from sobol_core.surrogates.expansions.truncation import candidate_set
-from sobol_core.surrogates.fitted import Part
 from sobol_core.surrogates.kriging.coordinates import Measure
 from sobol_core.testfunctions import KnownFunction
 
@@ -77,13 +77,15 @@ def _openturns(function: KnownFunction, points: Floats, y: Floats, degree: int) 
     ot.TBB.Disable()
     ot.Log.Show(ot.Log.NONE)
     dimension = function.space.dimension
-    laws = ot.JointDistribution([ot.Uniform(*law.support) for law in function.space.laws])
+    distributions = ot.JointDistribution(
+        [ot.Uniform(*distribution.support) for distribution in function.space.distributions]
+    )
     basis = ot.OrthogonalProductPolynomialFactory([ot.LegendreFactory()] * dimension)
     selection = ot.LeastSquaresMetaModelSelectionFactory(ot.LARS(), ot.CorrectedLeaveOneOut())
     algorithm = ot.FunctionalChaosAlgorithm(
         ot.Sample(points),
         ot.Sample(y[:, None]),
-        laws,
+        distributions,
         ot.FixedStrategy(basis, math.comb(dimension + degree, degree)),
         ot.LeastSquaresStrategy(selection),
     )

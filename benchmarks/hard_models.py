@@ -18,18 +18,20 @@ _CELLS = 20_000
 
 
 def separable(name: str, inputs: Mapping[str, Any], products: Sequence[Product]) -> KnownFunction:
-    """A sum of products of one-input functions, under any independent laws."""
+    """A sum of products of one-input functions, under any independent distributions."""
     space, seconds, squares = InputSpace.parse(inputs), {}, {}
-    for key, law in zip(space.names, space.laws, strict=True):
-        if law.is_discrete:
-            nodes, weights = law.atoms()
-        elif np.isfinite(law.support).all():
-            nodes, weights = law.ppf((np.arange(_CELLS) + 0.5) / _CELLS), np.ones(_CELLS)
+    for key, distribution in zip(space.names, space.distributions, strict=True):
+        if distribution.is_discrete:
+            nodes, weights = distribution.atoms()
+        elif np.isfinite(distribution.support).all():
+            nodes, weights = distribution.ppf((np.arange(_CELLS) + 0.5) / _CELLS), np.ones(_CELLS)
         else:
             scores = np.linspace(-7, 7, _CELLS)
-            nodes, weights = law.ppf(special.ndtr(scores)), np.exp(-(scores**2) / 2)
+            nodes, weights = distribution.ppf(special.ndtr(scores)), np.exp(-(scores**2) / 2)
         weights = weights / weights.sum()
-        values = np.array([p[key](law.decode(nodes)) if key in p else nodes**0 for p in products])
+        values = np.array(
+            [p[key](distribution.decode(nodes)) if key in p else nodes**0 for p in products]
+        )
         seconds[key] = (values * weights) @ values.T
         squares[key] = np.outer(values @ weights, values @ weights)
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from sobol_core.api.driver import MemoryDriver
 from sobol_core.arrays import Floats
-from sobol_core.methods.registry import build_method, parse_settings
-from sobol_core.summary import summarise
+from sobol_core.loop.driver import MemoryDriver
+from sobol_core.results.sensitivity import summarise
+from sobol_core.sensitivity.registry import build_method, parse_settings
 from sobol_core.testfunctions import KnownFunction
 
 # Methods are developed on seeds below this one, and measured on the seeds from it up.
@@ -111,7 +111,7 @@ def measure(function: KnownFunction, seeds: Iterable[int], **settings: Any) -> C
 
 
 def salib_problem(function: KnownFunction) -> dict[str, Any]:
-    """The unit cube, which `salib_outputs` maps to the function's own laws."""
+    """The unit cube, which `salib_outputs` maps to the function's own distributions."""
     space = function.space
     problem = {"num_vars": space.dimension, "names": list(space.names)}
     if space.groups:

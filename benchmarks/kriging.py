@@ -20,13 +20,13 @@ from scipy.stats import qmc
 
 from benchmarks.harness import Coverage, Table, main, measure
 from sobol_core import testfunctions
-from sobol_core.api.driver import MemoryDriver, Model
 from sobol_core.arrays import Floats
-from sobol_core.indices import Estimate, Indices
 from sobol_core.inputs.space import InputSpace
-from sobol_core.loop import Block, History, single_threaded
-from sobol_core.methods.registry import build_method, parse_settings
-from sobol_core.summary import summarise
+from sobol_core.loop.driver import MemoryDriver, Model
+from sobol_core.loop.history import Block, History, single_threaded
+from sobol_core.results.indices import Estimate, Indices
+from sobol_core.results.sensitivity import summarise
+from sobol_core.sensitivity.registry import build_method, parse_settings
 from sobol_core.surrogates.kriging.fitting import fit
 
 TANK = Path(__file__).parent.parent / "examples" / "tank"
@@ -143,7 +143,7 @@ def stopping(seeds: range) -> None:
 
 def distorted(function: testfunctions.KnownFunction, x: Mapping[str, np.ndarray]) -> Floats:
     """A synthetic cheap level, whose error is no multiple of the model plus a simple term."""
-    place = function.space.laws[0].cdf(x[function.space.names[0]])
+    place = function.space.distributions[0].cdf(x[function.space.names[0]])
     return (0.7 + 0.2 * place) * function.model(x) + 0.3 * function.variance**0.5 * np.cos(
         3 * place
     )

@@ -11,9 +11,9 @@ import numpy as np
 from benchmarks import harness
 from benchmarks.harness import Table, measure
 from sobol_core import testfunctions as known
-from sobol_core.api.driver import MemoryDriver
-from sobol_core.loop import History
-from sobol_core.methods.registry import build_method, parse_settings
+from sobol_core.loop.driver import MemoryDriver
+from sobol_core.loop.history import History
+from sobol_core.sensitivity.registry import build_method, parse_settings
 
 UNLIMITED = 1_000_000
 THESIS_G = replace(known.g_function([0, 0.5, 3, 9, 99, 99]), name="g, d = 6")

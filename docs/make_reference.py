@@ -7,17 +7,17 @@ from pathlib import Path
 
 import sobol_core
 import sobol_flows
-from sobol_core.calibration.settings import (
+from sobol_core.calibration.problem.settings import (
     AlternationSettings,
     CalibrationSettings,
     ObservationSettings,
 )
 from sobol_core.inputs.families import FAMILIES
 from sobol_core.inputs.groups import Group
-from sobol_core.methods.base import SensitivitySettings
-from sobol_core.methods.registry import METHODS, method_class
+from sobol_core.sensitivity.base import SensitivitySettings
+from sobol_core.sensitivity.registry import METHODS, method_class
 from sobol_core.settings import Settings
-from sobol_core.sweep import SweepSettings
+from sobol_core.sweep.method import SweepSettings
 from sobol_flows.cli import COMMANDS, build_parser
 from sobol_tasks.compute.settings import ComputeSettings, TlsSettings
 from sobol_tasks.models.settings import LevelSettings, ModelSettings, OutputReader
@@ -83,7 +83,7 @@ def parameters(function):
     return str(signature.replace(parameters=bare, return_annotation=signature.empty))
 
 
-def laws():
+def distributions():
     rows = [
         [f"`{name}`", "; or ".join(f"`{parameters(form)[1:-1]}`" for form in forms)]
         for name, forms in FAMILIES.items()
@@ -113,7 +113,7 @@ def python():
 
 
 def regenerated(text):
-    for part in (keys, laws, commands, python):
+    for part in (keys, distributions, commands, python):
         start, end = f"<!-- generated: {part.__name__} -->\n", "\n<!-- end -->"
         before, rest = text.split(start)
         text = before + start + part() + rest[rest.index(end) :]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from sobol_core.methods.registry import build_method
+from sobol_core.sensitivity.registry import build_method
 from sobol_flows import Study
 from tests.projects import need_programs
 

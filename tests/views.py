@@ -26,7 +26,7 @@ def sensitivity(indices, **changes):
 
 
 def campaign(names, analysis=None, **results):
-    law = {"spec": {"dist": "uniform", "low": 0.0, "high": 1.0}, "nominal": 0.5}
+    distribution = {"spec": {"dist": "uniform", "low": 0.0, "high": 1.0}, "nominal": 0.5}
     quantiles = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
     common = {"format": 1, "runs": {"total": 256, "new": 256, "failed": 0}, "warnings": []}
     common["status"] = next(iter(results.values())).get("status", "budget")
@@ -34,7 +34,7 @@ def campaign(names, analysis=None, **results):
     return {
         "title": "A synthetic study",
         "results": common | results,
-        "inputs": [{"name": name, **law, "quantiles": quantiles} for name in names],
+        "inputs": [{"name": name, **distribution, "quantiles": quantiles} for name in names],
         "analyses": {"": analysis or {}},
     }
 

@@ -7,9 +7,9 @@ from sobol_core.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from sobol_flows.blocks import ClusterSettings
-    from sobol_flows.campaign import Campaign, open_campaign
     from sobol_flows.flows import run_calibration, run_campaign, run_sensitivity, run_sweep
-    from sobol_flows.study import Study
+    from sobol_flows.session.campaign import Campaign, open_campaign
+    from sobol_flows.study.sections import Study
     from sobol_tasks.errors import PlatformError
 
 # Prefect reports usage by default, and decides when it is imported.
@@ -32,11 +32,11 @@ __all__ = [
 
 __getattr__ = lazy_exports(
     __name__,
-    Campaign="sobol_flows.campaign",
+    Campaign="sobol_flows.session.campaign",
     ClusterSettings="sobol_flows.blocks",
     PlatformError="sobol_tasks.errors",
-    Study="sobol_flows.study",
-    open_campaign="sobol_flows.campaign",
+    Study="sobol_flows.study.sections",
+    open_campaign="sobol_flows.session.campaign",
     run_calibration="sobol_flows.flows",
     run_campaign="sobol_flows.flows",
     run_sensitivity="sobol_flows.flows",

@@ -13,7 +13,7 @@ from pkgutil import resolve_name
 from typing import Any, NoReturn
 
 from sobol_core.errors import InputError, ModelError
-from sobol_flows import analyze
+from sobol_flows.commands import analyze
 from sobol_tasks.errors import PlatformError
 
 FAILED, BAD_INPUT = 1, 2

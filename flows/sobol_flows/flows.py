@@ -9,13 +9,13 @@ from typing import Any
 from prefect import Flow
 from prefect.runtime import flow_run
 
-from sobol_core.loop import Stop
-from sobol_flows.campaign import Campaign
-from sobol_flows.embedded import prefect_api
-from sobol_flows.session import Session, open_session
-from sobol_flows.study import Study
-from sobol_tasks import steps
-from sobol_tasks.analysis import Analysis
+from sobol_core.loop.history import Stop
+from sobol_flows.session.campaign import Campaign
+from sobol_flows.session.embedded import prefect_api
+from sobol_flows.session.opening import Session, open_session
+from sobol_flows.study.sections import Study
+from sobol_tasks.campaign import steps
+from sobol_tasks.campaign.analysis import Analysis
 
 _session: ContextVar[Session | None] = ContextVar("session", default=None)
 

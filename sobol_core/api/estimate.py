@@ -3,14 +3,14 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from sobol_core.api.driver import MemoryDriver, Model, check_seed
 from sobol_core.api.result import SensitivityResult
 from sobol_core.errors import InputError
-from sobol_core.giving_up import GIVE_UP_AFTER
+from sobol_core.failures.giving_up import GIVE_UP_AFTER
 from sobol_core.inputs.space import InputSpace
-from sobol_core.loop import History
-from sobol_core.methods.registry import build_method, parse_settings
-from sobol_core.summary import convergence_point, summarise
+from sobol_core.loop.driver import MemoryDriver, Model, check_seed
+from sobol_core.loop.history import History
+from sobol_core.results.sensitivity import convergence_point, summarise
+from sobol_core.sensitivity.registry import build_method, parse_settings
 from sobol_core.surrogates.predictor import Predictor
 
 
@@ -28,7 +28,7 @@ def estimate(
 
     `model` gets a mapping of input name to column, and returns a column or a mapping of output
     name to column or (n, steps) array; NaN marks a failed run. `inputs` maps each name to
-    `(low, high)`, a frozen `scipy.stats` law, a study file's table or a constant. `levels` lists
+    `(low, high)`, a frozen `scipy.stats` distribution, a study file's table or a constant. `levels` lists
     cheaper versions of the model, best first, as `{"model": function, "cost": share of a run}`.
     If most runs fail, `ModelError` is raised, though not for that before `give_up_after` runs.
     Other keywords are the keys of `[sensitivity]`.

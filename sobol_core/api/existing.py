@@ -9,24 +9,24 @@ import numpy as np
 from sobol_core.api.result import SensitivityResult
 from sobol_core.arrays import Floats
 from sobol_core.errors import InputError
-from sobol_core.indices import Doubt, Estimate
-from sobol_core.inputs.space import InputSpace
-from sobol_core.loop import Block, History, Stop, generator
-from sobol_core.methods.base import MAX_RUNS, SensitivitySettings
-from sobol_core.methods.registry import build_method, method_class, parse_settings
-from sobol_core.methods.surrogate import SurrogateMethod
-from sobol_core.outputs import Layout
-from sobol_core.summary import summarise
-from sobol_core.surrogates.coordinates import Coordinates
-from sobol_core.surrogates.predictor import Predictor
-from sobol_core.tables.checks import (
+from sobol_core.existing_runs.checks import (
+    check_distributions,
     check_independence,
-    check_laws,
     check_levels,
     check_twins,
     twin_sets,
 )
-from sobol_core.tables.saltelli_sample import analyse_sample, can_give, verified_design
+from sobol_core.existing_runs.saltelli_sample import analyse_sample, can_give, verified_design
+from sobol_core.inputs.space import InputSpace
+from sobol_core.loop.history import Block, History, Stop, generator
+from sobol_core.loop.outputs import Layout
+from sobol_core.results.indices import Doubt, Estimate
+from sobol_core.results.sensitivity import summarise
+from sobol_core.sensitivity.base import MAX_RUNS, SensitivitySettings
+from sobol_core.sensitivity.registry import build_method, method_class, parse_settings
+from sobol_core.sensitivity.surrogate.parts.method import SurrogateMethod
+from sobol_core.surrogates.common.coordinates import Coordinates
+from sobol_core.surrogates.predictor import Predictor
 
 _FEWEST_RUNS = 3
 
@@ -42,7 +42,7 @@ def analyse_runs(
     warnings: Sequence[str] = (),
     table_doubts: Sequence[str] = (),
 ) -> SensitivityResult:
-    """`stated` says whether the user gave the laws. The last two come from reading the table."""
+    """`stated` says whether the user gave the distributions. The last two come from reading the table."""
     # A table that may have been misread supports nothing.
     misread = [Doubt(text, 1.0) for text in table_doubts]
     if found := _from_saltelli_sample(space, points, values, layout, settings, seed, stated):
@@ -69,10 +69,11 @@ def analyse_runs(
     details = dict(estimate.details)
     if not stated:
         details["laws"] = {
-            name: law.spec for name, law in zip(space.names, space.laws, strict=True)
+            name: distribution.spec
+            for name, distribution in zip(space.names, space.distributions, strict=True)
         }
         details["explanation"] = (
-            f"{details.get('explanation', '')} The input laws were taken from the table's columns, "
+            f"{details.get('explanation', '')} The input distributions were taken from the table's columns, "
             "and the intervals treat them as exact."
         ).strip()
     estimate = replace(estimate, warnings=(*warnings, *estimate.warnings), details=details)
@@ -103,7 +104,7 @@ def _from_saltelli_sample(
         return analyse_sample(design, space, points, values, layout, settings, seed)
     if method == "saltelli":
         raise InputError(
-            "these rows are no Saltelli design of the stated laws and groups in SALib's order; "
+            "these rows are no Saltelli design of the stated distributions and groups in SALib's order; "
             "restore every row to its place, or use auto, which takes any table.",
             "method",
         )
@@ -119,8 +120,8 @@ def _summary(settings: SensitivitySettings, estimate: Estimate, runs: int) -> di
 def require_runs(values: Floats) -> None:
     if (count := np.isfinite(values).all(axis=1).sum()) < _FEWEST_RUNS:
         raise InputError(
-            f"only {count} distinct runs have every output, and inputs that their laws allow; "
-            "check the columns and the laws, or add runs.",
+            f"only {count} distinct runs have every output, and inputs that their distributions allow; "
+            "check the columns and the distributions, or add runs.",
             "table",
         )
 
@@ -130,9 +131,11 @@ def _left_out(space: InputSpace, points: Floats) -> list[str]:
     if not lacking.any():
         return []
     names = ", ".join(repr(space.names[column]) for column in np.flatnonzero(lacking.any(0))[:5])
-    problem = f"a value of {names} that is missing or does not follow its stated law"
+    problem = f"a value of {names} that is missing or does not follow its stated distribution"
     if lacking.any(axis=1).all():
-        raise InputError(f"every row has {problem}; check the laws' ranges and units.", "inputs")
+        raise InputError(
+            f"every row has {problem}; check the distributions' ranges and units.", "inputs"
+        )
     return [f"{lacking.any(axis=1).sum():,} of {len(points):,} rows were left out, for {problem}."]
 
 
@@ -142,7 +145,7 @@ def _as_sample(
     """The usable runs, in a random order that ignores the table's own, and doubts on them."""
     rows = np.hstack([points, np.nan_to_num(values, nan=np.inf)])[np.isfinite(points).all(axis=1)]
     # With a continuous input, an identical row is the same run listed twice.
-    discrete = all(law.is_discrete for law in space.laws)
+    discrete = all(distribution.is_discrete for distribution in space.distributions)
     rows = rows[np.lexsort(rows.T)] if discrete else np.unique(rows, axis=0)
     rng, sets = generator(seed, "table"), twin_sets(space, rows[:, : space.dimension])
     rows = rows[np.lexsort([rng.random(len(rows)), rng.permutation(len(rows))[sets]])]
@@ -153,8 +156,8 @@ def _as_sample(
     doubts = check_levels(space, points, stated)
     # Runs on a few levels are bound to differ in single inputs, which needs no second telling.
     doubts += [twins for twins in check_twins(sets) if all(twins.share > d.share for d in doubts)]
-    has_laws = stated or coordinates.independent is not space
-    if has_laws and all(doubt.share < 1 for doubt in doubts):
-        doubts += check_laws(coordinates.independent, sample, rng)
+    has_distributions = stated or coordinates.independent is not space
+    if has_distributions and all(doubt.share < 1 for doubt in doubts):
+        doubts += check_distributions(coordinates.independent, sample, rng)
     doubts += check_independence(coordinates.independent, sample)
     return points, np.where(np.isfinite(values), values, np.nan), doubts

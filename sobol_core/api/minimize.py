@@ -7,16 +7,16 @@ from typing import Any
 
 import pandas as pd
 
-from sobol_core.api.driver import MemoryDriver, Model, check_seed
 from sobol_core.calibration.plan import Plan
-from sobol_core.calibration.settings import CalibrationSettings
+from sobol_core.calibration.problem.settings import CalibrationSettings
 from sobol_core.errors import InputError, ModelError, located
-from sobol_core.giving_up import GIVE_UP_AFTER
+from sobol_core.failures.giving_up import GIVE_UP_AFTER
 from sobol_core.inputs.space import InputSpace
-from sobol_core.methods.registry import build_method, parse_settings
-from sobol_core.outputs import DEFAULT_OUTPUT
-from sobol_core.presentation.display import Displayed
-from sobol_core.summary import summarise
+from sobol_core.loop.driver import MemoryDriver, Model, check_seed
+from sobol_core.loop.outputs import DEFAULT_OUTPUT
+from sobol_core.presentation.pages.display import Displayed
+from sobol_core.results.sensitivity import summarise
+from sobol_core.sensitivity.registry import build_method, parse_settings
 
 _GOALS = ("minimize", "maximize", "observations")
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from sobol_core.presentation.display import Displayed
+from sobol_core.presentation.pages.display import Displayed
 from sobol_core.presentation.view import View
 from sobol_core.surrogates.predictor import Predictor
 

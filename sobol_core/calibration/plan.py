@@ -4,19 +4,19 @@ from collections.abc import Mapping
 from typing import Any
 
 from sobol_core.arrays import plain
-from sobol_core.calibration.domain import Domain, starting_point
-from sobol_core.calibration.objectives import Fit, build_objective
-from sobol_core.calibration.optimiser import Ego
-from sobol_core.calibration.results import Answer
-from sobol_core.calibration.screening import Screening
-from sobol_core.calibration.selection import Screen, Selection
-from sobol_core.calibration.settings import CalibrationSettings
+from sobol_core.calibration.answer.summary import Answer
+from sobol_core.calibration.problem.domain import Domain, starting_point
+from sobol_core.calibration.problem.objectives import Fit, build_objective
+from sobol_core.calibration.problem.settings import CalibrationSettings
+from sobol_core.calibration.screening.selection import Screen, Selection
+from sobol_core.calibration.screening.stage import Screening
+from sobol_core.calibration.search.optimiser import Ego
 from sobol_core.errors import InputError
-from sobol_core.indices import Estimate
 from sobol_core.inputs.space import InputSpace
-from sobol_core.loop import Block, History, Stop
-from sobol_core.methods.base import SensitivityMethod
-from sobol_core.outputs import Layout
+from sobol_core.loop.history import Block, History, Stop
+from sobol_core.loop.outputs import Layout
+from sobol_core.results.indices import Estimate
+from sobol_core.sensitivity.base import SensitivityMethod
 
 
 class Optimiser:

@@ -1,1 +1,1 @@
-"""Input laws, groups, and the map between the unit cube and physical values."""
+"""Input distributions, groups, and the map between the unit cube and physical values."""

@@ -1,4 +1,4 @@
-"""The laws that a study can name, each from its named parameters to a SciPy distribution."""
+"""The distributions that a study can name, each from its named parameters to a SciPy distribution."""
 
 import math
 from collections.abc import Callable
@@ -65,7 +65,7 @@ def triangular(low: float, mode: float, high: float) -> Any:
     return stats.triang((mode - low) / (high - low), low, high - low)
 
 
-def beta_law(alpha: float, beta: float, low: float = 0.0, high: float = 1.0) -> Any:
+def beta_distribution(alpha: float, beta: float, low: float = 0.0, high: float = 1.0) -> Any:
     _require_positive(alpha=alpha, beta=beta)
     _require_order(low, high)
     return stats.beta(alpha, beta, low, high - low)
@@ -97,7 +97,7 @@ FAMILIES: dict[str, tuple[Callable[..., Any], ...]] = {
     "truncnormal": (truncnormal,),
     "lognormal": (lognormal_of_logarithm, lognormal_of_value),
     "triangular": (triangular,),
-    "beta": (beta_law,),
+    "beta": (beta_distribution,),
     "gamma": (gamma,),
     "weibull": (weibull,),
     "integer": (integer,),

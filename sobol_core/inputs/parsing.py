@@ -1,4 +1,4 @@
-"""From what a user writes for an input to its law, or to a constant."""
+"""From what a user writes for an input to its distribution, or to a constant."""
 
 import inspect
 import re
@@ -12,17 +12,17 @@ from scipy import stats
 
 from sobol_core.arrays import plain
 from sobol_core.errors import InputError, located, suggest
+from sobol_core.inputs.distributions import Distribution
 from sobol_core.inputs.families import FAMILIES
-from sobol_core.inputs.laws import Law
 
 Constant = bool | int | float | str
 _SPELLINGS = {"truncatednormal": "truncnormal", "gaussian": "normal", "int": "integer"}
 _SCIPY_LAWS = (stats.rv_continuous, stats.rv_discrete)
 
 
-def parse_input(given: Any) -> Law | Constant:
-    """Read a constant, `(low, high)`, a list of labels, a frozen SciPy law or a study's table."""
-    if isinstance(given, Law):
+def parse_input(given: Any) -> Distribution | Constant:
+    """Read a constant, `(low, high)`, a list of labels, a frozen SciPy distribution or a study's table."""
+    if isinstance(given, Distribution):
         return given
     if isinstance(given, Mapping):
         return _from_table(dict(given))
@@ -45,13 +45,13 @@ def parse_input(given: Any) -> Law | Constant:
 def _constant(given: Any) -> Constant:
     if not isinstance(given, str | Real | np.bool_) or plain(given) is None:
         raise InputError(
-            f"{given!r:.60} is no law and no constant; give a number, (low, high), "
-            "a frozen scipy.stats law, or a table such as { low = 0, high = 1 }."
+            f"{given!r:.60} is no distribution and no constant; give a number, (low, high), "
+            "a frozen scipy.stats distribution, or a table such as { low = 0, high = 1 }."
         )
     return plain(given)
 
 
-def _from_table(table: dict[str, Any]) -> Law | Constant:
+def _from_table(table: dict[str, Any]) -> Distribution | Constant:
     implied = "constant" if "value" in table else "categorical" if "values" in table else "uniform"
     name = str(table.pop("dist", implied)).strip()
     nominal = table.pop("nominal", None)
@@ -60,23 +60,24 @@ def _from_table(table: dict[str, Any]) -> Law | Constant:
     if family == "constant":
         return _build(name, [lambda value: _constant(value)], table)
     if family == "categorical":
-        law = _build(name, [_categorical], table)
+        distribution = _build(name, [_categorical], table)
     else:
         forms = [*FAMILIES.get(family, ()), *_scipy_form(name.removeprefix("scipy."))]
         if not forms:
             known = [*FAMILIES, "categorical", "constant"]
             raise InputError(
-                f"{name!r} is no law of ours or of scipy.stats. {suggest(name, known)}", "dist"
+                f"{name!r} is no distribution of ours or of scipy.stats. {suggest(name, known)}",
+                "dist",
             )
         numbers = {key: _number(key, value) for key, value in table.items()}
-        law = _checked(_build(name, forms, numbers), {"dist": family, **plain(numbers)})
+        distribution = _checked(_build(name, forms, numbers), {"dist": family, **plain(numbers)})
     if nominal is None:
-        return law
+        return distribution
     with located("nominal"):
-        value, (low, high) = law.encode(nominal), law.support
+        value, (low, high) = distribution.encode(nominal), distribution.support
         if not low <= value <= high:
             raise InputError(f"{value:g} is outside the input's range, {low:g} to {high:g}.")
-    return replace(law, nominal=value)
+    return replace(distribution, nominal=value)
 
 
 def _number(key: str, value: Any) -> float:
@@ -123,24 +124,33 @@ def _scipy_form(name: str) -> list[Callable[..., Any]]:
     return [freeze]
 
 
-def _checked(distribution: Any, spec: dict[str, Any]) -> Law:
+def _checked(frozen: Any, spec: dict[str, Any]) -> Distribution:
     with np.errstate(all="ignore"):
-        median = distribution.median()
+        median = frozen.median()
     if np.ndim(median) or not np.isfinite(median):
-        raise InputError(f"the parameters {spec} define no law of one number; check their ranges.")
-    if isinstance(distribution.dist, stats.rv_discrete) and (
-        median % 1 or np.any(getattr(distribution.dist, "xk", np.zeros(1)) % 1)
+        raise InputError(
+            f"the parameters {spec} define no distribution of one number; check their ranges."
+        )
+    if isinstance(frozen.dist, stats.rv_discrete) and (
+        median % 1 or np.any(getattr(frozen.dist, "xk", np.zeros(1)) % 1)
     ):
-        raise InputError('a discrete law must take whole values; use dist = "categorical".')
-    law = Law(distribution, spec, float(median))
-    # A discrete law's far quantiles are found by counting, which can take very long.
+        raise InputError(
+            'a discrete distribution must take whole values; use dist = "categorical".'
+        )
+    distribution = Distribution(frozen, spec, float(median))
+    # A discrete distribution's far quantiles are found by counting, which can take very long.
     with np.errstate(all="ignore"):
-        if not law.is_discrete and not np.isfinite(law.ppf(np.array([0.0, 1.0]))).all():
-            raise InputError(f"the law {spec} has values too large for a number; narrow it.")
-    return law
+        if (
+            not distribution.is_discrete
+            and not np.isfinite(distribution.ppf(np.array([0.0, 1.0]))).all()
+        ):
+            raise InputError(
+                f"the distribution {spec} has values too large for a number; narrow it."
+            )
+    return distribution
 
 
-def _categorical(values: Any, weights: Any = None) -> Law:
+def _categorical(values: Any, weights: Any = None) -> Distribution:
     if not isinstance(values, list | tuple) or len(values) < 2:
         raise InputError('list two values or more, such as ["steel", "oak"].', "values")
     with located("values"):
@@ -153,6 +163,6 @@ def _categorical(values: Any, weights: Any = None) -> Law:
     shares = np.array([_number("weights", weight) for weight in weights])
     if not (np.isfinite(shares) & (shares > 0)).all():
         raise InputError("every weight must be above 0; leave out a value instead.", "weights")
-    distribution = stats.rv_discrete(values=(np.arange(len(labels)), shares / shares.sum()))()
+    frozen = stats.rv_discrete(values=(np.arange(len(labels)), shares / shares.sum()))()
     spec = {"dist": "categorical", "values": list(labels), "weights": shares.tolist()}
-    return Law(distribution, spec, float(np.argmax(shares)), labels)
+    return Distribution(frozen, spec, float(np.argmax(shares)), labels)

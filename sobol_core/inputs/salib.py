@@ -8,7 +8,7 @@ import numpy as np
 
 from sobol_core.errors import InputError, located, suggest
 
-# Each law's name here, and what its "bounds" mean, in order. A trailing `loc` may be left out.
+# Each distribution's name here, and what its "bounds" mean, in order. A trailing `loc` may be left out.
 LAWS = {
     "unif": ("uniform", ("low", "high")),
     "logunif": ("loguniform", ("low", "high")),
@@ -33,14 +33,20 @@ def from_problem(problem: Mapping[str, Any]) -> tuple[dict[str, Any], list[dict[
     names = [str(name) for name in problem["names"]]
     if problem.get("num_vars", len(names)) != len(names):
         raise InputError(f"must equal the number of names, {len(names)}.", "num_vars")
-    bounds, laws, labels = (_column(problem, key, names) for key in ("bounds", "dists", "groups"))
+    bounds, distributions, labels = (
+        _column(problem, key, names) for key in ("bounds", "dists", "groups")
+    )
     inputs: dict[str, Any] = {}
     members: dict[str, list[str]] = {}
-    for name, numbers, law, label in zip(names, bounds, laws, labels, strict=True):
+    for name, numbers, distribution, label in zip(
+        names, bounds, distributions, labels, strict=True
+    ):
         if name in inputs:
             raise InputError(f"{name!r} is listed twice; give each input its own name.", "names")
         with located(name):
-            inputs[name] = _law_table("unif" if law is None else law, numbers)
+            inputs[name] = _distribution_table(
+                "unif" if distribution is None else distribution, numbers
+            )
         if label not in (None, "", "NA"):
             members.setdefault(str(label), []).append(name)
     groups = [{"name": label, "inputs": group} for label, group in members.items()]
@@ -60,16 +66,18 @@ def _column(problem: Mapping[str, Any], key: str, names: list[str]) -> list[Any]
     return list(values)
 
 
-def _law_table(law: Any, numbers: Any) -> dict[str, Any]:
-    if not isinstance(law, str) or law not in LAWS:
-        raise InputError(f"{law!r} is none of SALib's laws. {suggest(law, LAWS)}")
-    family, keys = LAWS[law]
+def _distribution_table(distribution: Any, numbers: Any) -> dict[str, Any]:
+    if not isinstance(distribution, str) or distribution not in LAWS:
+        raise InputError(
+            f"{distribution!r} is none of SALib's distributions. {suggest(distribution, LAWS)}"
+        )
+    family, keys = LAWS[distribution]
     sizes = (len(keys), len(keys) - (keys[-1] == "loc"))
     counted = _is_list(numbers) and len(numbers) in sizes
     if not counted or not all(isinstance(number, Real) for number in numbers):
-        raise InputError(f"the bounds of a {law} input are the numbers {', '.join(keys)}.")
+        raise InputError(f"the bounds of a {distribution} input are the numbers {', '.join(keys)}.")
     table = dict(zip(keys, map(float, numbers), strict=False))
-    if law == "triang":
+    if distribution == "triang":
         peak = table.pop("peak")
         if not 0 <= peak <= 1:
             raise InputError(f"give the peak as a fraction of the width, 0 to 1, not {peak:g}.")

@@ -21,9 +21,9 @@ def input_warnings(space: InputSpace) -> Iterator[str]:
                 f'Input {name!r} is the text "{value}", and the model gets just that: arithmetic '
                 "is not evaluated. Give a number, or compute it in the model."
             )
-    for name, law in zip(space.names, space.laws, strict=True):
+    for name, distribution in zip(space.names, space.distributions, strict=True):
         alike = defaultdict(list)
-        for label in law.labels or ():
+        for label in distribution.labels or ():
             if isinstance(label, str):
                 alike[label.strip().casefold()].append(repr(label))
         for labels in alike.values():

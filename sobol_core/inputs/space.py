@@ -9,8 +9,8 @@ import numpy as np
 
 from sobol_core.arrays import Floats
 from sobol_core.errors import InputError, located, suggest
+from sobol_core.inputs.distributions import Distribution
 from sobol_core.inputs.groups import Group
-from sobol_core.inputs.laws import Law
 from sobol_core.inputs.parsing import Constant, parse_input
 from sobol_core.inputs.salib import from_problem, is_problem
 
@@ -30,17 +30,17 @@ class InputSpace:
     """The varying inputs, which are the columns of every array of points, and the constants."""
 
     names: tuple[str, ...]
-    laws: tuple[Law, ...]
+    distributions: tuple[Distribution, ...]
     constants: Mapping[str, Constant] = field(default_factory=dict)
     groups: tuple[Group, ...] = ()
 
     @classmethod
     def parse(cls, inputs: Any, groups: Iterable[Any] = ()) -> "InputSpace":
-        """From a mapping of name to law (see `parse_input`) or a SALib problem, and the groups."""
+        """From a mapping of name to distribution (see `parse_input`) or a SALib problem, and the groups."""
         if isinstance(inputs, InputSpace):
             return inputs
         if not isinstance(inputs, Mapping):
-            raise InputError("give a mapping of each input's name to its law.", "inputs")
+            raise InputError("give a mapping of each input's name to its distribution.", "inputs")
         if not isinstance(groups, Iterable) or isinstance(groups, Mapping | str):
             raise InputError('give a list of tables, such as [{"inputs": ["a", "b"]}].', "groups")
         if is_problem(inputs):
@@ -49,22 +49,22 @@ class InputSpace:
             groups = [*own_groups, *groups]
         if len(inputs) > MAX_INPUTS:
             raise InputError(f"at most {MAX_INPUTS} inputs are supported.", "inputs")
-        laws, constants = {}, {}
+        distributions, constants = {}, {}
         for name, given in inputs.items():
             if not isinstance(name, str) or not name.strip():
                 raise InputError(f"an input's name must be text, not {name!r}.", "inputs")
             with located(f"inputs.{name}"):
                 parsed = parse_input(given)
-            if isinstance(parsed, Law):
-                laws[name] = parsed
+            if isinstance(parsed, Distribution):
+                distributions[name] = parsed
             else:
                 constants[name] = parsed
-        if not laws:
+        if not distributions:
             raise InputError("no input varies; add one, as in x = { low = 0, high = 1 }.", "inputs")
         with located("groups"):
             parsed_groups = tuple(Group.parse(group) for group in groups)
-            _check_groups(parsed_groups, laws)
-        return cls(tuple(laws), tuple(laws.values()), constants, parsed_groups)
+            _check_groups(parsed_groups, distributions)
+        return cls(tuple(distributions), tuple(distributions.values()), constants, parsed_groups)
 
     @property
     def dimension(self) -> int:
@@ -80,21 +80,23 @@ class InputSpace:
 
     @property
     def nominal(self) -> Floats:
-        return np.array([law.nominal for law in self.laws])
+        return np.array([distribution.nominal for distribution in self.distributions])
 
     def from_unit(self, unit: Floats) -> Floats:
-        """Independent uniforms (n, d) to points that follow the laws and the groups' dependence."""
+        """Independent uniforms (n, d) to points that follow the distributions and the groups' dependence."""
         points = np.array(unit, dtype=float)
         for group in self.groups:
             columns = self._columns_of(group)
             points[:, columns] = group.couple(points[:, columns])
-        for column, law in enumerate(self.laws):
-            points[:, column] = law.ppf(points[:, column])
+        for column, distribution in enumerate(self.distributions):
+            points[:, column] = distribution.ppf(points[:, column])
         return points
 
     def to_unit(self, points: Floats) -> Floats:
         """Points (n, d) to a place in the unit cube that `from_unit` maps back to them."""
-        unit = np.column_stack([law.cdf(points[:, i]) for i, law in enumerate(self.laws)])
+        unit = np.column_stack(
+            [distribution.cdf(points[:, i]) for i, distribution in enumerate(self.distributions)]
+        )
         for group in self.groups:
             columns = self._columns_of(group)
             unit[:, columns] = group.uncouple(unit[:, columns])
@@ -106,8 +108,10 @@ class InputSpace:
         """What a vectorized model gets: a column for each input, constants included."""
         fixed = {**self.constants, **(constants or {})}
         return {
-            name: law.decode(points[:, column])
-            for column, (name, law) in enumerate(zip(self.names, self.laws, strict=True))
+            name: distribution.decode(points[:, column])
+            for column, (name, distribution) in enumerate(
+                zip(self.names, self.distributions, strict=True)
+            )
         } | {name: np.full(len(points), value) for name, value in fixed.items()}
 
     def values(self, point: Floats, constants: Mapping[str, Any] | None = None) -> dict[str, Any]:
@@ -118,7 +122,10 @@ class InputSpace:
     def identity(self) -> dict[str, Any]:
         """Plain data that is equal for two spaces exactly when they give the same samples."""
         return {
-            "laws": [[name, law.spec] for name, law in zip(self.names, self.laws, strict=True)],
+            "laws": [
+                [name, distribution.spec]
+                for name, distribution in zip(self.names, self.distributions, strict=True)
+            ],
             "constants": dict(self.constants),
             "groups": [
                 group.model_dump(mode="json", exclude_defaults=True) for group in self.groups
@@ -129,24 +136,28 @@ class InputSpace:
         return [self.names.index(name) for name in group.inputs]
 
 
-def _check_groups(groups: tuple[Group, ...], laws: Mapping[str, Law]) -> None:
+def _check_groups(groups: tuple[Group, ...], distributions: Mapping[str, Distribution]) -> None:
     members: set[str] = set()
     labels: set[str] = set()
     for group in groups:
-        if group.label in labels or (group.label in laws and group.label not in group.inputs):
+        if group.label in labels or (
+            group.label in distributions and group.label not in group.inputs
+        ):
             raise InputError("another group or an input has this name; rename it.", group.label)
         labels.add(group.label)
         for name in group.inputs:
-            if name not in laws:
+            if name not in distributions:
                 raise InputError(
-                    f"{name!r} is no varying input. {suggest(name, laws)}", group.label
+                    f"{name!r} is no varying input. {suggest(name, distributions)}", group.label
                 )
             if name in members:
                 raise InputError(f"{name!r} is listed twice; keep it in one group.", group.label)
             members.add(name)
-        specs = [laws[name].spec for name in group.inputs]
+        specs = [distributions[name].spec for name in group.inputs]
         if group.kind == "ordered" and any(spec != specs[0] for spec in specs):
-            raise InputError("give the members of an ordered group the same law.", group.label)
-        nominals = [laws[name].nominal for name in group.inputs]
+            raise InputError(
+                "give the members of an ordered group the same distribution.", group.label
+            )
+        nominals = [distributions[name].nominal for name in group.inputs]
         if group.kind == "ordered" and nominals != sorted(nominals):
             raise InputError("make the members' nominal values ascend too.", group.label)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from html import escape
 from typing import Any
 
-from sobol_core.presentation.calibration_words import extent, spread
 from sobol_core.presentation.phrases import ABSENT, listed, number
 from sobol_core.presentation.view import (
     KIND_NAMES,
@@ -17,6 +16,7 @@ from sobol_core.presentation.view import (
     Index,
     View,
 )
+from sobol_core.presentation.words.calibration import extent, spread
 
 
 @dataclass(frozen=True)
@@ -168,14 +168,14 @@ def input_table(view: View) -> Table:
     rows = []
     for given in view.get("inputs", ()):
         spec, quantiles = dict(given["spec"]), given.get("quantiles") or {}
-        law = f"{spec.pop('dist', '')}: {_assignments(spec)}".strip(": ")
+        distribution = f"{spec.pop('dist', '')}: {_assignments(spec)}".strip(": ")
         values = [given.get("nominal"), *(quantiles.get(level) for level in levels)]
         low, high = values[1], values[3]
         width = high - low if isinstance(low, float) and isinstance(high, float) else None
-        rows.append([given["name"], law, *(number(value, width) for value in values)])
+        rows.append([given["name"], distribution, *(number(value, width) for value in values)])
     for name, value in view.get("constants", {}).items():
         rows.append([name, "constant", _exact(value), *[ABSENT] * len(levels)])
-    return Table("Inputs", ["Input", "Law", "Nominal", *levels], rows, 2)
+    return Table("Inputs", ["Input", "Distribution", "Nominal", *levels], rows, 2)
 
 
 def _assignments(values: Mapping[str, Any]) -> str:

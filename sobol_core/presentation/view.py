@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from sobol_core.outputs import AGGREGATE
+from sobol_core.loop.outputs import AGGREGATE
 
 View = Mapping[str, Any]
 KIND_NAMES = {

@@ -9,9 +9,9 @@ import numpy as np
 
 from sobol_core.arrays import Floats, Integers
 from sobol_core.inputs.space import InputSpace
+from sobol_core.surrogates.common.fitted import Part
 from sobol_core.surrogates.expansions.chaos import load_chaos
 from sobol_core.surrogates.expansions.expansion import Expansion, shares
-from sobol_core.surrogates.fitted import Part
 from sobol_core.surrogates.kriging.coordinates import quadrature_rule
 from sobol_core.surrogates.kriging.fitted import FittedKriging, KernelSum, load_kernel_sum
 
@@ -77,8 +77,10 @@ class Blend(StoredBlend):
         """The kriging's coefficients on the expansion's terms. Both are products over inputs."""
         basis, terms = self.chaos.basis, self.chaos.multi_indices
         products = np.ones((len(terms), len(self.kriging.weights)))
-        for column, (law, family) in enumerate(zip(basis.space.laws, basis.families, strict=True)):
-            nodes, weights = quadrature_rule(law)
+        for column, (distribution, family) in enumerate(
+            zip(basis.space.distributions, basis.families, strict=True)
+        ):
+            nodes, weights = quadrature_rule(distribution)
             functions = family(nodes)[: terms[:, column].max(initial=0) + 1]
             integrals = functions * (weights / weights.sum()) @ self.kriging.factor(column, nodes)
             products *= integrals[terms[:, column]]

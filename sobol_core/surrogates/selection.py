@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from sobol_core.arrays import Floats, Integers
-from sobol_core.estimators.cross_validated import optimism, split_folds
 from sobol_core.inputs.space import InputSpace
 from sobol_core.surrogates.blend import Blend, load_blend
+from sobol_core.surrogates.common.fitted import Part
 from sobol_core.surrogates.expansions.chaos import bounded_columns, fit_chaos, load_chaos
 from sobol_core.surrogates.expansions.expansion import side_by_side
-from sobol_core.surrogates.fitted import Part
 from sobol_core.surrogates.kriging.basis import Hyperparameters
 from sobol_core.surrogates.kriging.coordinates import Coordinates
 from sobol_core.surrogates.kriging.fitted import FittedKriging, load_kernel_sum
 from sobol_core.surrogates.kriging.fitting import fit as fit_kriging
+from sobol_core.surrogates.validation.cross_validated import optimism, split_folds
 
 CHAOS, KRIGING, BLEND = "polynomial chaos", "kriging", "kriging on polynomial chaos"
 _LOADERS = {CHAOS: load_chaos, KRIGING: load_kernel_sum, BLEND: load_blend}

@@ -10,11 +10,11 @@ from sobol_core.inputs.space import InputSpace
 
 # Stored data names only its type: a campaign from elsewhere must not choose what is imported.
 _LOADERS = {
-    "auto": "sobol_core.methods.auto:load_surrogate",
-    "cokriging": "sobol_core.methods.cokriging:load_surrogate",
-    "gp": "sobol_core.methods.gp:load_surrogate",
-    "kl": "sobol_core.methods.kl:load_surrogate",
-    "pce": "sobol_core.methods.pce:load_surrogate",
+    "auto": "sobol_core.sensitivity.surrogate.auto:load_surrogate",
+    "cokriging": "sobol_core.sensitivity.surrogate.cokriging:load_surrogate",
+    "gp": "sobol_core.sensitivity.surrogate.gp:load_surrogate",
+    "kl": "sobol_core.sensitivity.surrogate.kl:load_surrogate",
+    "pce": "sobol_core.sensitivity.surrogate.pce:load_surrogate",
 }
 
 

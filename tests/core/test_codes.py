@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from sobol_core.codes import is_code, spelt, suspected_codes
+from sobol_core.failures.codes import is_code, spelt, suspected_codes
 
 U = np.random.default_rng(0).random(200)
 

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 import sobol_core
 from benchmarks import awkward
 from sobol_core import testfunctions
+from sobol_core.failures.region import FailingRegion
 from sobol_core.inputs.space import InputSpace
-from sobol_core.presentation.words import answer
-from sobol_core.region import FailingRegion
+from sobol_core.presentation.words.answer import answer
 
 SQUARE = {"a": (0, 1), "b": (0, 1)}
 CUBE = SQUARE | {"c": (0, 1)}
@@ -75,8 +75,8 @@ def test_counts_with_gaps_in_their_tail_are_no_grid():
 def test_a_rounded_column_is_no_grid_but_a_sweep_of_as_many_levels_is():
     rng = np.random.default_rng(1)
     a, b = rng.normal(20, 0.4, 150).round(1), rng.random(150)
-    laws = {"a": {"dist": "normal", "mean": 20, "sd": 0.4}, "b": (0, 1)}
-    result = sobol_core.analyze({"a": a, "b": b, "y": a + b}, "y", laws)
+    distributions = {"a": {"dist": "normal", "mean": 20, "sd": 0.4}, "b": (0, 1)}
+    result = sobol_core.analyze({"a": a, "b": b, "y": a + b}, "y", distributions)
     assert (result.status, result.doubts) == ("converged", [])
     assert by_term(result)["first", "a"].estimate == pytest.approx(0.16 / (0.16 + 1 / 12), abs=0.01)
     a = np.resize(np.linspace(0, 1, 15), 150)

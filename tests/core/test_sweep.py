@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from sobol_core.api.driver import MemoryDriver
 from sobol_core.errors import InputError
 from sobol_core.inputs.space import InputSpace
-from sobol_core.sweep import Sweep, SweepSettings
+from sobol_core.loop.driver import MemoryDriver
+from sobol_core.sweep.method import Sweep, SweepSettings
 
 SPACE = InputSpace.parse({"a": (0, 1), "b": stats.norm(5, 2), "wood": ["oak", "ash"]})
 
@@ -40,7 +40,7 @@ def test_an_extended_sobol_sweep_is_the_larger_one():
     assert row["min"] < row["q05"] < row["median"] < row["q95"] < row["max"]
 
 
-def test_a_grid_spans_bounded_laws_and_keeps_unnamed_inputs_nominal():
+def test_a_grid_spans_bounded_distributions_and_keeps_unnamed_inputs_nominal():
     points = swept(points={"a": 3, "wood": 2})[0].points
     assert points.tolist() == [[a, 5, wood] for a in (0, 0.5, 1) for wood in (0, 1)]
     assert np.isfinite(swept(design="grid")[0].points).all()

@@ -67,7 +67,7 @@ def test_several_output_columns_under_one_name_are_a_series(analyze):
     assert estimates(results, "total", "q[1]") == salib_totals(["x1", "x2", "x3"])
 
 
-def test_a_study_gives_the_laws_and_a_spreadsheet_the_runs(analyze, tmp_path):
+def test_a_study_gives_the_distributions_and_a_spreadsheet_the_runs(analyze, tmp_path):
     study = "[inputs]\na = [0, 1]\nb = [0, 1]\n[sensitivity]\nconfidence = 0.9\noutputs = ['y']"
     (tmp_path / "study.toml").write_text(study)
     table = linear().rename(columns=str.upper)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import sobol_core
-from sobol_core.methods.registry import METHODS
+from sobol_core.sensitivity.registry import METHODS
 from tests.projects import INPUTS
 
 

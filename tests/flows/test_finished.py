@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from sobol_core.calibration.selection import Screen
+from sobol_core.calibration.screening.selection import Screen
 from sobol_flows import open_campaign
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from sobol_flows import Study, open_campaign
-from sobol_flows.session import open_session
+from sobol_flows.session.opening import open_session
 from sobol_tasks.models.messages import Outcome
 
 FIXTURE = Path(__file__).with_name("campaigns") / "every-method"

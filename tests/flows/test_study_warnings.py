@@ -6,8 +6,8 @@ import os
 import pytest
 
 from sobol_flows import Study
-from sobol_flows.session import study_models
-from sobol_flows.study_warnings import study_warnings
+from sobol_flows.session.opening import study_models
+from sobol_flows.study.warnings import study_warnings
 from tests.projects import INPUTS
 
 

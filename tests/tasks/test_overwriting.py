@@ -6,11 +6,11 @@ import pandas as pd
 import pytest
 
 from sobol_core.errors import InputError
+from sobol_tasks.files.overwriting import refuse_foreign_table
 from sobol_tasks.files.tables import write_table
 from sobol_tasks.models.recipe import bundled, prepare_model
 from sobol_tasks.models.settings import ModelSettings
 from sobol_tasks.models.workplace import Workplace
-from sobol_tasks.overwriting import refuse_foreign_table
 from tests.projects import INPUTS
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from sobol_core.errors import InputError
 from sobol_core.inputs.space import InputSpace
-from sobol_tasks.points import read_points
+from sobol_tasks.files.points import read_points
 
 SPACE = InputSpace.parse(
     {

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from sobol_core.giving_up import GiveUpRule, Tally
-from sobol_tasks.watch import _fair_sample
+from sobol_core.failures.giving_up import GiveUpRule, Tally
+from sobol_tasks.campaign.watch import _fair_sample
 
 
 @pytest.mark.parametrize("dimension", [2, 6, 20])

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from sobol_core.errors import InputError, ModelError
 from sobol_flows.commands.terminal import note, print_results
-from sobol_flows.session import open_session
-from sobol_flows.study import Study
-from sobol_tasks.exchange import refuse_to_overwrite, take_outputs, write_block
-from sobol_tasks.results import read_results
+from sobol_flows.session.opening import open_session
+from sobol_flows.study.sections import Study
+from sobol_tasks.campaign.exchange import refuse_to_overwrite, take_outputs, write_block
+from sobol_tasks.publishing.results import read_results
 
 _FATES = {
     "new": "stored",

@@ -10,22 +10,22 @@ import numpy as np
 
 from sobol_core.errors import ModelError, located
 from sobol_core.inputs.space import InputSpace
-from sobol_core.outputs import Layout
+from sobol_core.loop.outputs import Layout
+from sobol_core.loop.returned import scalar_warning
+from sobol_core.loop.usage import joint_usage
 from sobol_core.presentation.tables import input_table
-from sobol_core.returned import scalar_warning
-from sobol_core.usage import joint_usage
 from sobol_flows.commands.terminal import print_table
-from sobol_flows.session import stage_plans, study_models
-from sobol_flows.study import Study
-from sobol_flows.study_warnings import study_warnings
-from sobol_tasks.evaluation import model_columns
+from sobol_flows.session.opening import stage_plans, study_models
+from sobol_flows.study.sections import Study
+from sobol_flows.study.warnings import study_warnings
+from sobol_tasks.campaign.evaluation import model_columns
 from sobol_tasks.ledger.keys import DOUBLE
 from sobol_tasks.ledger.verdicts import OutputRules, RawRuns
 from sobol_tasks.models.host_handle import Host
 from sobol_tasks.models.messages import Batch, Outcome
 from sobol_tasks.models.receipts import attempt_folder
 from sobol_tasks.models.recipe import Model
-from sobol_tasks.view import describe_inputs
+from sobol_tasks.publishing.view import describe_inputs
 
 _NAME = "r" + "0" * 16
 _SHOWN_STEPS = 5

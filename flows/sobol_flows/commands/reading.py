@@ -2,11 +2,11 @@
 
 from argparse import Namespace
 
-from sobol_flows import analyze as table_analysis
-from sobol_flows.campaign import find_campaign
+from sobol_flows.commands import analyze as table_analysis
 from sobol_flows.commands.terminal import note, print_results
+from sobol_flows.session.campaign import find_campaign
 from sobol_tasks.ledger.database import Ledger
-from sobol_tasks.results import read_results
+from sobol_tasks.publishing.results import read_results
 
 
 def status(options: Namespace) -> None:
@@ -18,14 +18,14 @@ def status(options: Namespace) -> None:
 
 
 def report(options: Namespace) -> None:
-    from sobol_tasks.view import write_report
+    from sobol_tasks.publishing.view import write_report
 
     with Ledger(find_campaign(options.campaign)) as ledger:
         print(write_report(ledger))
 
 
 def export(options: Namespace) -> None:
-    from sobol_tasks.export import export_runs
+    from sobol_tasks.publishing.export import export_runs
 
     with Ledger(find_campaign(options.campaign)) as ledger:
         count = export_runs(ledger, options.file)

@@ -5,11 +5,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from sobol_core.errors import InputError, ModelError, located
-from sobol_flows.campaign import Campaign
 from sobol_flows.commands.terminal import note, print_results
-from sobol_flows.session import Session, campaign_folder, open_session, stage_plans, study_models
-from sobol_flows.study import Study
-from sobol_tasks.results import REPORT_FILE
+from sobol_flows.session.campaign import Campaign
+from sobol_flows.session.opening import (
+    Session,
+    campaign_folder,
+    open_session,
+    stage_plans,
+    study_models,
+)
+from sobol_flows.study.sections import Study
+from sobol_tasks.publishing.results import REPORT_FILE
 
 
 def run(options: Namespace) -> None:
@@ -28,7 +34,7 @@ def serve(options: Namespace) -> None:
     study = Study.load(options.study)
     with located(file=study.path):
         study_models(study), stage_plans(study)
-    from sobol_flows.schedule import serve_study
+    from sobol_flows.commands.schedule import serve_study
 
     serve_study(study, options.cron, options.timezone, options.dir, options.workers)
 
@@ -55,8 +61,8 @@ def _reported(options: Namespace) -> Iterator[Session]:
 
 
 def _run_flow(session: Session, options: Namespace) -> None:
-    from sobol_flows.embedded import explained_api_failure
     from sobol_flows.flows import run_campaign, using
+    from sobol_flows.session.embedded import explained_api_failure
 
     with using(session), explained_api_failure():
         run_campaign(session.study.path, session.ledger.folder, options.workers)

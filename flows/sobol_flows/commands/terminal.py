@@ -6,9 +6,9 @@ from typing import Any
 
 from sobol_core.presentation import tables
 from sobol_core.presentation.view import Analysis, analyses_of, warnings_of
-from sobol_core.presentation.words import answer
+from sobol_core.presentation.words.answer import answer
 from sobol_tasks.ledger.failures import describe_cause
-from sobol_tasks.results import results_text
+from sobol_tasks.publishing.results import results_text
 
 _MOST_ROWS = 30
 _WIDTH = 100

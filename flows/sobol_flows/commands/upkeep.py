@@ -6,16 +6,16 @@ from argparse import Namespace
 from contextlib import closing
 
 from sobol_core.errors import InputError, ModelError, located
-from sobol_flows.session import (
+from sobol_flows.session.opening import (
     campaign_folder,
     compute_settings,
     open_session,
     study_models,
 )
-from sobol_flows.study import Study
-from sobol_tasks import rereading
-from sobol_tasks.drift import compare_runs
-from sobol_tasks.evaluation import Evaluator
+from sobol_flows.study.sections import Study
+from sobol_tasks.campaign import rereading
+from sobol_tasks.campaign.drift import compare_runs
+from sobol_tasks.campaign.evaluation import Evaluator
 from sobol_tasks.ledger.database import Ledger
 
 

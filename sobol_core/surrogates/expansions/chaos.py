@@ -72,7 +72,11 @@ def load_chaos(data: Mapping[str, Any], space: InputSpace) -> Expansion:
 
 def bounded_columns(space: InputSpace, points: Floats, y: Floats) -> frozenset[int]:
     """The inputs that bounded polynomials suit: all or none, then the main ones one by one."""
-    tailed = [column for column, law in enumerate(space.laws) if bounded_polynomials_of(law)]
+    tailed = [
+        column
+        for column, distribution in enumerate(space.distributions)
+        if bounded_polynomials_of(distribution)
+    ]
     if not tailed:
         return frozenset()
 

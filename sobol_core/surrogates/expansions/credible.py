@@ -67,7 +67,7 @@ def normal_intervals(components: Sequence[Component], confidence: float) -> Floa
 
 
 def shortest_intervals(components: Sequence[Component], confidence: float) -> Floats:
-    """(2, T): the shortest intervals of the exact law.
+    """(2, T): the shortest intervals of the exact distribution.
 
     Each value of its distribution function costs an eigendecomposition. So it is computed at a few
     knots, which a simulation places, and its inverse is interpolated on the normal scale.

@@ -14,7 +14,7 @@ from sobol_core.surrogates.expansions.tensor import Table, TensorBasis
 from sobol_core.surrogates.kriging.coordinates import Coordinates
 from sobol_core.surrogates.kriging.kernels import KERNELS
 
-# A canonical extension is orthonormal under the law only while the quadrature resolves it.
+# A canonical extension is orthonormal under the distribution only while the quadrature resolves it.
 _MOST_FUNCTIONS = 48
 # It also divides by its eigenvalue, which for a kernel of variance 1 is known to about 1e-16.
 _SMALLEST_EIGENVALUE = 1e-10
@@ -23,7 +23,7 @@ _SMALLEST_EIGENVALUE = 1e-10
 class Field:
     """One input's trend polynomials, then the eigenfunctions of its kernel reduced by that trend.
 
-    `eigenvalues` holds each function's prior variance. The law is given by `nodes` and `weights`.
+    `eigenvalues` holds each function's prior variance. The distribution is given by `nodes` and `weights`.
     """
 
     def __init__(

@@ -8,8 +8,8 @@ import numpy as np
 
 from sobol_core.arrays import Floats, Integers
 from sobol_core.inputs.space import InputSpace
+from sobol_core.surrogates.common.fitted import Part
 from sobol_core.surrogates.expansions.tensor import TensorBasis
-from sobol_core.surrogates.fitted import Part
 
 _VALUES_AT_ONCE = 4_000_000
 

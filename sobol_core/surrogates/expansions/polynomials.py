@@ -1,4 +1,4 @@
-"""Orthonormal functions of one input, under that input's own law."""
+"""Orthonormal functions of one input, under that input's own distribution."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,20 +9,20 @@ import numpy as np
 from scipy import special
 
 from sobol_core.arrays import Floats, Integers
-from sobol_core.inputs.laws import MAX_ATOMS, Law
+from sobol_core.inputs.distributions import MAX_ATOMS, Distribution
 from sobol_core.inputs.space import MAX_INPUTS
 
 MAX_DEGREE = 30
-# Just above the exponential law's 9. Polynomials of a heavier law keep their variance in tails
+# Just above the exponential distribution's 9. Polynomials of a heavier distribution keep their variance in tails
 # that no design visits, and may not even span its square-integrable functions.
 _HEAVY_KURTOSIS = 9.5
-# Between the triangular law's 2.4 and the normal law's 3.
+# Between the triangular distribution's 2.4 and the normal distribution's 3.
 _TAILED_KURTOSIS = 2.6
 _FEW_ATOMS = 4
 # 1 would give the distribution function itself, in which even a linear effect is singular.
 _SQUEEZE = 1.4
 _LEGENDRE_FAMILIES = ("uniform", "loguniform", "reciprocal")
-# The normal score of the place where `Law.ppf` cuts an unbounded law.
+# The normal score of the place where `Distribution.ppf` cuts an unbounded distribution.
 _LAST_SCORE = 7.03
 _ORTHONORMAL = 1e-7
 
@@ -83,7 +83,7 @@ def hermite(score: Callable[[Floats], Floats]) -> Polynomials:
 
 def jacobi(unit: Callable[[Floats], Floats], p: float = 1.0, q: float = 1.0) -> Polynomials:
     """For a `unit` that follows Beta(p, q); by default uniform, which gives Legendre's."""
-    # The law's continued fraction, which unlike the textbook recurrence has no 0/0 cases.
+    # The distribution's continued fraction, which unlike the textbook recurrence has no 0/0 cases.
     k = np.arange(1.0, MAX_DEGREE + 1)
     s = p + q + 2 * k
     even = k * (q + k - 1) / ((s - 2) * (s - 1))
@@ -92,46 +92,48 @@ def jacobi(unit: Callable[[Floats], Floats], p: float = 1.0, q: float = 1.0) -> 
 
 
 def laguerre(variable: Callable[[Floats], Floats], shape: float) -> Polynomials:
-    """For a `variable` that follows the gamma law of this shape and scale 1."""
+    """For a `variable` that follows the gamma distribution of this shape and scale 1."""
     k = np.arange(float(MAX_DEGREE))
     return Polynomials(variable, 2 * k + shape, np.sqrt((k + 1) * (k + shape)))
 
 
 @lru_cache(maxsize=2 * MAX_INPUTS)
-def polynomials_of(law: Law) -> Family:
-    """The law's own polynomials; for a heavy-tailed law, those of its normal score."""
-    if law.family == "categorical":
-        return Contrasts(*law.atoms())
-    if law.family in _LEGENDRE_FAMILIES:
-        return jacobi(law.cdf)
-    score = partial(_normal_score, law)
-    if law.family == "lognorm":
+def polynomials_of(distribution: Distribution) -> Family:
+    """The distribution's own polynomials; for a heavy-tailed distribution, those of its normal score."""
+    if distribution.family == "categorical":
+        return Contrasts(*distribution.atoms())
+    if distribution.family in _LEGENDRE_FAMILIES:
+        return jacobi(distribution.cdf)
+    score = partial(_normal_score, distribution)
+    if distribution.family == "lognorm":
         return hermite(score)
-    nodes, weights = _quadrature(law)
+    nodes, weights = _quadrature(distribution)
     if len(nodes) == 1:
         return Contrasts(nodes, weights)
     if _kurtosis(nodes, weights) > _HEAVY_KURTOSIS:
-        return by_quadrature(score, nodes, weights) if law.is_discrete else hermite(score)
-    return _classical(law) or by_quadrature(np.asarray, nodes, weights)
+        return by_quadrature(score, nodes, weights) if distribution.is_discrete else hermite(score)
+    return _classical(distribution) or by_quadrature(np.asarray, nodes, weights)
 
 
 @lru_cache(maxsize=2 * MAX_INPUTS)
-def bounded_polynomials_of(law: Law) -> Polynomials | None:
-    """Polynomials in a variable that squeezes the law's tails; None if it has none to speak of.
+def bounded_polynomials_of(distribution: Distribution) -> Polynomials | None:
+    """Polynomials in a variable that squeezes the distribution's tails; None if it has none to speak of.
 
-    A law's own polynomials swing wildly in its tails, where no run holds them. They suit an effect
+    A distribution's own polynomials swing wildly in its tails, where no run holds them. They suit an effect
     that keeps growing there, and these suit one that levels off or oscillates.
     """
-    if law.family in ("categorical", *_LEGENDRE_FAMILIES):
+    if distribution.family in ("categorical", *_LEGENDRE_FAMILIES):
         return None
-    nodes, weights = _quadrature(law)
+    nodes, weights = _quadrature(distribution)
     if len(nodes) <= _FEW_ATOMS or _kurtosis(nodes, weights) < _TAILED_KURTOSIS:
         return None
-    return by_quadrature(lambda x: special.ndtr(_normal_score(law, x) / _SQUEEZE), nodes, weights)
+    return by_quadrature(
+        lambda x: special.ndtr(_normal_score(distribution, x) / _SQUEEZE), nodes, weights
+    )
 
 
-def _normal_score(law: Law, values: Floats) -> Floats:
-    return np.clip(special.ndtri(law.cdf(values)), -_LAST_SCORE, _LAST_SCORE)
+def _normal_score(distribution: Distribution, values: Floats) -> Floats:
+    return np.clip(special.ndtri(distribution.cdf(values)), -_LAST_SCORE, _LAST_SCORE)
 
 
 def _kurtosis(nodes: Floats, weights: Floats) -> float:
@@ -140,14 +142,14 @@ def _kurtosis(nodes: Floats, weights: Floats) -> float:
     return float(weights @ scaled**4 / (weights @ scaled**2) ** 2)
 
 
-def _classical(law: Law) -> Polynomials | None:
-    if law.family not in ("norm", "gamma", "expon", "chi2", "erlang", "beta"):
+def _classical(distribution: Distribution) -> Polynomials | None:
+    if distribution.family not in ("norm", "gamma", "expon", "chi2", "erlang", "beta"):
         return None
-    low, high = law.support
-    mean, sd = float(law.distribution.mean()), float(law.distribution.std())
-    if law.family == "norm":
+    low, high = distribution.support
+    mean, sd = float(distribution.frozen.mean()), float(distribution.frozen.std())
+    if distribution.family == "norm":
         return hermite(lambda x: (x - mean) / sd)
-    if law.family == "beta":
+    if distribution.family == "beta":
         centre = (mean - low) / (high - low)
         size = centre * (1 - centre) * ((high - low) / sd) ** 2 - 1
         return jacobi(lambda x: (x - low) / (high - low), centre * size, (1 - centre) * size)
@@ -155,12 +157,12 @@ def _classical(law: Law) -> Polynomials | None:
     return laguerre(lambda x: (x - low) * shape / (mean - low), shape)
 
 
-def _quadrature(law: Law) -> tuple[Floats, Floats]:
-    """Nodes and weights of the law as it is sampled, with its tails cut."""
-    if law.is_discrete and np.ptp(law.ppf(np.array([0.0, 1.0]))) < MAX_ATOMS:
-        return law.atoms()
+def _quadrature(distribution: Distribution) -> tuple[Floats, Floats]:
+    """Nodes and weights of the distribution as it is sampled, with its tails cut."""
+    if distribution.is_discrete and np.ptp(distribution.ppf(np.array([0.0, 1.0]))) < MAX_ATOMS:
+        return distribution.atoms()
     scores, weights = _normal_rule()
-    return law.ppf(special.ndtr(scores)), weights
+    return distribution.ppf(special.ndtr(scores)), weights
 
 
 @cache

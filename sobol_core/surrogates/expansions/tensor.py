@@ -24,10 +24,11 @@ class TensorBasis:
     @staticmethod
     @lru_cache(maxsize=32)
     def polynomial(space: InputSpace, bounded: frozenset[int] = frozenset()) -> "TensorBasis":
-        """Each law's own polynomials, or for the columns in `bounded` its bounded ones."""
+        """Each distribution's own polynomials, or for the columns in `bounded` its bounded ones."""
         families = (
-            (column in bounded and bounded_polynomials_of(law)) or polynomials_of(law)
-            for column, law in enumerate(space.laws)
+            (column in bounded and bounded_polynomials_of(distribution))
+            or polynomials_of(distribution)
+            for column, distribution in enumerate(space.distributions)
         )
         return TensorBasis(space, tuple(families))
 

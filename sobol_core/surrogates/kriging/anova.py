@@ -14,7 +14,7 @@ from typing import Any, Generic, TypeVar, cast
 import numpy as np
 
 from sobol_core.arrays import Floats
-from sobol_core.surrogates.fitted import Part
+from sobol_core.surrogates.common.fitted import Part
 from sobol_core.surrogates.kriging.basis import Separable, row_blocks
 from sobol_core.surrogates.kriging.coordinates import Measure
 from sobol_core.surrogates.kriging.wide import Wide

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sobol_core.arrays import Floats
-from sobol_core.surrogates.fitted import Part
+from sobol_core.surrogates.common.fitted import Part
 from sobol_core.surrogates.kriging.fitted import FittedKriging
 
 

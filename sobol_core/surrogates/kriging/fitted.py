@@ -8,7 +8,7 @@ import numpy as np
 
 from sobol_core.arrays import Floats, Integers, plain
 from sobol_core.inputs.space import InputSpace
-from sobol_core.surrogates.fitted import Part
+from sobol_core.surrogates.common.fitted import Part
 from sobol_core.surrogates.kriging.anova import Anova
 from sobol_core.surrogates.kriging.basis import Basis, Hyperparameters, combine
 from sobol_core.surrogates.kriging.coordinates import Coordinates

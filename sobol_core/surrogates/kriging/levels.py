@@ -59,7 +59,7 @@ class Level(IntegratedSum):
         return replace(self, weights=np.hstack([self._without(self.places[f]) for f in folds]))
 
     def realise(self, count: int, rng: np.random.Generator) -> Realisations:
-        """Algorithm 2. The trend is drawn with the kriging, which gives the same law."""
+        """Algorithm 2. The trend is drawn with the kriging, which gives the same distribution."""
         own = realise(self.model, self.coordinates.measures, count, rng)
         if self.cheaper is None:
             return own

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sobol_core.arrays import Floats
-from sobol_core.surrogates.fitted import Part
+from sobol_core.surrogates.common.fitted import Part
 from sobol_core.surrogates.kriging.anova import Anova
 from sobol_core.surrogates.kriging.basis import Separable, combine
 from sobol_core.surrogates.kriging.coordinates import Measure

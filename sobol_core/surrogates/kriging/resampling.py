@@ -8,8 +8,8 @@ import numpy as np
 
 from sobol_core.arrays import Floats
 from sobol_core.designs.pick_freeze import hybrid
-from sobol_core.estimators.parts import TermParts
-from sobol_core.surrogates.fitted import Part
+from sobol_core.surrogates.common.fitted import Part
+from sobol_core.surrogates.common.parts import TermParts
 
 _CHUNK = 1000
 MOST_SAMPLES = 200_000

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from sobol_core.errors import InputError, located
-from sobol_core.outputs import DEFAULT_OUTPUT
-from sobol_core.tables.roles import own_columns
-from sobol_core.tables.series import output_of
+from sobol_core.existing_runs.roles import own_columns
+from sobol_core.existing_runs.series import output_of
+from sobol_core.loop.outputs import DEFAULT_OUTPUT
 from sobol_tasks.files.tables import number_column, read_table
 from sobol_tasks.ledger.keys import run_keys, run_name
 

@@ -12,7 +12,7 @@ from sobol_tasks.files.grids import split_line
 from sobol_tasks.files.numbers import is_number, parse_number
 from sobol_tasks.files.text import read_text
 
-_FORM = "write `name low high`, then optionally a group (NA for none) and a law"
+_FORM = "write `name low high`, then optionally a group (NA for none) and a distribution"
 
 
 def read_parameters(path: str | PathLike[str]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
@@ -57,13 +57,13 @@ def _parameter(fields: list[str]) -> tuple[str, list[float], str | None, str | N
     for text in texts:
         if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):
             raise InputError(f"the comma in {text!r} can be read in two ways; use a decimal point.")
-    group, law = [*rest, "", ""][:2]
-    if not law and group in LAWS:
+    group, distribution = [*rest, "", ""][:2]
+    if not distribution and group in LAWS:
         raise InputError(f"{group!r} stands where the group belongs; write NA before it.")
     bounds = [parse_number(text.replace(",", ".")) for text in texts]
     if not all(map(math.isfinite, bounds)):
         raise InputError(f"give finite numbers for {name}.")
-    if law.lower() == "triang" and count == 2:
+    if distribution.lower() == "triang" and count == 2:
         # SALib's older form, the only one that its own reader takes: the end and the peak.
         if bounds[0] <= 0 or not 0 <= bounds[1] <= 1:
             raise InputError(
@@ -71,14 +71,14 @@ def _parameter(fields: list[str]) -> tuple[str, list[float], str | None, str | N
                 "width. Two numbers are high and peak, with low = 0."
             )
         bounds.insert(0, 0.0)
-    return name, bounds, group or None, law.lower() or None
+    return name, bounds, group or None, distribution.lower() or None
 
 
 def _count_numbers(fields: list[str]) -> int:
-    """Two, or as many more as the row's law takes. A group may be named by a number too."""
-    *before, law = (field for field in fields if field)
-    if law.lower() not in LAWS:
+    """Two, or as many more as the row's distribution takes. A group may be named by a number too."""
+    *before, distribution = (field for field in fields if field)
+    if distribution.lower() not in LAWS:
         return 2
-    most = min(len(LAWS[law.lower()][1]), fields.index(law) - 1)
+    most = min(len(LAWS[distribution.lower()][1]), fields.index(distribution) - 1)
     numbers = takewhile(lambda field: is_number(field.replace(",", ".")), before[:most])
     return max(2, len(list(numbers)))

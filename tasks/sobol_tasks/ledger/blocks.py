@@ -8,7 +8,7 @@ from zlib import crc32
 
 import numpy as np
 
-from sobol_core.loop import Block
+from sobol_core.loop.history import Block
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.keys import DOUBLE
 

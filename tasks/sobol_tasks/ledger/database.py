@@ -11,9 +11,9 @@ from filelock import FileLock, Timeout
 
 from sobol_core.errors import InputError
 from sobol_tasks.errors import PlatformError, disk_full, is_disk_full
+from sobol_tasks.files.overwriting import refuse_foreign_folder
 from sobol_tasks.ledger import faults
 from sobol_tasks.ledger.schema import APPLICATION_ID, FORMAT, SCHEMA
-from sobol_tasks.overwriting import refuse_foreign_folder
 
 LEDGER_FILE = "ledger.sqlite"
 _LOCK_FILE = "driver.lock"

@@ -7,7 +7,7 @@ import numpy as np
 
 from sobol_core.arrays import Floats
 from sobol_core.inputs.space import InputSpace
-from sobol_core.loop import Block, History
+from sobol_core.loop.history import Block, History
 from sobol_tasks.ledger.groups import read_groups
 from sobol_tasks.ledger.runs import RunStore
 from sobol_tasks.ledger.shapes import input_shape

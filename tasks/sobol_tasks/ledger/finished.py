@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from sobol_core.calibration.settings import CalibrationSettings
+from sobol_core.calibration.problem.settings import CalibrationSettings
 from sobol_tasks.ledger.blocks import identity_digest
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.summaries import Finish, finish_of, stop_of, with_finish

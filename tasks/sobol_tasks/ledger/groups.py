@@ -9,7 +9,7 @@ from zlib import crc32
 import numpy as np
 
 from sobol_core.arrays import Floats
-from sobol_core.outputs import Layout
+from sobol_core.loop.outputs import Layout
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.keys import DOUBLE
 from sobol_tasks.ledger.runs import CURRENT

@@ -10,7 +10,7 @@ from zlib import crc32
 import numpy as np
 
 from sobol_core.arrays import Floats
-from sobol_core.outputs import Layout
+from sobol_core.loop.outputs import Layout
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.keys import DOUBLE, row_bytes
 from sobol_tasks.ledger.scalars import ScalarStore
@@ -19,7 +19,7 @@ from sobol_tasks.ledger.verdicts import OutputRules, RawRuns, Verdict, common_la
 from sobol_tasks.models.messages import Lengths, Outcome, fault_of
 
 if TYPE_CHECKING:
-    from sobol_core.usage import Usage
+    from sobol_core.loop.usage import Usage
 
 CURRENT = "next_attempt IS NULL"
 _GOOD = Verdict(False, "")

@@ -12,11 +12,19 @@ if TYPE_CHECKING:
 
 
 def input_shape(space: "InputSpace", constants: Mapping[str, Any]) -> dict[str, Any]:
-    laws = dict(zip(space.names, space.laws, strict=True))
+    distributions = dict(zip(space.names, space.distributions, strict=True))
     return {
         "names": list(space.names),
-        "labels": {name: list(law.labels) for name, law in laws.items() if law.labels},
-        "integers": [name for name, law in laws.items() if law.is_discrete and not law.labels],
+        "labels": {
+            name: list(distribution.labels)
+            for name, distribution in distributions.items()
+            if distribution.labels
+        },
+        "integers": [
+            name
+            for name, distribution in distributions.items()
+            if distribution.is_discrete and not distribution.labels
+        ],
         "constants": {**space.constants, **constants},
     }
 

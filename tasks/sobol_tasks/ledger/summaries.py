@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from sobol_core.loop import Shortfall, Stop, Success
+from sobol_core.loop.history import Shortfall, Stop, Success
 
 _FINISH = "finish"
 # Format 1 began without `stopped_by`. These words of its `reason` stand for it.

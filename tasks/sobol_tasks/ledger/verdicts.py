@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from sobol_core.arrays import Booleans, Floats
-from sobol_core.codes import is_code
-from sobol_core.outputs import Layout
+from sobol_core.failures.codes import is_code
+from sobol_core.loop.outputs import Layout
 from sobol_tasks.models.messages import fault_of
 
 if TYPE_CHECKING:
-    from sobol_core.usage import Usage
+    from sobol_core.loop.usage import Usage
 
 _UNEVEN = "in other runs"
 

@@ -15,7 +15,7 @@ from sobol_tasks.models.receipts import keep_outcome, kept_outcome
 from sobol_tasks.models.workplace import Workplace
 
 if TYPE_CHECKING:
-    from sobol_core.returned import Returned
+    from sobol_core.loop.returned import Returned
 
 _LOG = 1  # Both of a host's output streams go to one file.
 
@@ -75,7 +75,7 @@ class FunctionModel:
         return outcomes
 
     def _split(self, result: Any, batch: Batch, duration: float) -> list[Outcome]:
-        from sobol_core.returned import read_returned  # Only this model's host loads NumPy.
+        from sobol_core.loop.returned import read_returned  # Only this model's host loads NumPy.
 
         with located("python"):
             returned = read_returned(result, len(batch))
@@ -88,7 +88,7 @@ class FunctionModel:
 
     def _true_scalars(self, batch: Batch) -> set[str]:
         """A model may squeeze the column of a single point to a number: give it the point twice."""
-        from sobol_core.returned import read_returned
+        from sobol_core.loop.returned import read_returned
 
         if self._scalar_outputs is None:
             self._scalar_outputs = set()

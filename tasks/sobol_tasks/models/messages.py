@@ -121,7 +121,7 @@ def _numbers(name: str, value: Any, is_named: bool) -> tuple[int | None, Sequenc
     if isinstance(value, Unreadable):
         raise ValueError(value.problem)
     # Imported here so that a host of a plain function starts without NumPy.
-    from sobol_core.returned import read_returned
+    from sobol_core.loop.returned import read_returned
 
     read = read_returned({name: [value]} if is_named else [value], 1)
     return read.length(name), read.table(name, read.length(name))[0].tolist()

@@ -7,10 +7,10 @@ from scipy import stats
 
 from benchmarks.harness import Coverage
 from sobol_core import InputError, analyze, testfunctions
+from sobol_core.existing_runs.checks import check_distributions, check_independence
+from sobol_core.existing_runs.columns import read_columns
+from sobol_core.existing_runs.own_distributions import own_distributions
 from sobol_core.inputs.space import InputSpace
-from sobol_core.tables.checks import check_independence, check_laws
-from sobol_core.tables.columns import read_columns
-from sobol_core.tables.own_laws import own_laws
 
 CUBE = dict.fromkeys("abc", (0, 1))
 # Of y = a + 2 b, first order and then total.
@@ -62,7 +62,7 @@ def test_the_order_of_the_rows_and_copies_of_them_do_not_matter():
     assert analyze(shuffled, "y", CUBE).summary == analyze(table, "y", CUBE).summary
 
 
-def test_without_laws_each_column_gives_its_own():
+def test_without_distributions_each_column_gives_its_own():
     rng = np.random.default_rng(2)
     table = pd.DataFrame(
         {"run": np.arange(200), "u": rng.uniform(3, 5, 200), "z": rng.normal(0, 1, 200)}
@@ -70,8 +70,15 @@ def test_without_laws_each_column_gives_its_own():
     )
     terms = np.array([table["u"], table["z"], 2 * table["on"], table["metal"] == "tin"], float)
     result = analyze(table.assign(y=terms.sum(axis=0)), ["y"], indices=["first"])
-    laws = {name: law["dist"] for name, law in result.details["laws"].items()}
-    assert laws == {"u": "uniform", "z": "normal", "on": "categorical", "metal": "categorical"}
+    distributions = {
+        name: distribution["dist"] for name, distribution in result.details["laws"].items()
+    }
+    assert distributions == {
+        "u": "uniform",
+        "z": "normal",
+        "on": "categorical",
+        "metal": "categorical",
+    }
     shares = terms.var(axis=1) / terms.var(axis=1).sum()
     np.testing.assert_allclose(result.indices["estimate"], shares, atol=0.02)
     assert warned(result, "'run' (row numbers), 'g' (constant)")
@@ -86,8 +93,8 @@ def test_without_laws_each_column_gives_its_own():
 def test_a_column_of_no_family_keeps_its_spread(draw):
     rng = np.random.default_rng(3)
     table = {"odd": draw(rng), "u": rng.random(400)}
-    law = own_laws(read_columns(table), ["odd"])[0]["odd"]
-    assert law.spec == {"dist": "histogram"}
+    distribution = own_distributions(read_columns(table), ["odd"])[0]["odd"]
+    assert distribution.spec == {"dist": "histogram"}
     result = analyze(table | {"y": table["odd"] + table["u"]}, "y", method="pce")
     share = table["odd"].var() / (table["odd"].var() + 1 / 12)
     assert result.indices["estimate"][0] == pytest.approx(share, abs=0.02)
@@ -123,16 +130,26 @@ def test_shares_that_sum_to_one_are_dependent():
     assert "with the others" in check_independence(space, shares)[0].text
 
 
-def test_a_column_that_breaks_its_law_is_named():
+def test_a_column_that_breaks_its_distribution_is_named():
     result = analyze(linear_table(b=lambda t: 0.6 * t["b"]), "y", CUBE)
-    assert warned(result, "values of 'b' do not follow the stated laws")
+    assert warned(result, "values of 'b' do not follow the stated distributions")
 
 
 def test_sound_tables_are_seldom_doubted():
-    laws = {"u": (0, 1), "t": stats.lognorm(1), "k": stats.poisson(2), "m": ["x", "y", "z"]}
-    space, rng = InputSpace.parse(laws), np.random.default_rng(0)
+    distributions = {
+        "u": (0, 1),
+        "t": stats.lognorm(1),
+        "k": stats.poisson(2),
+        "m": ["x", "y", "z"],
+    }
+    space, rng = InputSpace.parse(distributions), np.random.default_rng(0)
     samples = (space.from_unit(rng.random((runs, 4))) for runs in [15, 60, 400] * 20)
-    assert sum(bool(check_laws(space, x, rng) + check_independence(space, x)) for x in samples) <= 1
+    assert (
+        sum(
+            bool(check_distributions(space, x, rng) + check_independence(space, x)) for x in samples
+        )
+        <= 1
+    )
 
 
 def test_one_at_a_time_runs_are_doubted():

@@ -4,11 +4,11 @@ import json
 
 import numpy as np
 
-from sobol_core.api.driver import MemoryDriver
 from sobol_core.calibration.plan import Plan
-from sobol_core.calibration.settings import CalibrationSettings
+from sobol_core.calibration.problem.settings import CalibrationSettings
 from sobol_core.inputs.space import InputSpace
-from sobol_core.loop import EvaluatedBlock, History
+from sobol_core.loop.driver import MemoryDriver
+from sobol_core.loop.history import EvaluatedBlock, History
 
 SQUARE = {"a": (0, 1), "b": (0, 1)}
 

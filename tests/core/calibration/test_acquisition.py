@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate
 
-from sobol_core.calibration.acquisition import Acquisition, log_improvement
-from sobol_core.calibration.beliefs import global_belief, local_belief
-from sobol_core.calibration.viability import Viability
-from sobol_core.calibration.warping import candidate_warps
+from sobol_core.calibration.search.acquisition import Acquisition, log_improvement
+from sobol_core.calibration.search.posterior import global_belief, local_belief
+from sobol_core.calibration.search.viability import Viability
+from sobol_core.calibration.search.warping import candidate_warps
 from tests.core.calibration.loop import calibrate
 
 POINTS = np.random.default_rng(0).random((5, 2))
@@ -44,7 +44,7 @@ def test_gradients_agree_with_differences(by_residuals):
     assert score(POINTS, True)[1] == pytest.approx(np.transpose(differences), rel=1e-3, abs=1e-4)
 
 
-def test_the_law_of_the_residuals_length_agrees_with_simulation():
+def test_the_distribution_of_the_residuals_length_agrees_with_simulation():
     runs = runs_of(waves, observations={"values": {"y": [2, 2, -2]}})
     belief = local_belief(runs, runs.lowest(runs.exact), np.ones(2), False, None)
     means, variances = belief.model.predict_with_variance(belief.frame.enter(POINTS))

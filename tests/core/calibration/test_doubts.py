@@ -5,12 +5,12 @@ import pytest
 
 import sobol_core
 from benchmarks.calibration_doubts import HARD
-from sobol_core.calibration.failing_edge import failure_drivers
-from sobol_core.calibration.near_optimal import Region
-from sobol_core.loop import Block, History, Stop
-from sobol_core.outputs import Layout
+from sobol_core.calibration.answer.failing_edge import failure_drivers
+from sobol_core.calibration.answer.near_optimal import Region
+from sobol_core.loop.history import Block, History, Stop
+from sobol_core.loop.outputs import Layout
 from sobol_core.presentation.tables import best_point_table
-from sobol_core.presentation.words import answer
+from sobol_core.presentation.words.answer import answer
 from tests.core.calibration.loop import SQUARE, bowl, plan
 
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from sobol_core import minimize
-from sobol_core.calibration.observations import ObservationTable
-from sobol_core.calibration.settings import ObservationSettings
-from sobol_core.outputs import Layout
+from sobol_core.calibration.problem.observations import ObservationTable
+from sobol_core.calibration.problem.settings import ObservationSettings
+from sobol_core.loop.outputs import Layout
 
 TIMES = np.linspace(0, 5, 40)
 GAUGE = np.where(np.isin(np.arange(40), [5, 6, 7]), -9999, 20 * np.exp(-0.7 * TIMES))

@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn import metrics
 
-from sobol_core.calibration.objectives import build_objective
-from sobol_core.calibration.settings import CalibrationSettings
+from sobol_core.calibration.problem.objectives import build_objective
+from sobol_core.calibration.problem.settings import CalibrationSettings
 from sobol_core.errors import InputError
-from sobol_core.outputs import Layout
+from sobol_core.loop.outputs import Layout
 
 LAYOUT = Layout((("mass", None), ("flow", 5)))
 FLOW = np.array([1.0, 3.0, 4.0, 2.5, 2.0])

@@ -7,7 +7,7 @@ from scipy import stats
 import sobol_core
 from benchmarks.optimisation_problems import PROBLEMS
 from sobol_core.errors import InputError
-from sobol_core.loop import Block, History
+from sobol_core.loop.history import Block, History
 from tests.core.calibration.loop import SQUARE, bowl, calibrate, distinct, plan, reloaded
 
 

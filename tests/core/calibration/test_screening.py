@@ -5,11 +5,11 @@ import pytest
 
 import sobol_core
 from sobol_core.errors import InputError
-from sobol_core.indices import Estimate, Indices, Term
-from sobol_core.loop import Block, History
-from sobol_core.methods.registry import build_method, parse_settings
-from sobol_core.methods.saltelli import Saltelli
-from sobol_core.outputs import Layout
+from sobol_core.loop.history import Block, History
+from sobol_core.loop.outputs import Layout
+from sobol_core.results.indices import Estimate, Indices, Term
+from sobol_core.sensitivity.model_free.saltelli import Saltelli
+from sobol_core.sensitivity.registry import build_method, parse_settings
 from tests.core.calibration.loop import plan
 
 CUBE = {"a": (0, 1), "b": (0, 1), "c": (0, 1), "d": {"low": 0, "high": 1, "nominal": 0.2}}

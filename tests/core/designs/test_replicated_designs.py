@@ -14,7 +14,7 @@ from sobol_core.designs.replicated import LatinDesign, SobolDesign, unit_points
 from sobol_core.designs.schedule import Doubling
 from sobol_core.designs.simplex import subdivided_simplex
 from sobol_core.inputs.space import Factor
-from sobol_core.loop import generator
+from sobol_core.loop.history import generator
 
 streams = st.integers(0, 2**32).map(lambda seed: partial(generator, seed))
 NESTED = [LatinDesign, partial(LatinDesign, collision_free=True), SobolDesign]

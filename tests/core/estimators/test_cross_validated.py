@@ -3,16 +3,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sobol_core.estimators.cross_validated import (
+from sobol_core.estimators.forecast import PowerLaw
+from sobol_core.estimators.residual_pick_freeze import Batches, Slots, batch_size
+from sobol_core.results.indices import Term
+from sobol_core.surrogates.validation.cross_validated import (
     Evidence,
     cross_validated_bounds,
     optimism,
     split_folds,
     tail_stretch,
 )
-from sobol_core.estimators.forecast import PowerLaw
-from sobol_core.estimators.residual_pick_freeze import Batches, Slots, batch_size
-from sobol_core.indices import Term
 from sobol_core.testfunctions import ishigami
 
 
@@ -75,9 +75,9 @@ def test_folds_hold_each_run_once(runs):
 
 
 def test_a_power_law_is_recovered():
-    law = PowerLaw.through([(n, 3 / n) for n in (100, 160, 256, 400)])
-    assert law.rate == pytest.approx(1, abs=0.03)
-    assert law.width_at(law.runs_for(0.001)) == pytest.approx(0.001)
+    distribution = PowerLaw.through([(n, 3 / n) for n in (100, 160, 256, 400)])
+    assert distribution.rate == pytest.approx(1, abs=0.03)
+    assert distribution.width_at(distribution.runs_for(0.001)) == pytest.approx(0.001)
 
 
 @given(st.integers(64, 10**8))

@@ -20,15 +20,15 @@ def test_an_ordered_group_follows_the_order_statistics():
         assert stats.kstest(points[:, rank], stats.beta(rank + 1, 3 - rank).cdf).statistic < 0.01
 
 
-def test_a_copula_keeps_the_laws_and_has_the_rank_correlation():
+def test_a_copula_keeps_the_distributions_and_has_the_rank_correlation():
     matrix = np.array([[1, 0.7, -0.2], [0.7, 1, 0], [-0.2, 0, 1]])
-    laws = {"a": stats.expon(), "b": stats.uniform(), "c": stats.norm(5, 2)}
-    space = InputSpace.parse(laws, [{"inputs": list("abc"), "correlation": matrix}])
+    distributions = {"a": stats.expon(), "b": stats.uniform(), "c": stats.norm(5, 2)}
+    space = InputSpace.parse(distributions, [{"inputs": list("abc"), "correlation": matrix}])
     points = space.from_unit(UNIT)
     expected = 6 / np.pi * np.arcsin(matrix / 2)
     np.testing.assert_allclose(stats.spearmanr(points).statistic, expected, atol=0.01)
-    for values, law in zip(points.T, laws.values(), strict=True):
-        assert stats.kstest(values, law.cdf).statistic < 0.01
+    for values, distribution in zip(points.T, distributions.values(), strict=True):
+        assert stats.kstest(values, distribution.cdf).statistic < 0.01
     np.testing.assert_allclose(space.to_unit(points), UNIT, atol=1e-8)
     np.testing.assert_array_equal(space.from_unit(UNIT[7:8]), points[7:8])
 
@@ -54,7 +54,11 @@ def test_the_model_gets_native_types_and_the_constants():
         (CUBE, [{"inputs": ["a", "b"], "name": "c"}], "has this name"),
         (CUBE, [{"inputs": list("abc"), "correlation": -0.9}], "positive definite"),
         (CUBE, [{"inputs": ["a", "b"], "kind": "correlated"}], "correlation"),
-        (CUBE | {"b": (0, 2)}, [{"inputs": ["a", "b"], "kind": "ordered"}], "the same law"),
+        (
+            CUBE | {"b": (0, 2)},
+            [{"inputs": ["a", "b"], "kind": "ordered"}],
+            "the same distribution",
+        ),
         (
             CUBE | {"b": {"low": 0, "high": 1, "nominal": 0.2}},
             [{"inputs": ["a", "b"], "kind": "ordered"}],
@@ -74,7 +78,7 @@ def test_bad_inputs_and_groups_are_refused(inputs, groups, message):
 
 
 def test_a_salib_problem_gives_salibs_own_samples():
-    laws = {
+    distributions = {
         "unif": [1, 3],
         "logunif": [0.1, 10],
         "norm": [2, 0.5],
@@ -85,9 +89,9 @@ def test_a_salib_problem_gives_salibs_own_samples():
     }
     problem = {
         "num_vars": 7,
-        "names": list(laws),
-        "bounds": list(laws.values()),
-        "dists": list(laws),
+        "names": list(distributions),
+        "bounds": list(distributions.values()),
+        "dists": list(distributions),
     }
     unit = sobol_points(0, 7, 0, 64)
     found = InputSpace.parse(problem).from_unit(unit)

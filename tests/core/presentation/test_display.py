@@ -67,5 +67,7 @@ def test_a_calibration_plots_too():
 
 
 def test_words_and_tables_do_not_load_matplotlib():
-    code = "import sys, sobol_core.presentation.display; sys.exit('matplotlib' in sys.modules)"
+    code = (
+        "import sys, sobol_core.presentation.pages.display; sys.exit('matplotlib' in sys.modules)"
+    )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

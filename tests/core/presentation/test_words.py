@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from sobol_core.presentation.phrases import number
 from sobol_core.presentation.view import IndexSet
-from sobol_core.presentation.words import answer
+from sobol_core.presentation.words.answer import answer
 from tests import views
 
 ISHIGAMI = {"a": 0.314, "b": 0.442, "c": -0.002}, {"a": 0.558, "b": 0.442, "c": 0.244}

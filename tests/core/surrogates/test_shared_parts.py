@@ -7,20 +7,20 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from sobol_core.estimators.cross_validated import split_folds
+from sobol_core.designs.nested import design_points
 from sobol_core.inputs.space import InputSpace
-from sobol_core.loop import generator
-from sobol_core.outputs import Layout
+from sobol_core.loop.history import generator
+from sobol_core.loop.outputs import Layout
 from sobol_core.surrogates.blend import Blend, load_blend
-from sobol_core.surrogates.coordinates import Coordinates
-from sobol_core.surrogates.design import design_points
+from sobol_core.surrogates.common.coordinates import Coordinates
+from sobol_core.surrogates.common.fitted import Part
+from sobol_core.surrogates.common.reduced import Basis, reduce_outputs
 from sobol_core.surrogates.expansions.chaos import fit_chaos
-from sobol_core.surrogates.fitted import Part
 from sobol_core.surrogates.kriging.coordinates import Coordinates as KernelCoordinates
 from sobol_core.surrogates.kriging.fitted import FittedKriging
 from sobol_core.surrogates.kriging.fitting import fit
 from sobol_core.surrogates.kriging.model import Kriging
-from sobol_core.surrogates.reduced import Basis, reduce_outputs
+from sobol_core.surrogates.validation.cross_validated import split_folds
 
 
 def streams(seed):
@@ -45,10 +45,10 @@ def test_no_two_of_many_inputs_share_their_halves():
 
 @pytest.mark.parametrize("group", [{"kind": "ordered"}, {"correlation": 0.7}])
 @pytest.mark.parametrize(
-    "law", [stats.expon(), stats.binom(2, 0.4)], ids=["continuous", "discrete"]
+    "distribution", [stats.expon(), stats.binom(2, 0.4)], ids=["continuous", "discrete"]
 )
-def test_dependent_groups_become_independent(group, law):
-    space = InputSpace.parse(dict.fromkeys("abc", law), [{"inputs": list("cab"), **group}])
+def test_dependent_groups_become_independent(group, distribution):
+    space = InputSpace.parse(dict.fromkeys("abc", distribution), [{"inputs": list("cab"), **group}])
     coordinates, rng = Coordinates(space), np.random.default_rng(0)
     points = space.from_unit(rng.random((3000, 3)))
     encoded = coordinates.encode(points, rng)

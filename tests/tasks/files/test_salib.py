@@ -54,7 +54,7 @@ def test_mistakes_name_the_file_and_the_fix(tmp_path, text, message):
 
 
 @pytest.mark.parametrize(
-    ("row", "law"),
+    ("row", "distribution"),
     [
         ("b,4.0,0.25,NA,triang", {"dist": "triangular", "low": 0, "high": 4, "mode": 1}),
         ("b,2,4.0,0.25,NA,triang", {"dist": "triangular", "low": 2, "high": 4, "mode": 2.5}),
@@ -68,8 +68,8 @@ def test_mistakes_name_the_file_and_the_fix(tmp_path, text, message):
         ("b 2 3 1 weibull", {"dist": "weibull", "shape": 2, "scale": 3}),
     ],
 )
-def test_laws_with_more_than_two_numbers(tmp_path, row, law):
-    assert read(tmp_path, row)[0] == {"b": law}
+def test_distributions_with_more_than_two_numbers(tmp_path, row, distribution):
+    assert read(tmp_path, row)[0] == {"b": distribution}
 
 
 @pytest.mark.parametrize(
@@ -80,6 +80,6 @@ def test_laws_with_more_than_two_numbers(tmp_path, row, law):
         ("b 0 4 NA truncnorm", "low, high, mean, sd"),
     ],
 )
-def test_too_few_numbers_for_the_law(tmp_path, row, message):
+def test_too_few_numbers_for_the_distribution(tmp_path, row, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, row)

@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks.services import MARK
 from sobol_core.errors import InputError
-from sobol_core.outputs import Layout
+from sobol_core.loop.outputs import Layout
 from sobol_tasks.models.host_handle import Host
 from sobol_tasks.models.messages import Batch
 from sobol_tasks.models.recipe import prepare_model

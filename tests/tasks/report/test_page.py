@@ -9,7 +9,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from sobol_tasks.report.page import render_report
+from sobol_tasks.publishing.report.page import render_report
 from tests.projects import need_programs
 from tests.views import HOSTILE, VIEWS
 

@@ -7,6 +7,7 @@ from scipy import optimize, special, stats
 
 from sobol_core.designs.sobol import sobol_points
 from sobol_core.inputs.space import InputSpace
+from sobol_core.surrogates.common.fitted import Part
 from sobol_core.surrogates.expansions import active, credible
 from sobol_core.surrogates.expansions.bayesian import (
     FieldFit,
@@ -17,7 +18,6 @@ from sobol_core.surrogates.expansions.bayesian import (
 from sobol_core.surrogates.expansions.eigenfunctions import Field, Fields
 from sobol_core.surrogates.expansions.expansion import shares
 from sobol_core.surrogates.expansions.lengths import estimate_lengths
-from sobol_core.surrogates.fitted import Part
 
 SPACE = InputSpace.parse(dict.fromkeys("abc", (0, 1)))
 POINTS = sobol_points(0, 3, 0, 300)
@@ -65,13 +65,13 @@ def index_covariance(problem, chosen):
 
 @pytest.mark.parametrize("trend", [0, 2])
 @pytest.mark.parametrize(
-    "law", [stats.uniform(2, 3), stats.norm(5, 2), stats.lognorm(1), stats.triang(0.2)]
+    "distribution", [stats.uniform(2, 3), stats.norm(5, 2), stats.lognorm(1), stats.triang(0.2)]
 )
-def test_canonical_extensions_are_orthonormal_under_the_law(law, trend):
-    basis = Fields(InputSpace.parse({"x": law}), "matern32", trend).basis([0.5])
+def test_canonical_extensions_are_orthonormal_under_the_distribution(distribution, trend):
+    basis = Fields(InputSpace.parse({"x": distribution}), "matern32", trend).basis([0.5])
     scores = np.linspace(-6, 6, 2001)
     weights = stats.norm.pdf(scores) * (scores[1] - scores[0])
-    table = basis.tabulate(law.ppf(special.ndtr(scores))[:, None]).values[:7]
+    table = basis.tabulate(distribution.ppf(special.ndtr(scores))[:, None]).values[:7]
     np.testing.assert_allclose(table * weights @ table.T, np.eye(7), atol=1e-3)
 
 
@@ -138,14 +138,14 @@ def test_lengths_follow_the_inputs_roles_and_noise_is_seen():
     assert estimate_lengths(fields, POINTS[:80], noisy)[1] > 100 * nugget
 
 
-def test_imhofs_integral_gives_the_non_central_f_law():
+def test_imhofs_integral_gives_the_non_central_f_distribution():
     weights, centres = np.r_[[1 / 3] * 3, [-2 / 8] * 8], np.r_[2, np.zeros(10)]
     found = credible.probability_negative(weights, centres)
     assert found == pytest.approx(stats.ncf.cdf(2, 3, 8, 4), abs=1e-5)
 
 
 @pytest.mark.parametrize("aggregate", [False, True])
-def test_the_exact_law_and_its_shortest_intervals_match_simulation(fit, aggregate):
+def test_the_exact_distribution_and_its_shortest_intervals_match_simulation(fit, aggregate):
     components = [own := component_of(fit)]
     if aggregate:
         components += [credible.Component(own.coefficients, own.mean[::-1] / 2, 3 * own.variance)]

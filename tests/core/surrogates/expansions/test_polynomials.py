@@ -52,11 +52,13 @@ def cube(dimension):
 
 
 @pytest.mark.parametrize("name", CONTINUOUS)
-def test_a_continuous_law_gets_orthonormal_functions(name):
-    law = CONTINUOUS[name]
+def test_a_continuous_distribution_gets_orthonormal_functions(name):
+    distribution = CONTINUOUS[name]
     scores = np.linspace(-8, 8, 3001)
-    values = np.where(scores < 0, law.ppf(special.ndtr(scores)), law.isf(special.ndtr(-scores)))
-    parsed = parse_input(law)
+    values = np.where(
+        scores < 0, distribution.ppf(special.ndtr(scores)), distribution.isf(special.ndtr(-scores))
+    )
+    parsed = parse_input(distribution)
     for family in filter(None, [polynomials_of(parsed), bounded_polynomials_of(parsed)]):
         table = family(values)[:5]
         gram = integrate.simpson(table * table[:, None] * stats.norm.pdf(scores), x=scores)
@@ -64,13 +66,15 @@ def test_a_continuous_law_gets_orthonormal_functions(name):
 
 
 @pytest.mark.parametrize("name", DISCRETE)
-def test_a_discrete_law_gets_orthonormal_functions(name):
-    law = parse_input(DISCRETE[name])
-    values = np.arange(*(law.ppf(np.array([0.0, 1.0])) + np.array([0, 1])))
-    for family in filter(None, [polynomials_of(law), bounded_polynomials_of(law)]):
+def test_a_discrete_distribution_gets_orthonormal_functions(name):
+    distribution = parse_input(DISCRETE[name])
+    values = np.arange(*(distribution.ppf(np.array([0.0, 1.0])) + np.array([0, 1])))
+    for family in filter(
+        None, [polynomials_of(distribution), bounded_polynomials_of(distribution)]
+    ):
         table = family(values)
         assert len(table) >= min(len(values), 8)
-        gram = table * law.distribution.pmf(values) @ table.T
+        gram = table * distribution.frozen.pmf(values) @ table.T
         np.testing.assert_allclose(gram, np.eye(len(table)), atol=1e-6)
 
 
@@ -83,22 +87,24 @@ def test_an_integer_too_wide_to_list_is_integrated():
 
 def test_categories_get_a_complete_basis_of_degree_one():
     weights = [0.5, 0.05, 0.25, 0.2]
-    law = parse_input({"dist": "categorical", "values": list("abcd"), "weights": weights})
-    family = polynomials_of(law)
+    distribution = parse_input({"dist": "categorical", "values": list("abcd"), "weights": weights})
+    family = polynomials_of(distribution)
     table = family(np.arange(4.0))
     np.testing.assert_allclose(table * weights @ table.T, np.eye(4), atol=1e-12)
     assert family.degrees.tolist() == [0, 1, 1, 1]
 
 
-def test_the_classical_laws_get_their_classical_polynomials():
+def test_the_classical_distributions_get_their_classical_polynomials():
     x, k = np.linspace(0.05, 0.95, 7), 9
     expected = {
         stats.uniform(): special.eval_legendre(k, 2 * x - 1) * math.sqrt(2 * k + 1),
         stats.norm(): special.eval_hermitenorm(k, x) / math.sqrt(math.factorial(k)),
         stats.gamma(3): -special.eval_genlaguerre(k, 2, x) / math.sqrt(math.comb(k + 2, k)),
     }
-    for law, values in expected.items():
-        np.testing.assert_allclose(polynomials_of(parse_input(law))(x)[k], values, rtol=1e-9)
+    for distribution, values in expected.items():
+        np.testing.assert_allclose(
+            polynomials_of(parse_input(distribution))(x)[k], values, rtol=1e-9
+        )
 
 
 @given(st.floats(0.2, 30), st.floats(0.2, 30))

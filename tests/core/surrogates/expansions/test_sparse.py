@@ -7,6 +7,7 @@ from sklearn.linear_model import lars_path
 
 from sobol_core.designs.sobol import sobol_points
 from sobol_core.inputs.space import InputSpace
+from sobol_core.surrogates.common.fitted import Part
 from sobol_core.surrogates.expansions.bootstrap import bca_interval, percentile_interval
 from sobol_core.surrogates.expansions.chaos import bounded_columns, fit_chaos, load_chaos
 from sobol_core.surrogates.expansions.expansion import Expansion
@@ -14,11 +15,10 @@ from sobol_core.surrogates.expansions.lar import least_angle_path
 from sobol_core.surrogates.expansions.sparse import best_prefix, select
 from sobol_core.surrogates.expansions.tensor import TensorBasis
 from sobol_core.surrogates.expansions.truncation import candidate_set
-from sobol_core.surrogates.fitted import Part
 
 
-def sample(dimension, runs, law=(-1, 1)):
-    space = InputSpace.parse({f"x{i}": law for i in range(dimension)})
+def sample(dimension, runs, distribution=(-1, 1)):
+    space = InputSpace.parse({f"x{i}": distribution for i in range(dimension)})
     return space, space.from_unit(sobol_points(0, dimension, 0, runs))
 
 
@@ -74,9 +74,9 @@ def test_the_copies_of_a_resampled_run_are_left_out_together():
 
 
 @pytest.mark.parametrize("fixed", [True, False])
-@pytest.mark.parametrize("law", [(2, 5), stats.norm(1, 2)])
-def test_a_sparse_polynomial_is_recovered_exactly(law, fixed):
-    space, points = sample(5, 90, law)
+@pytest.mark.parametrize("distribution", [(2, 5), stats.norm(1, 2)])
+def test_a_sparse_polynomial_is_recovered_exactly(distribution, fixed):
+    space, points = sample(5, 90, distribution)
     basis = TensorBasis.polynomial(space)
     terms = [[0, 0, 0, 0, 1], [0, 3, 0, 0, 0], [1, 0, 0, 0, 0], [1, 0, 2, 0, 0], [1, 0, 2, 0, 1]]
     truth = Expansion(basis, np.array(terms), np.c_[[1, -0.7, 2, 0.5, 0.2]], np.array([4.0]))

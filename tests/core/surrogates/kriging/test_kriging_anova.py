@@ -10,7 +10,7 @@ from scipy import integrate, special, stats
 
 from sobol_core import testfunctions
 from sobol_core.inputs.space import InputSpace
-from sobol_core.surrogates.fitted import Part
+from sobol_core.surrogates.common.fitted import Part
 from sobol_core.surrogates.kriging import anova
 from sobol_core.surrogates.kriging.basis import Hyperparameters
 from sobol_core.surrogates.kriging.bayes import expected_covariances
@@ -99,7 +99,7 @@ def test_theorem_1_agrees_with_quadrature_of_the_posterior(kernel, integrated):
 
 
 @pytest.mark.parametrize(
-    "law",
+    "distribution",
     [
         stats.uniform(3, 2),
         stats.norm(10, 3),
@@ -111,28 +111,32 @@ def test_theorem_1_agrees_with_quadrature_of_the_posterior(kernel, integrated):
         stats.truncnorm(-1, 20),
         stats.t(3),
     ],
-    ids=lambda law: law.dist.name,
+    ids=lambda distribution: distribution.dist.name,
 )
-def test_one_dimensional_integrals_of_any_law(law):
-    coordinates = Coordinates(InputSpace.parse({"x": law}))
+def test_one_dimensional_integrals_of_any_distribution(distribution):
+    coordinates = Coordinates(InputSpace.parse({"x": distribution}))
     hyper, (nodes, weights) = Hyperparameters("matern32", (0.2,), 0), coordinates.measures[0]
 
     def product(x):
         return hyper.factor(0, x, 0.3) * hyper.factor(0, x, 0.55)
 
     def integrand(unit):
-        return product(coordinates.scales[0](law.ppf(unit[:, 0])))
+        return product(coordinates.scales[0](distribution.ppf(unit[:, 0])))
 
     expected = integrate.cubature(integrand, [0], [1], rtol=1e-7).estimate
     assert weights @ product(nodes) == pytest.approx(expected, abs=1e-5)
 
 
-@pytest.mark.parametrize("law", [stats.poisson(4), stats.randint(0, 5000), stats.poisson(1e5)])
-def test_discrete_laws_keep_their_variance(law):
-    coordinates = Coordinates(InputSpace.parse({"x": law}))
+@pytest.mark.parametrize(
+    "distribution", [stats.poisson(4), stats.randint(0, 5000), stats.poisson(1e5)]
+)
+def test_discrete_distributions_keep_their_variance(distribution):
+    coordinates = Coordinates(InputSpace.parse({"x": distribution}))
     nodes, weights = coordinates.measures[0]
     slope = np.diff(coordinates.scales[0](np.array([1.0, 2.0])))[0]
-    assert np.cov(nodes, aweights=weights, ddof=0) == pytest.approx(slope**2 * law.var(), rel=2e-3)
+    assert np.cov(nodes, aweights=weights, ddof=0) == pytest.approx(
+        slope**2 * distribution.var(), rel=2e-3
+    )
 
 
 def test_weights_that_cancel_still_give_exact_indices():

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from sobol_core import testfunctions
-from sobol_core.estimators.parts import TermParts
-from sobol_core.indices import Term
 from sobol_core.inputs.space import InputSpace
-from sobol_core.surrogates.fitted import Part
+from sobol_core.results.indices import Term
+from sobol_core.surrogates.common.fitted import Part
+from sobol_core.surrogates.common.parts import TermParts
 from sobol_core.surrogates.kriging.basis import Hyperparameters
 from sobol_core.surrogates.kriging.bayes import expected_covariances
 from sobol_core.surrogates.kriging.chains import Chains, run_chains

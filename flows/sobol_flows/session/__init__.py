@@ -1,0 +1,1 @@
+"""One call on a campaign: its stages, its ledger and its Prefect server."""

@@ -1,0 +1,1 @@
+"""A study: its file, its sections, and the warnings on it."""

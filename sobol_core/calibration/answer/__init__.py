@@ -1,0 +1,1 @@
+"""What a calibration concludes: the best point, the near-optimal ranges and the doubts."""

@@ -1,0 +1,1 @@
+"""What is calibrated against what: settings, observations, objective, domain and runs."""

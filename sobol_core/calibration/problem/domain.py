@@ -1,0 +1,207 @@
+"""Where the optimiser searches: the calibrated inputs, in the coordinates of its kriging."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from itertools import product
+from typing import Any, Protocol
+
+import numpy as np
+
+from sobol_core.arrays import Booleans, Floats
+from sobol_core.errors import InputError, located, suggest
+from sobol_core.inputs.distributions import Distribution
+from sobol_core.inputs.space import InputSpace
+
+# A distribution without a bound is searched up to this probability from that end.
+_TAIL = 1e-3
+# An integer with more values than this is climbed like a real number, then rounded.
+_FEW_LEVELS = 30
+_LARGEST_GRID = 2048
+
+
+class Axis(Protocol):
+    """`levels` is the number of values, infinite for a real input."""
+
+    levels: float
+
+    def encode(self, values: Floats) -> Floats: ...
+
+    def decode(self, coordinates: Floats) -> Floats: ...
+
+    def spread(self, unit: Floats) -> Floats:
+        """Coordinates that cover the axis evenly, from uniform numbers."""
+
+
+class Interval:
+    """A real or whole number, mapped to [0, 1]; by its logarithm if its distribution is logarithmic."""
+
+    def __init__(self, distribution: Distribution, *starts: float) -> None:
+        ends = np.where(
+            np.isfinite(distribution.support),
+            distribution.support,
+            distribution.ppf(np.array([_TAIL, 1 - _TAIL])),
+        )
+        logarithmic = (
+            distribution.family in ("loguniform", "reciprocal", "lognorm") and ends[0] >= 0
+        )
+        if logarithmic and ends[0] == 0:
+            ends[0] = distribution.ppf(np.array([_TAIL]))[0]
+        self.low, self.high = float(min(ends[0], *starts)), float(max(ends[1], *starts))
+        self.logarithmic, self.whole = logarithmic and self.low > 0, distribution.is_discrete
+        self.levels = self.high - self.low + 1 if self.whole else math.inf
+        # A distribution may list its values, and leave holes between them.
+        self._listed = getattr(distribution.frozen.dist, "xk", None)
+        self._origin, end = self._warped(np.array([self.low, self.high]))
+        self._length = end - self._origin or 1.0
+
+    def encode(self, values: Floats) -> Floats:
+        return (self._warped(values) - self._origin) / self._length
+
+    def decode(self, coordinates: Floats) -> Floats:
+        values = self._origin + self._length * coordinates
+        values = np.exp(values) if self.logarithmic else values
+        values = np.where(coordinates >= 1, self.high, np.where(coordinates <= 0, self.low, values))
+        if self._listed is not None:
+            values = self._listed[np.abs(values[:, None] - self._listed).argmin(axis=1)]
+        # Adding 0 turns the -0 of rounding into 0, which is the same run.
+        return np.clip(np.round(values) + 0.0 if self.whole else values, self.low, self.high)
+
+    def spread(self, unit: Floats) -> Floats:
+        if not self.whole:
+            return unit
+        return self.encode(np.minimum(self.low + np.floor(unit * self.levels), self.high))
+
+    def _warped(self, values: Floats) -> Floats:
+        return np.log(np.maximum(values, 1e-300)) if self.logarithmic else values
+
+
+class Labels:
+    """A categorical input. Labels that are all numbers are ordered; others are all equally far."""
+
+    def __init__(self, labels: Sequence[Any]) -> None:
+        self.levels: float = len(labels)
+        self.ordered = all(type(label) in (int, float) for label in labels)
+        self._positions = np.argsort(labels) if self.ordered else np.arange(len(labels))
+
+    def encode(self, values: Floats) -> Floats:
+        return np.argsort(self._positions)[values.astype(int)] / (self.levels - 1)
+
+    def decode(self, coordinates: Floats) -> Floats:
+        ranks = np.round(np.clip(coordinates, 0, 1) * (self.levels - 1)).astype(int)
+        return self._positions[ranks].astype(float)
+
+    def spread(self, unit: Floats) -> Floats:
+        return np.minimum(np.floor(unit * self.levels), self.levels - 1) / (self.levels - 1)
+
+
+def starting_point(space: InputSpace, guess: Mapping[str, Any]) -> Floats:
+    """The nominal point, overridden by the user's guess."""
+    point = space.nominal
+    for name, value in guess.items():
+        with located(f"start.{name}"):
+            if name not in space.names:
+                raise InputError(f"this is no varying input. {suggest(name, space.names)}")
+            column = space.names.index(name)
+            point[column] = space.distributions[column].encode(value)
+            low, high = space.distributions[column].support
+            if not low <= point[column] <= high:
+                raise InputError(f"{value:g} is outside the input's range, {low:g} to {high:g}.")
+    for factor in space.factors:
+        if factor.kind == "ordered" and (np.diff(point[list(factor.columns)]) < 0).any():
+            raise InputError(
+                f"the starting values of the ordered group {factor.name!r} must ascend; "
+                "give one for each member.",
+                "start",
+            )
+    return point
+
+
+class Domain:
+    """The unit cube of the calibrated `columns`. Every other input keeps its value in `start`."""
+
+    def __init__(self, space: InputSpace, columns: Sequence[int], start: Floats) -> None:
+        self.space, self.columns, self.start = space, list(columns), start
+        self.names = [space.names[column] for column in columns]
+        self.fixed = [column for column in range(space.dimension) if column not in columns]
+        self.dimension = len(self.columns)
+        self.axes: list[Axis] = [
+            Interval(distribution, start[column])
+            if distribution.labels is None
+            else Labels(distribution.labels)
+            for column, distribution in (
+                (column, space.distributions[column]) for column in columns
+            )
+        ]
+        self.unordered = [
+            i for i, axis in enumerate(self.axes) if isinstance(axis, Labels) and not axis.ordered
+        ]
+        self.smooth: Booleans = np.array(
+            [isinstance(axis, Interval) and axis.levels > _FEW_LEVELS for axis in self.axes]
+        )
+        self.ascending = [
+            [self.columns.index(column) for column in factor.columns]
+            for factor in space.factors
+            if factor.kind == "ordered" and factor.columns[0] in columns
+        ]
+        # Sorting a group's coordinates must sort its values, so its members share one axis.
+        for members in self.ascending:
+            distribution, values = (
+                space.distributions[columns[members[0]]],
+                start[self.columns][members],
+            )
+            if distribution.labels is None:
+                shared = Interval(distribution, *values)
+                for member in members:
+                    self.axes[member] = shared
+
+    def encode(self, points: Floats) -> Floats:
+        return np.column_stack(
+            [axis.encode(points[:, c]) for c, axis in zip(self.columns, self.axes, strict=True)]
+        )
+
+    def decode(self, coordinates: Floats) -> Floats:
+        """Whole points of the input space, with their ordered groups ascending."""
+        points = np.tile(self.start, (len(coordinates), 1))
+        for i, (column, axis) in enumerate(zip(self.columns, self.axes, strict=True)):
+            points[:, column] = axis.decode(coordinates[:, i])
+        for members in self.ascending:
+            columns = [self.columns[member] for member in members]
+            points[:, columns] = np.sort(points[:, columns], axis=1)
+        return points
+
+    def snap(self, coordinates: Floats) -> Floats:
+        """The nearest coordinates that stand for a point that can be run."""
+        if not self.ascending and all(math.isinf(axis.levels) for axis in self.axes):
+            return np.clip(coordinates, 0, 1)
+        return self.encode(self.decode(coordinates))
+
+    def spread(self, unit: Floats) -> Floats:
+        return self.snap(np.column_stack([a.spread(unit[:, i]) for i, a in enumerate(self.axes)]))
+
+    @cached_property
+    def grid(self) -> Floats | None:
+        """Every point of a small finite domain."""
+        if math.prod(axis.levels for axis in self.axes) > _LARGEST_GRID:
+            return None
+        levels = [np.linspace(0, 1, int(axis.levels)) for axis in self.axes]
+        return np.unique(self.snap(np.array(list(product(*levels)))), axis=0)
+
+    def contains(self, points: Floats) -> Booleans:
+        inside = np.ones(len(points), dtype=bool)
+        for column, axis in zip(self.columns, self.axes, strict=True):
+            values = points[:, column]
+            low, high = (
+                (axis.low, axis.high) if isinstance(axis, Interval) else (0, axis.levels - 1)
+            )
+            inside &= (low <= values) & (values <= high)
+            if math.isfinite(axis.levels):
+                inside &= values % 1 == 0
+        for members in self.ascending:
+            inside &= (np.diff(points[:, self.columns][:, members], axis=1) >= 0).all(axis=1)
+        return inside
+
+    def values(self, point: Floats) -> dict[str, Any]:
+        """The calibrated inputs of one point, as the model gets them."""
+        values = self.space.values(point)
+        return {name: values[name] for name in self.names}

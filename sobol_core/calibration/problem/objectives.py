@@ -1,0 +1,284 @@
+"""What a calibration makes small, computed from a run's raw outputs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sobol_core.arrays import Floats
+from sobol_core.calibration.problem.observations import ObservationTable, Observed
+from sobol_core.calibration.problem.settings import CalibrationSettings
+from sobol_core.errors import InputError, located
+from sobol_core.loop.history import EvaluatedBlock
+from sobol_core.loop.outputs import Layout
+
+
+class Objective(ABC):
+    """The optimiser minimises the loss, which is `sign` times the value that users see."""
+
+    name: str
+    sign = 1.0
+    perfect_loss = -np.inf
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        return ()
+
+    @abstractmethod
+    def weighted_columns(self, layout: Layout) -> dict[str, dict[int, float]]:
+        """For each output that enters, its columns and their weights. Raises for a misfit."""
+
+    @abstractmethod
+    def _values(self, layout: Layout, outputs: Floats) -> Floats: ...
+
+    def columns(self, layout: Layout) -> list[int]:
+        """The columns that enter. A run is judged by these alone."""
+        return [column for part in self.weighted_columns(layout).values() for column in part]
+
+    def values(self, layout: Layout, outputs: Floats) -> Floats:
+        """One value a run; NaN where it, or an output that enters it, is not finite."""
+        succeeded = np.isfinite(outputs[:, self.columns(layout)]).all(axis=1)
+        values = np.full(len(outputs), np.nan)
+        with np.errstate(all="ignore"):
+            values[succeeded] = self._values(layout, outputs[succeeded])
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def losses(self, layout: Layout, block: EvaluatedBlock) -> Floats:
+        if not np.isfinite(block.outputs).any():
+            return np.full(len(block), np.nan)
+        return block.memo(self, lambda: self.sign * self.values(layout, block.outputs))
+
+
+class OutputObjective(Objective):
+    def __init__(self, key: str, output: str) -> None:
+        self.key, self.name, self.sign = key, output, -1.0 if key == "maximize" else 1.0
+
+    def weighted_columns(self, layout: Layout) -> dict[str, dict[int, float]]:
+        with located(self.key):
+            columns = layout.select([self.name])[1]
+        if len(columns) > 1:
+            raise InputError(
+                f"{self.name!r} is a series; name one step, as in '{self.name}[0]', return a "
+                "number from the model, or fit the series with [calibration.observations].",
+                self.key,
+            )
+        return {self.name: {columns[0]: 1.0}}
+
+    def _values(self, layout: Layout, outputs: Floats) -> Floats:
+        return outputs[:, layout.select([self.name])[1][0]]
+
+
+class Fit(Objective):
+    """An objective that compares outputs with observations."""
+
+    def __init__(self, table: ObservationTable) -> None:
+        self.table = table
+        self._matches: dict[Layout, tuple[Observed, ...]] = {}
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        return self.table.doubts
+
+    def observed(self, layout: Layout) -> tuple[Observed, ...]:
+        if layout not in self._matches:
+            with located("observations"):
+                matched = self.table.match(layout)
+                for part in matched:
+                    self._check(part)
+            self._matches[layout] = matched
+        return self._matches[layout]
+
+    def weighted_columns(self, layout: Layout) -> dict[str, dict[int, float]]:
+        return {
+            part.output: dict(zip(part.columns.tolist(), part.precisions.tolist(), strict=True))
+            for part in self.observed(layout)
+        }
+
+    def _check(self, part: Observed) -> None:
+        """Refuse observations for which the metric is not defined."""
+
+
+class FunctionFit(Fit):
+    name = "metric"
+
+    def __init__(self, table: ObservationTable, function: Callable[..., Any]) -> None:
+        super().__init__(table)
+        self.function = function
+
+    def _values(self, layout: Layout, outputs: Floats) -> Floats:
+        parts = self.observed(layout)
+        try:
+            return np.array(
+                [
+                    float(
+                        self.function(
+                            {part.output: row[part.columns] for part in parts},
+                            {part.output: part.values.copy() for part in parts},
+                        )
+                    )
+                    for row in outputs
+                ]
+            )
+        except Exception as error:
+            raise InputError(
+                f"the function failed with {error!r}. It is called as f(simulated, observed), "
+                "with two mappings of output name to array, and returns one number.",
+                "observations.metric",
+            ) from error
+
+
+class SquaresFit(Fit):
+    """A metric that grows with a sum of squared residuals, which kriging can model one by one."""
+
+    # Whether the residuals are errors of measurement, for which a confidence region exists.
+    has_likelihood = True
+    perfect_loss = 0.0
+
+    @abstractmethod
+    def _residuals(self, part: Observed, simulated: Floats) -> Floats: ...
+
+    def _total_weight(self, parts: tuple[Observed, ...]) -> float:
+        return 1.0
+
+    @abstractmethod
+    def from_squares(self, squares: Any) -> Any:
+        """The value of the objective for a sum of squared residuals."""
+
+    @abstractmethod
+    def to_squares(self, value: Any) -> Any: ...
+
+    def residuals(self, layout: Layout, outputs: Floats) -> Floats:
+        parts = self.observed(layout)
+        with np.errstate(all="ignore"):
+            stacked = np.hstack([self._residuals(part, outputs[:, part.columns]) for part in parts])
+        return stacked / np.sqrt(self._total_weight(parts))
+
+    def stated_variance(self, layout: Layout) -> float | None:
+        """The variance of one residual, where the user's errors fix it."""
+        parts = self.observed(layout)
+        if all(part.errors is not None and (part.weights == 1).all() for part in parts):
+            return 1 / self._total_weight(parts)
+        return None
+
+    def _values(self, layout: Layout, outputs: Floats) -> Floats:
+        return self.from_squares((self.residuals(layout, outputs) ** 2).sum(axis=1))
+
+
+class LeastSquares(SquaresFit):
+    name = "least_squares"
+
+    def _residuals(self, part: Observed, simulated: Floats) -> Floats:
+        return (simulated - part.values) * np.sqrt(part.precisions)
+
+    def from_squares(self, squares: Any) -> Any:
+        return squares
+
+    def to_squares(self, value: Any) -> Any:
+        return value
+
+
+class RootMeanSquare(LeastSquares):
+    name = "rmse"
+
+    def _total_weight(self, parts: tuple[Observed, ...]) -> float:
+        return float(sum(part.weights.sum() for part in parts))
+
+    def from_squares(self, squares: Any) -> Any:
+        return np.sqrt(squares)
+
+    def to_squares(self, value: Any) -> Any:
+        return value**2
+
+
+class _Efficiency(SquaresFit):
+    """1 for a perfect fit. Each output is scored alone, then weighed by its mean weight."""
+
+    sign, perfect_loss = -1.0, -1.0
+
+    def _total_weight(self, parts: tuple[Observed, ...]) -> float:
+        return float(sum(part.weights.mean() for part in parts))
+
+    def stated_variance(self, layout: Layout) -> None:
+        return None
+
+    def _check(self, part: Observed) -> None:
+        if np.ptp(part.values) == 0 or not part.is_series:
+            raise InputError(
+                f"{self.name} needs a series whose observations vary, and {part.output!r} is "
+                'none; use "least_squares" or "rmse".',
+                "metric",
+            )
+
+
+def _moments(part: Observed, series: Floats) -> tuple[Floats, Floats, Floats]:
+    """The weighted mean, the centred series scaled by the weights, and the standard deviation."""
+    shares = part.precisions / part.precisions.sum()
+    mean = (series * shares).sum(axis=-1)
+    centred = (series - mean[..., None]) * np.sqrt(shares)
+    return mean, centred, np.sqrt((centred**2).sum(axis=-1))
+
+
+class NashSutcliffe(_Efficiency):
+    name = "nse"
+
+    def _residuals(self, part: Observed, simulated: Floats) -> Floats:
+        shares = part.weights.mean() * part.precisions / part.precisions.sum()
+        return (simulated - part.values) * np.sqrt(shares) / _moments(part, part.values)[2]
+
+    def from_squares(self, squares: Any) -> Any:
+        return 1 - squares
+
+    def to_squares(self, value: Any) -> Any:
+        return 1 - value
+
+
+class KlingGupta(_Efficiency):
+    name = "kge"
+    has_likelihood = False
+
+    def _residuals(self, part: Observed, simulated: Floats) -> Floats:
+        mean, centred, sd = _moments(part, simulated)
+        observed_mean, observed_centred, observed_sd = _moments(part, part.values)
+        # A flat simulation has no correlation; 0 is the usual convention.
+        flat = np.ptp(simulated, axis=1) == 0
+        correlation = np.where(flat, 0, (centred * observed_centred).sum(axis=1) / sd / observed_sd)
+        ratios = np.column_stack([correlation, sd / observed_sd, mean / observed_mean])
+        return (ratios - 1) * np.sqrt(part.weights.mean())
+
+    def from_squares(self, squares: Any) -> Any:
+        return 1 - np.sqrt(squares)
+
+    def to_squares(self, value: Any) -> Any:
+        return (1 - value) ** 2
+
+    def _check(self, part: Observed) -> None:
+        super()._check(part)
+        mean, _, sd = _moments(part, part.values)
+        if abs(mean) < 1e-9 * sd:
+            raise InputError(
+                f'kge divides by the observed mean, and that of {part.output!r} is 0; use "nse".',
+                "metric",
+            )
+
+
+_METRICS: dict[str, Callable[[ObservationTable], Fit]] = {
+    "least_squares": LeastSquares,
+    "rmse": RootMeanSquare,
+    "nse": NashSutcliffe,
+    "kge": KlingGupta,
+}
+
+
+def build_objective(settings: CalibrationSettings) -> Objective:
+    """From settings whose table has been read and whose functions have been loaded."""
+    if settings.observations is None:
+        key = "minimize" if settings.minimize is not None else "maximize"
+        return OutputObjective(key, getattr(settings, key))
+    with located("observations"):
+        table, metric = ObservationTable(settings.observations), settings.observations.metric
+        if callable(metric):
+            return FunctionFit(table, metric)
+        if metric not in _METRICS:
+            raise InputError("in Python, give the function itself.", "metric")
+    return _METRICS[metric](table)

@@ -1,0 +1,158 @@
+"""Every run that a calibration may learn from: its own, and those stored by other stages."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sobol_core.arrays import Booleans, Floats, Integers
+from sobol_core.calibration.problem.domain import Domain
+from sobol_core.calibration.problem.objectives import Objective, SquaresFit
+from sobol_core.loop.history import EvaluatedBlock, History
+from sobol_core.loop.outputs import Layout
+
+_CAP, _CROWDED = 300.0, 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The usable `rows` of one block, and the constants that it was run with."""
+
+    block: EvaluatedBlock
+    layout: Layout
+    rows: Integers
+    constants: Mapping[str, Any]
+
+
+def stored_sources(domain: Domain, histories: Sequence[History]) -> list[Source]:
+    """The runs of the model itself that lie in the domain, each only once."""
+    sources = []
+    seen: dict[str, set[bytes]] = {}
+    for history in histories:
+        for block in history.at_level(0).blocks:
+            constants = {**domain.space.constants, **block.constants}
+            known, rows = seen.setdefault(repr(sorted(constants.items())), set()), []
+            for row in np.flatnonzero(domain.contains(block.points)):
+                if (key := block.points[row].tobytes()) not in known:
+                    known.add(key)
+                    rows.append(row)
+            if rows:
+                sources.append(Source(block, history.layout, np.array(rows), constants))
+    return sources
+
+
+class Runs:
+    """Stored runs first, then this calibration's own. A failed run's loss is NaN.
+
+    A run is `exact` if its fixed inputs have their fixed values, so that it is a possible answer.
+    The others, such as a screening's, can only inform the kriging. A run is `current` if it is
+    exact and also had `constants`, the values that alternation has reached.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        objective: Objective,
+        stored: Sequence[Source],
+        history: History,
+        constants: Mapping[str, Any],
+    ) -> None:
+        self.domain, self.objective, self.constants = domain, objective, constants
+        study = domain.space.constants
+        self.sources = [
+            source
+            for source in stored
+            if all(
+                key in constants or value == study.get(key)
+                for key, value in source.constants.items()
+            )
+        ]
+        self.reused = sum(len(source.rows) for source in self.sources)
+        self.sources += [
+            Source(block, history.layout, np.arange(len(block)), {**study, **block.constants})
+            for block in history.blocks
+        ]
+        sizes = [len(source.rows) for source in self.sources]
+        self._source = np.repeat(np.arange(len(sizes)), sizes)
+        self._first = np.cumsum([0, *sizes])
+        self.points = np.concatenate(
+            [np.empty((0, domain.space.dimension))] + [s.block.points[s.rows] for s in self.sources]
+        )
+        self.losses = np.concatenate(
+            [np.empty(0)] + [objective.losses(s.layout, s.block)[s.rows] for s in self.sources]
+        )
+        self.succeeded: Booleans = np.isfinite(self.losses)
+        self.exact: Booleans = (self.points == domain.start)[:, domain.fixed].all(axis=1)
+        values = np.array([[s.constants[key] for key in constants] for s in self.sources], float)
+        shifts = values.reshape(len(sizes), len(constants))[self._source] - [*constants.values()]
+        self.current: Booleans = self.exact & ~shifts.any(axis=1)
+        shifts = shifts[:, shifts.any(axis=0)]
+        # The kriging takes updated constants as further inputs, 0 being their present values.
+        self.shifts: Floats = shifts / np.abs(shifts).max(axis=0, initial=0)
+
+    @cached_property
+    def coordinates(self) -> Floats:
+        return self.domain.encode(self.points)
+
+    def source(self, run: int) -> Source:
+        return self.sources[self._source[run]]
+
+    def raw_outputs(self, run: int) -> Floats:
+        source = self.source(run)
+        return source.block.outputs[source.rows[run - self._first[self._source[run]]]]
+
+    def outputs(self, run: int) -> dict[str, Any]:
+        return self.source(run).layout.split(self.raw_outputs(run))
+
+    def inputs(self, run: int) -> dict[str, Any]:
+        constants = {key: self.source(run).constants[key] for key in self.domain.space.constants}
+        return self.domain.space.values(self.points[run], constants)
+
+    def residuals(self, objective: SquaresFit, runs: Integers) -> Floats:
+        return np.concatenate(
+            [objective.residuals(self.source(i).layout, self.raw_outputs(i)[None]) for i in runs]
+        )
+
+    def lowest(self, among: Booleans) -> int | None:
+        rows = np.flatnonzero(among & self.succeeded)
+        return int(rows[self.losses[rows].argmin()]) if len(rows) else None
+
+    def thinned(self, among: Booleans, most: int) -> Integers:
+        """At most `most` runs: the best third, the latest few, and an even pick of the rest."""
+        rows = np.flatnonzero(among)
+        if len(rows) <= most:
+            return rows
+        kept = np.union1d(rows[np.argsort(self.losses[rows])[: most // 3]], rows[-(most // 6) :])
+        rest = np.setdiff1d(rows, kept)
+        return np.union1d(kept, rest[np.linspace(0, len(rest) - 1, most - len(kept)).astype(int)])
+
+    @cached_property
+    def capped(self) -> Floats:
+        """The losses, cut off far above the good ones, so that a penalty of 1e30 hides nothing."""
+        gap = self._lower_quartile - np.nanmin(self.losses)
+        return np.minimum(self.losses, self._lower_quartile + _CAP * gap if gap > 0 else np.inf)
+
+    @cached_property
+    def typical(self) -> float:
+        return float(np.median(self.capped[self._spread_out]))
+
+    def scale(self, best: float) -> float:
+        """What an improvement is measured against: the best loss, kept in step with the spread."""
+        spread = max(self._lower_quartile - best, 0.0) or float(np.ptp(self.capped[self.succeeded]))
+        return float(np.clip(abs(best), 1e-3 * spread, spread)) or 1.0
+
+    @cached_property
+    def _spread_out(self) -> Integers:
+        """The first runs, less any that crowd around an optimum: a sample of the whole domain."""
+        rows, chosen = np.flatnonzero(self.succeeded), list[int]()
+        while len(rows) and len(chosen) < 3 * self.domain.dimension + 4:
+            chosen.append(rows[0])
+            apart = np.linalg.norm(self.coordinates[rows] - self.coordinates[rows[0]], axis=1)
+            rows = rows[apart > _CROWDED]
+        return np.array(chosen)
+
+    @cached_property
+    def _lower_quartile(self) -> float:
+        return float(np.quantile(self.losses[self._spread_out], 0.25, method="higher"))

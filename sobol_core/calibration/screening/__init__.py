@@ -1,0 +1,1 @@
+"""Choosing the inputs to calibrate."""

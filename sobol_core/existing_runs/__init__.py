@@ -1,0 +1,1 @@
+"""Runs that were made elsewhere: their table, the distributions of its columns, and checks on them."""

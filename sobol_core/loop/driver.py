@@ -1,0 +1,178 @@
+"""The loop in memory, on vectorized functions."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sobol_core.arrays import Booleans, Floats
+from sobol_core.calibration.plan import Optimiser
+from sobol_core.errors import InputError, ModelError, located
+from sobol_core.failures.giving_up import GIVE_UP_AFTER, GiveUpRule, Tally
+from sobol_core.inputs.space import InputSpace
+from sobol_core.loop.history import Block, History, Method, Stop
+from sobol_core.loop.outputs import Layout
+from sobol_core.loop.returned import Returned, read_returned, scalar_warning, varying_scalar
+from sobol_core.loop.usage import Usage, method_usage
+
+Model = Callable[[Mapping[str, np.ndarray]], Any]
+
+
+def check_seed(seed: Any) -> int:
+    return _whole_number(seed, 0, "seed")
+
+
+class _Made(NamedTuple):
+    """`outputs` is NaN for each bad output. `uneven` marks a used series of another length."""
+
+    outputs: Floats
+    uneven: Booleans
+
+
+class MemoryDriver:
+    """Runs blocks on `models`, one for each level, and counts the runs that it makes."""
+
+    def __init__(
+        self, models: Sequence[Model], space: InputSpace, give_up_after: int = GIVE_UP_AFTER
+    ) -> None:
+        self.models, self.space = models, space
+        self.give_up_after = _whole_number(give_up_after, 1, "give_up_after")
+        self.runs, self._has_worked = 0, False
+        self._layout = Layout()
+        self._seen: dict[tuple[int, str, bytes], tuple[Floats, bool]] = {}
+        self._scalars: dict[tuple[str, int, str], list[float]] = {}
+        self._uneven_outputs: set[str] = set()
+        self._causes: Counter[str] = Counter()
+        self._tally = Tally()
+
+    @property
+    def warnings(self) -> list[str]:
+        """Of the model, over all the stages that were run."""
+        warnings = list(dict.fromkeys(scalar_warning(name) for name, _, _ in self._scalars))
+        # With a single number for an output, a NaN is all that can go wrong.
+        if self._causes and len(self._layout.columns) > 1:
+            warnings.append(self._commonest_cause())
+        return warnings
+
+    def run(
+        self,
+        method: Method[Any],
+        history: History | None = None,
+        on_step: Callable[[History], None] | None = None,
+    ) -> tuple[History, Stop]:
+        """Raises `ModelError` as soon as it is clear that most runs fail."""
+        usage, raw = method_usage(method), history or History()
+        rule = GiveUpRule(self.give_up_after, is_search=isinstance(method, Optimiser))
+        history, self._tally = usage.shown(raw), Tally()
+        while isinstance(proposal := method.propose(history), Block):
+            raw = self._extended(raw, proposal, usage)
+            if rule.applies(self._tally):
+                raise self._given_up()
+            history = usage.shown(raw)
+            if on_step:
+                on_step(history)
+        if rule.applies(self._tally, is_finished=True):
+            raise self._given_up()
+        return history, proposal
+
+    def evaluate(self, history: History, block: Block) -> History:
+        return Usage().shown(self._extended(history, block, Usage()))
+
+    def _extended(self, history: History, block: Block, usage: Usage) -> History:
+        # Only discrete inputs make a design repeat its points often enough to pay for a look-up.
+        discrete = any(distribution.is_discrete for distribution in self.space.distributions)
+        made = self._share(block, usage) if discrete else self._call(block, block.points, usage)
+        history = history.extended(block.evaluated(made.outputs), self._layout)
+        succeeded = usage.succeeded(self._layout, made.outputs)
+        if block.level == 0:
+            self._tally += Tally(len(block), int((~succeeded).sum()), int(made.uneven.sum()))
+        # A later stage may begin with a single run, whose failure says nothing of the model.
+        self._has_worked = self._has_worked or bool(history.succeeded.any() or succeeded.any())
+        if not self._has_worked:
+            raise ModelError(
+                f"The first {history.runs} runs all gave NaN or infinity. {self._commonest_cause()}"
+            )
+        return history
+
+    def _share(self, block: Block, usage: Usage) -> _Made:
+        constants = repr(block.constants)
+        keys = [(block.level, constants, point.tobytes()) for point in block.points]
+        new = {key: row for row, key in enumerate(keys) if key not in self._seen}
+        if new:
+            made = self._call(block, block.points[list(new.values())], usage)
+            self._seen.update(zip(new, zip(*made, strict=True), strict=True))
+        outputs, uneven = zip(*(self._seen[key] for key in keys), strict=True)
+        return _Made(np.array(outputs), np.array(uneven))
+
+    def _call(self, block: Block, points: Floats, usage: Usage) -> _Made:
+        columns = self.space.columns(points, block.constants)
+        result = self.models[block.level](columns)
+        with located("model"):
+            returned = read_returned(result, len(points))
+            layout = Layout(tuple((name, returned.length(name)) for name in returned.outputs))
+            self._layout = self._layout if self._layout.lengths else layout
+            used = usage.outputs(self._layout) | usage.outputs(layout)
+            self._check_outputs(returned, layout, used)
+            self._check_scalars(returned, block, len(points), used)
+        self.runs += len(points)
+        return self._laid_out(returned, len(points), used)
+
+    def _check_outputs(self, returned: Returned, layout: Layout, used: frozenset[str]) -> None:
+        first, now = dict(self._layout.lengths), dict(layout.lengths)
+        self._uneven_outputs |= {n for n, v in returned.outputs.items() if isinstance(v, list)}
+        for name in sorted(used):
+            if name in returned.unreadable:
+                raise InputError(returned.unreadable[name])
+            # Of an output that is known to be uneven, another length fails only that run.
+            is_uneven = name in self._uneven_outputs and name in first and name in now
+            if first.get(name, 0) != now.get(name, 0) and not is_uneven:
+                raise InputError(
+                    f"its outputs changed from {first} to {now}; "
+                    "return the same names and lengths every time."
+                )
+
+    def _check_scalars(
+        self, returned: Returned, block: Block, runs: int, used: frozenset[str]
+    ) -> None:
+        for name, value in returned.scalars.items():
+            key = (name, block.level, repr(block.constants))
+            # For a single point, a model may squeeze its column to a number.
+            if np.isfinite(value) and (runs > 1 or key in self._scalars):
+                values = self._scalars.setdefault(key, [])
+                if value not in values[:2]:
+                    values.append(value)
+                if len(values) > 1 and name in used:
+                    raise InputError(varying_scalar(name, values))
+
+    def _laid_out(self, returned: Returned, runs: int, used: frozenset[str]) -> _Made:
+        outputs = np.full((runs, len(self._layout.columns)), np.nan)
+        failed, uneven = np.zeros(runs, bool), np.zeros(runs, bool)
+        for name, length in self._layout.lengths:
+            if name not in returned.outputs:
+                continue
+            table = returned.table(name, length)
+            good = np.isfinite(table).all(axis=1)
+            outputs[good, self._layout.slices[name]] = table[good]
+            for row in np.flatnonzero(~good & ~failed) if name in used else ():
+                failed[row], uneven[row] = True, np.isfinite(returned.outputs[name][row]).all()
+                problem = f"has another length than {length}" if uneven[row] else "is not finite"
+                self._causes[f"output {name!r} {problem}"] += 1
+        return _Made(outputs, uneven)
+
+    def _commonest_cause(self) -> str:
+        cause, count = self._causes.most_common(1)[0]
+        return f"The commonest cause of failure, in {count:,} of the runs: {cause}."
+
+    def _given_up(self) -> ModelError:
+        return ModelError(
+            f"Stopped, since {self._tally.failed:,} of {self._tally.runs:,} runs failed. "
+            f"{self._commonest_cause()} Fix the model, narrow the inputs, or name only the "
+            "`outputs` that you need. To go on regardless, set give_up_after above the budget."
+        )
+
+
+def _whole_number(value: Any, least: int, key: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"give a whole number from {least} up, not {value!r}.", key)
+    return int(value)

@@ -1,0 +1,181 @@
+"""The one loop: a method proposes blocks of points, and estimates from the evaluated ones."""
+
+import zlib
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+from typing import Any, Literal, Protocol, TypeVar, get_args
+
+import numpy as np
+import scipy.linalg  # noqa: F401  Its BLAS must be loaded before the thread pools are listed.
+from threadpoolctl import ThreadpoolController
+
+from sobol_core.arrays import Booleans, Floats, plain
+from sobol_core.loop.outputs import Layout
+
+T = TypeVar("T")
+Answer_co = TypeVar("Answer_co", covariant=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Points to run together.
+
+    `points` is (n, d) in physical values, a category standing as its position. `state` is the
+    small plain data that later steps need; it comes back as JSON would give it. `level` 0 is the
+    model itself, 1 and up are its cheaper stand-ins. `constants` overrides the study's constants.
+    """
+
+    points: Floats
+    state: Mapping[str, Any] = field(default_factory=dict)
+    level: int = 0
+    constants: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "points", np.ascontiguousarray(self.points, dtype=float))
+        object.__setattr__(self, "state", plain(self.state))
+        object.__setattr__(self, "constants", plain(self.constants))
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def evaluated(self, outputs: Floats) -> "EvaluatedBlock":
+        return EvaluatedBlock(self.points, self.state, self.level, self.constants, outputs=outputs)
+
+
+@dataclass(frozen=True, eq=False)
+class _Memoised:
+    _memos: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def memo(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """`compute()`, remembered. Only ever a saving: a resumed campaign starts without it."""
+        if key not in self._memos:
+            self._memos[key] = compute()
+        return self._memos[key]
+
+
+@dataclass(frozen=True, eq=False)
+class EvaluatedBlock(Block, _Memoised):
+    """A block with its (n, m) outputs. A method is shown a failed run as a whole row of NaN."""
+
+    outputs: Floats = field(kw_only=True)
+
+    @cached_property
+    def succeeded(self) -> Booleans:
+        return np.asarray(np.isfinite(self.outputs).all(axis=1))
+
+    @cached_property
+    def is_partial(self) -> bool:
+        """Whether some run has both good and bad outputs, as drivers keep them."""
+        return bool(np.isfinite(self.outputs[~self.succeeded]).any())
+
+    def with_outputs(self, outputs: Floats) -> "EvaluatedBlock":
+        return replace(self, outputs=outputs)
+
+
+@dataclass(frozen=True, eq=False)
+class History(_Memoised):
+    """The evaluated blocks of one analysis, oldest first: all that a method may remember."""
+
+    blocks: tuple[EvaluatedBlock, ...] = ()
+    layout: Layout = field(default_factory=Layout)
+
+    @property
+    def step(self) -> int:
+        """The number of the next block."""
+        return len(self.blocks)
+
+    @cached_property
+    def runs(self) -> int:
+        return sum(len(block) for block in self.blocks)
+
+    @cached_property
+    def points(self) -> Floats:
+        return np.concatenate([block.points for block in self.blocks])
+
+    @cached_property
+    def outputs(self) -> Floats:
+        return np.concatenate([block.outputs for block in self.blocks])
+
+    @cached_property
+    def succeeded(self) -> Booleans:
+        return np.concatenate([block.succeeded for block in self.blocks])
+
+    def extended(self, block: EvaluatedBlock, layout: Layout | None = None) -> "History":
+        return History((*self.blocks, block), layout or self.layout)
+
+    def at_level(self, level: int) -> "History":
+        return History(tuple(block for block in self.blocks if block.level == level), self.layout)
+
+    def mapped(
+        self, key: Hashable, layout: Layout, convert: Callable[[Floats], Floats]
+    ) -> "History":
+        """The same runs with converted outputs. `key` names the conversion, done once a block."""
+
+        def converted(block: EvaluatedBlock) -> EvaluatedBlock:
+            return block.memo(key, lambda: block.with_outputs(convert(block.outputs)))
+
+        return self.memo(key, lambda: History(tuple(map(converted, self.blocks)), layout))
+
+    def selected(self, names: Iterable[str]) -> "History":
+        """The same runs with only the named outputs."""
+        layout, columns = self.layout.select(names)
+        if layout == self.layout:
+            return self
+        return self.mapped(layout, layout, lambda outputs: outputs[:, columns])
+
+
+# The aim was reached: the tolerance, every input screened, the target, or every point run.
+Success = Literal["tolerance", "screening", "target", "exhausted"]
+# It was not: the budget, a limit of the method, noise, a constant model, or a broken assumption.
+Shortfall = Literal["budget", "limit", "noise", "constant", "doubt"]
+
+
+@dataclass(frozen=True)
+class Stop:
+    """Why there is no next block. `reason` is a sentence for the user, where one is needed."""
+
+    by: Success | Shortfall
+    reason: str = ""
+
+    @property
+    def status(self) -> Literal["converged", "budget"]:
+        return "converged" if self.by in get_args(Success) else "budget"
+
+    def given(self, doubts: Sequence[str]) -> "Stop":
+        """An aim that was reached on a broken assumption is no success."""
+        return Stop("doubt") if doubts and self.status == "converged" else self
+
+
+def stage_status(stop: Stop | None, doubts: Sequence[str] = ()) -> dict[str, Any]:
+    """The fields that every stage's results have; `stop` is None while it is running."""
+    stop = stop and stop.given(doubts)
+    return {
+        "status": stop.status if stop else "running",
+        "stopped_by": stop.by if stop else None,
+        "doubts": list(doubts),
+    }
+
+
+class Method(Protocol[Answer_co]):
+    """Both functions depend on history and settings alone, so resuming is no special path."""
+
+    def propose(self, history: History) -> Block | Stop: ...
+
+    def estimate(self, history: History) -> Answer_co: ...
+
+
+def generator(seed: int, stage: str, step: int = 0) -> np.random.Generator:
+    """The random stream of one step of one named stage."""
+    return np.random.default_rng([seed, zlib.crc32(stage.encode()), step])
+
+
+def single_threaded() -> AbstractContextManager[Any]:
+    """One BLAS thread: rounding then does not depend on the number of cores."""
+    return _thread_pools().limit(limits=1)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()

@@ -1,1 +1,0 @@
-"""Sequential methods, one a file; `registry` names them."""

@@ -1,0 +1,1 @@
+"""Words, tables and figures put together, for the report and for notebooks."""

@@ -1,0 +1,1 @@
+"""The sensitivity stage: what every method shares, and the methods by name."""

@@ -1,0 +1,316 @@
+"""What all sensitivity methods share: settings, stopping, warnings and the forecast."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations
+from typing import Any, ClassVar, Generic, Literal, TypeVar
+
+import numpy as np
+from pydantic import Field
+
+from sobol_core.errors import InputError, located
+from sobol_core.failures.codes import spelt, suspected_codes
+from sobol_core.failures.description import describe_failures
+from sobol_core.failures.region import FailingRegion
+from sobol_core.inputs.space import InputSpace
+from sobol_core.loop.history import Block, History, Stop, generator, single_threaded
+from sobol_core.results.indices import Doubt, Estimate, Indices, Term
+from sobol_core.sensitivity.rounding import varying_columns
+from sobol_core.settings import Settings
+from sobol_core.surrogates.stored import Surrogate
+
+Kind = Literal["first", "total", "second", "closed", "shapley"]
+MAX_RUNS = 100_000_000
+_FEWEST_FLAT_RUNS = 128
+# Taking a share of the space away moves an index by up to about this many times that share.
+_MOST_INFLUENCE = 3.0
+# Once a doubt makes up this much of the widest interval, more runs are of no use.
+_HOPELESS = 0.75
+# A code shows in the first runs, and in any step of a series.
+_MOST_RUNS_FOR_CODES = 5000
+_MOST_STEPS_FOR_CODES = 16
+
+
+class SensitivitySettings(Settings):
+    """The keys of `[sensitivity]` that every method takes."""
+
+    # Changing one of these continues an analysis; changing any other key starts a new one.
+    stopping_keys: ClassVar[frozenset[str]] = frozenset(
+        {"tolerance", "max_runs", "confidence", "check_codes"}
+    )
+
+    method: str = Field("auto", description="`auto`, or one of the methods listed below.")
+    indices: tuple[Kind, ...] | None = Field(
+        None,
+        min_length=1,
+        description="Kinds of index; by default `first`, and `total` where the method has it.",
+    )
+    tolerance: float = Field(
+        0.02,
+        ge=0,
+        lt=1,
+        description="Stop when every interval's half-width is at most this; 0 spends the budget.",
+    )
+    confidence: float = Field(0.95, ge=0.5, lt=1, description="Level of the intervals.")
+    max_runs: int = Field(2000, ge=1, le=MAX_RUNS, description="The budget; never exceeded.")
+    outputs: tuple[str, ...] | None = Field(
+        None, min_length=1, description="The outputs to analyse; all by default."
+    )
+    scale_outputs: bool = Field(
+        False, description="Give each output equal weight in the aggregate, as for mixed units."
+    )
+    check_codes: bool = Field(
+        True, description="Doubt outputs such as -9999 or 1e30; `false` if they are real results."
+    )
+
+
+S = TypeVar("S", bound=SensitivitySettings)
+
+
+class SensitivityMethod(ABC, Generic[S]):
+    """A method writes `next_block` and `compute`. Both see only the outputs to analyse."""
+
+    settings_class: ClassVar[type[SensitivitySettings]] = SensitivitySettings
+    kinds: ClassVar[tuple[str, ...]] = ("first", "total", "second", "closed")
+    group_kinds: ClassVar[tuple[str, ...]] = ("plain",)
+    # Half-widths are taken to shrink as runs ** -rate where `compute` makes no forecast itself.
+    convergence_rate: ClassVar[float] = 0.5
+    # The most indices of pairs for one output: those of 1,000 inputs, which fill a 100 MB result.
+    most_pairs: ClassVar[int] = 500_000
+
+    def __init__(
+        self, settings: S, space: InputSpace, seed: int, costs: Sequence[float] = (1.0,)
+    ) -> None:
+        """`costs` is that of one run at each level, the model itself being level 0 and cost 1."""
+        self.settings, self.space, self.seed, self.costs = settings, space, seed, tuple(costs)
+        defaults = tuple(kind for kind in ("first", "total") if kind in self.kinds)
+        self.requested = tuple(dict.fromkeys(settings.indices or defaults))
+        for kind in self.requested:
+            if kind not in self.kinds:
+                raise InputError(
+                    f"method {settings.method!r} has no {kind!r} indices; "
+                    f"ask for {', '.join(self.kinds) or 'none'}, or choose another method.",
+                    "indices",
+                )
+        pairs = math.comb(len(space.factors), 2) * len({"second", "closed"} & {*self.requested})
+        if pairs > self.most_pairs:
+            raise InputError(
+                f"{len(space.factors):,} inputs have {pairs:,} such indices of pairs, and the "
+                f"limit is {self.most_pairs:,} for {settings.method!r}; group the inputs, "
+                "or screen them first with first and total indices.",
+                "indices",
+            )
+        for group in space.groups:
+            if group.kind not in self.group_kinds:
+                raise InputError(
+                    f"method {settings.method!r} cannot honour the {group.kind} group "
+                    f'{group.label!r}; use method = "saltelli", or remove the group.',
+                    "method",
+                )
+
+    @abstractmethod
+    def next_block(self, history: History) -> Block | Stop:
+        """The next points. A block that costs more than `remaining` ends the analysis."""
+
+    @abstractmethod
+    def compute(self, history: History) -> Estimate:
+        """Indices of each output column and, with several columns, of the aggregate `*`.
+
+        At least two runs have succeeded, and at least one column varies.
+        """
+
+    def fit_surrogate(self, history: History) -> Surrogate | None:
+        return None
+
+    def diagnose(self, history: History) -> dict[str, Any]:
+        """Plain data for the report that is too dear or too large to make at every step."""
+        return {}
+
+    def has_enough_runs(self, history: History) -> bool:
+        """Whether the runs are enough to stop on, whatever the intervals say."""
+        return True
+
+    def is_precise(self, history: History) -> bool:
+        return self.estimate(history).indices.widest <= self.settings.tolerance
+
+    def region_doubt(self, region: FailingRegion) -> str:
+        """Why the method cannot describe the part that ran; empty if it can."""
+        return ""
+
+    def model_runs(self, history: History) -> History:
+        """The runs of the model itself, without those of cheaper levels."""
+        return history
+
+    def propose(self, history: History) -> Block | Stop:
+        history = self.analysed(history)
+        with single_threaded():
+            if history.blocks and self.settings.tolerance > 0 and self.has_enough_runs(history):
+                if self.is_precise(history):
+                    return Stop("tolerance")
+                if self._is_hopeless(history):
+                    return Stop("doubt")
+            if self._is_surely_constant(history):
+                return Stop(
+                    "constant",
+                    f"Stopped early, since no output has varied in {history.runs:,} runs. "
+                    "To search on for a rare effect, set tolerance = 0.",
+                )
+            block = self.next_block(history)
+        if isinstance(block, Stop):
+            return block
+        cost = len(block) * self.costs[block.level]
+        if 0 < cost <= self.remaining(history) + 1e-9:
+            return block
+        if not history.blocks:
+            raise InputError(
+                f"method {self.settings.method!r} needs at least {math.ceil(cost)} runs "
+                f"for these inputs; raise max_runs from {self.settings.max_runs}.",
+                "max_runs",
+            )
+        return Stop("budget")
+
+    def estimate(self, history: History) -> Estimate:
+        history = self.analysed(history)
+        return history.memo(
+            (self, "estimate"), lambda: self._undoubted(history).doubted(self._doubts(history))
+        )
+
+    def region(self, history: History) -> FailingRegion | None:
+        """Where runs fail; None if none has, or all have."""
+
+        def learn() -> FailingRegion | None:
+            if history.succeeded.all() or not history.succeeded.any():
+                return None
+            with single_threaded():
+                return FailingRegion.learn(self.space, history.points, history.succeeded)
+
+        return history.memo((self, "region"), learn)
+
+    def surrogate(self, history: History) -> Surrogate | None:
+        history = self.analysed(history)
+        with single_threaded():
+            return self.fit_surrogate(history) if _can_estimate(history) else None
+
+    def diagnostics(self, history: History) -> dict[str, Any]:
+        history = self.analysed(history)
+        with single_threaded():
+            return self.diagnose(history) if _can_estimate(history) else {}
+
+    def analysed(self, history: History) -> History:
+        if self.settings.outputs is None or not history.blocks:
+            return history
+        with located("outputs"):
+            return history.selected(self.settings.outputs)
+
+    def remaining(self, history: History) -> float:
+        """The budget that is left, in runs of the model itself."""
+        spent = sum(len(block) * self.costs[block.level] for block in history.blocks)
+        return self.settings.max_runs - spent
+
+    def rng(self, purpose: str, step: int = 0) -> np.random.Generator:
+        return generator(self.seed, f"{self.settings.method}/{purpose}", step)
+
+    def terms(self) -> tuple[Term, ...]:
+        """The indices asked for. `second` is a pair's interaction, `closed` its whole part."""
+        names = [factor.name for factor in self.space.factors]
+        return tuple(
+            Term(kind, inputs)
+            for kind in self.requested
+            for inputs in combinations(names, 2 if kind in ("second", "closed") else 1)
+        )
+
+    def _is_surely_constant(self, history: History) -> bool:
+        """By the rule of three, what these runs all missed is rarer than the tolerance."""
+        enough = history.runs * self.settings.tolerance >= 3 and history.runs >= _FEWEST_FLAT_RUNS
+        return enough and bool(history.succeeded.any()) and not varying_columns(history).any()
+
+    def _is_hopeless(self, history: History) -> bool:
+        if not (doubts := self._doubts(history)):
+            return False
+        if any(doubt.share >= 1 for doubt in doubts):
+            return True
+        widest = self._undoubted(history).indices.widest
+        rest = (1 - _HOPELESS) * self.estimate(history).indices.widest
+        return math.isfinite(widest) and widest <= max(self.settings.tolerance, rest)
+
+    def _undoubted(self, history: History) -> Estimate:
+        return history.memo((self, "undoubted"), lambda: self._estimate(history))
+
+    def _doubts(self, history: History) -> list[Doubt]:
+        """Those that no further run would lift."""
+        return history.memo((self, "doubts"), lambda: self._find_doubts(history))
+
+    def _find_doubts(self, history: History) -> list[Doubt]:
+        if not _can_estimate(history):
+            return []
+        runs = self.model_runs(history)
+        doubts = _code_doubts(runs) if self.settings.check_codes else []
+        if region := self.region(runs):
+            names = ", ".join(self.space.names[column] for column in region.unmapped)
+            unmapped = f"Runs fail in a pattern of {names} that could not be mapped" * bool(names)
+            if why := unmapped or self.region_doubt(region):
+                share = 1 - runs.succeeded.mean() if self.region_doubt(region) else region.misfit
+                text = (
+                    f"{why}, so the indices of the part that ran cannot be told. Mend the "
+                    "failures, or narrow the inputs' ranges to where runs succeed."
+                )
+                doubts.append(Doubt(text, _MOST_INFLUENCE * share))
+        return doubts
+
+    def _estimate(self, history: History) -> Estimate:
+        if not history.blocks:
+            return Estimate(Indices.empty())
+        with single_threaded():
+            estimate = (
+                self.compute(history) if _can_estimate(history) else Estimate(Indices.empty())
+            )
+        needed, tolerance = estimate.runs_needed, self.settings.tolerance
+        if needed is None and tolerance > 0 and math.isfinite(widest := estimate.indices.widest):
+            growth = (widest / tolerance) ** (1 / self.convergence_rate)
+            spent = self.settings.max_runs - self.remaining(history)
+            needed = max(0, math.ceil(spent * (growth - 1)))
+        warnings = (*self._warnings(self.model_runs(history)), *estimate.warnings)
+        return replace(estimate, warnings=warnings, runs_needed=needed)
+
+    def _warnings(self, history: History) -> list[str]:
+        warnings = []
+        if not all(block.succeeded.all() for block in history.blocks):
+            region = self.region(history)
+            warnings.append(
+                describe_failures(self.space, history.points, history.succeeded, region)
+                + " The indices describe only the part of the input space that ran."
+                * (not (region and (region.unmapped or self.region_doubt(region))))
+            )
+        varies = varying_columns(history)
+        for name, columns in history.layout.slices.items():
+            if history.succeeded.sum() > 1 and not varies[columns].any():
+                warnings.append(
+                    f"Output {name!r} is constant, up to rounding, so it has no indices. "
+                    "The inputs may not reach the model: check its templates and readers."
+                )
+        return warnings
+
+
+def _code_doubts(history: History) -> list[Doubt]:
+    outputs, doubts = history.outputs[:_MOST_RUNS_FOR_CODES], []
+    for name, part in history.layout.slices.items():
+        steps = np.unique(np.linspace(part.start, part.stop - 1, _MOST_STEPS_FOR_CODES).astype(int))
+        steps = np.union1d(steps, part.start + np.fmax.reduce(np.abs(outputs[:, part])).argmax())
+        if codes := sorted({code for step in steps for code in suspected_codes(outputs[:, step])}):
+            listed = ", ".join(map(spelt, codes))
+            count = np.isin(history.outputs[:, part], codes).any(axis=1).sum()
+            text = (
+                f"Output {name!r} is {listed} in {count:,} of {history.runs:,} runs, which looks "
+                f"like a code for failure. If it is, declare it: `missing = [{listed}]` under "
+                f"[model], or `--missing {listed.replace(' ', '')}` for a table; a Python function "
+                "may return NaN. If it is a real result, set `check_codes = false` under "
+                "[sensitivity]."
+            )
+            doubts.append(Doubt(text, 1.0))
+    return doubts
+
+
+def _can_estimate(history: History) -> bool:
+    return bool(history.blocks) and bool(varying_columns(history).any())

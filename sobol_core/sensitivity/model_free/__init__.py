@@ -1,0 +1,1 @@
+"""The methods that need no surrogate, one in each module."""

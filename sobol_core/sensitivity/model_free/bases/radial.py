@@ -1,0 +1,138 @@
+"""The design of `saltelli` and `morris`: two Sobol' samples, and hybrids of each pair of rows."""
+
+from abc import abstractmethod
+from collections.abc import Iterable
+
+import numpy as np
+
+from sobol_core.arrays import Booleans, Floats, Integers
+from sobol_core.designs.pick_freeze import hybrid
+from sobol_core.designs.schedule import Doubling
+from sobol_core.designs.sobol import sobol_points
+from sobol_core.loop.history import Block, History, Stop
+from sobol_core.sensitivity.model_free.bases.incremental import (
+    ModelFreeMethod,
+    S,
+    increments_of,
+)
+
+_FEWEST_ROWS = 4
+
+
+class RadialMethod(ModelFreeMethod[S]):
+    """Each row of the design has a run in each of several slots.
+
+    Slot 0 is sample A and slot 1 sample B. Then comes, for each factor, A with that factor from B;
+    and, where `mirror` names a sample, for each factor B with that factor from that sample. A block
+    holds the `slots` of its state, row by row. A slot that is not needed falls behind, and catches
+    up if a tighter tolerance asks for it again, so its runs are always the design's first rows.
+    """
+
+    schedule: Doubling
+    first_rows: int
+    mirror: int | None = None
+
+    @property
+    def count(self) -> int:
+        return len(self.space.factors)
+
+    @property
+    def slots(self) -> int:
+        return 2 + self.count * (1 if self.mirror is None else 2)
+
+    @abstractmethod
+    def needed(self, history: History) -> Booleans:
+        """Which slots after the first two the next block is for; at least one."""
+
+    def next_block(self, history: History) -> Block | Stop:
+        progress, needed = self.progress(history), np.append([True, True], self.needed(history))
+        start = int(progress[needed].min())
+        slots = np.flatnonzero(needed & (progress == start))
+        rows_before = self.schedule.rows_before
+        if history.blocks:
+            rows = max((self.growth(history) - 1) * rows_before(start), self.first_rows)
+            if (ahead := progress[needed & (progress > start)]).size:
+                rows = min(rows, rows_before(int(ahead.min())) - rows_before(start))
+            stop = self.extent(history, start, rows, len(slots))
+        else:
+            fewest = min(self.schedule.units, _FEWEST_ROWS)
+            stop = self.extent(history, 0, self.first_rows, len(slots), fewest)
+        if isinstance(stop, Stop):
+            return stop
+        points = self._points(range(start, stop), slots)
+        return Block(points, {"increments": [start, stop], "slots": slots})
+
+    def schedule_of(self, history: History) -> Doubling:
+        return self.schedule
+
+    def progress(self, history: History) -> Integers:
+        """How many increments each slot has."""
+
+        def find() -> Integers:
+            progress = np.zeros(self.slots, dtype=np.int64)
+            for block in history.blocks:
+                progress[block.state["slots"]] = increments_of(block).stop
+            return progress
+
+        return history.memo((self, "progress"), find)
+
+    def rows(self, history: History) -> Integers:
+        """How many rows each slot has."""
+        rows = np.zeros(self.slots, dtype=np.int64)
+        for block in history.blocks:
+            rows[block.state["slots"]] += len(block) // len(block.state["slots"])
+        return rows
+
+    def further_rows(self, history: History, shortfall: Floats, rate: float) -> Floats:
+        """For each factor's interval to get `shortfall` times narrower, at rows ** -rate."""
+        rows = self.rows(history)[2 : 2 + self.count]
+        return np.ceil(rows * (np.maximum(shortfall, 1) ** (1 / rate) - 1))
+
+    def increment_outputs(self, history: History, increment: int) -> Iterable[tuple[slice, Floats]]:
+        """Batches of the increment's rows, with their centred outputs in every slot."""
+        first = self.schedule.rows_before(increment)
+        parts = []
+        for block in history.blocks:
+            if increment in (increments := increments_of(block)):
+                slots = block.state["slots"]
+                table = block.outputs.reshape(-1, len(slots), block.outputs.shape[1])
+                offset = first - self.schedule.rows_before(increments.start)
+                parts.append((slots, table[offset : offset + self.schedule.size(increment)]))
+        for batch in self.batches(history, len(parts[0][1])):
+            shape = (batch.stop - batch.start, self.slots, len(history.layout.columns))
+            outputs = np.full(shape, np.nan)
+            for slots, table in parts:
+                outputs[:, slots] = table[batch]
+            yield batch, self.centred(history, outputs)
+
+    def slot_outputs(self, history: History, slot: int) -> Floats:
+        """The centred outputs of one slot, in the order of the rows."""
+        parts = [
+            block.outputs[slots.index(slot) :: len(slots)]
+            for block in history.blocks
+            if slot in (slots := block.state["slots"])
+        ]
+        return self.centred(history, np.concatenate(parts))
+
+    def unit_samples(self, increment: int) -> Floats:
+        """(samples, rows, inputs): A, B and, if it is the mirror, a third."""
+        samples, dimension = max(2, 1 + (self.mirror or 0)), self.space.dimension
+        rng = self.rng("scrambling", self.schedule.unit(increment))
+        points = sobol_points(rng, samples * dimension, *self.schedule.span(increment))
+        # An input's two values meet in every term, and neighbouring columns are the best spread.
+        a, b = points[:, : 2 * dimension : 2], points[:, 1 : 2 * dimension : 2]
+        return np.stack([a, b, points[:, -dimension:]][:samples])
+
+    def _points(self, increments: range, slots: Integers) -> Floats:
+        unit = np.concatenate([self.unit_samples(increment) for increment in increments], axis=1)
+        # A group changes as a whole, so mixing physical values keeps its dependence.
+        samples = self.space.from_unit(unit.reshape(-1, unit.shape[2])).reshape(unit.shape)
+        points = np.empty((unit.shape[1], len(slots), unit.shape[2]))
+        for place, slot in enumerate(slots):
+            if slot < 2:
+                points[:, place] = samples[slot]
+                continue
+            mirrored, factor = divmod(slot - 2, self.count)
+            base, other = samples[[1, self.mirror or 0]] if mirrored else samples[:2]
+            points[:, place] = hybrid(base, other, self.space.factors[factor].columns)
+        return points.reshape(-1, unit.shape[2])

@@ -1,0 +1,231 @@
+"""First-order, total and second-order indices by pick-freeze on scrambled Sobol' points."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from sobol_core.arrays import Booleans, Floats
+from sobol_core.designs.schedule import Doubling
+from sobol_core.errors import InputError
+from sobol_core.estimators import walsh
+from sobol_core.estimators.moments import (
+    PRODUCT_MOMENTS,
+    TRIPLE_MOMENTS,
+    Reading,
+    product_moments,
+    read_products,
+    read_triples,
+    triple_moments,
+)
+from sobol_core.estimators.pick_freeze import closed_terms, total_terms
+from sobol_core.inputs.space import InputSpace
+from sobol_core.loop.history import Block, History
+from sobol_core.loop.outputs import Layout
+from sobol_core.results.indices import Indices
+from sobol_core.sensitivity.model_free.bases.incremental import PickFreezeSettings
+from sobol_core.sensitivity.model_free.bases.radial import RadialMethod
+
+_FIRST_ROWS = 32
+# Fewer give too rough a spread; more make each net too small to beat plain Monte Carlo.
+_SCRAMBLINGS = 8
+# Owen (2013) finds his third sample worth its runs below this index.
+_SMALL_INDEX = 0.1
+# A model with a rare, large effect looks simple and precise in fewer rows than this.
+_TRUSTED_ROWS = 128
+
+
+class SaltelliSettings(PickFreezeSettings):
+    estimator: (
+        Literal[
+            "glen-isaacs",
+            "monod",
+            "janon",
+            "sobol",
+            "correlation1",
+            "correlation2",
+            "oracle1",
+            "oracle2",
+        ]
+        | None
+    ) = Field(
+        None,
+        description="The formulas; by default `glen-isaacs`, and `oracle1` with the Walsh bound. "
+        "`correlation2` spends one more run a row on each first-order index below 0.1.",
+    )
+
+
+class Saltelli(RadialMethod[SaltelliSettings]):
+    settings_class = SaltelliSettings
+
+    def __init__(
+        self,
+        settings: SaltelliSettings,
+        space: InputSpace,
+        seed: int,
+        costs: Sequence[float] = (1.0,),
+    ) -> None:
+        super().__init__(settings, space, seed, costs)
+        self.interval, self.stable_steps = settings.interval, settings.stable_steps
+        bounded = self.interval == "walsh"
+        self.estimator = settings.estimator or ("oracle1" if bounded else "glen-isaacs")
+        self.third_sample = self.estimator == "correlation2"
+        self._check_choices()
+        self.first_rows = walsh.FIRST_ROWS if bounded else _FIRST_ROWS
+        several = self.interval == "jackknife"
+        self.schedule = Doubling(_SCRAMBLINGS, 1) if several else Doubling(1, self.first_rows)
+        self.rate = 0.7 if several or bounded else 0.5
+        # An interval that only just meets the tolerance may do so by luck, which a retired input
+        # would keep. The Walsh bound has its own margin.
+        self.retires_at = 1.0 if bounded else 0.5
+        self.mirror = 0 if self.wants_pairs else 2 if self.third_sample else None
+        self.pairs = np.triu_indices(self.count * self.wants_pairs, 1)
+        self.triples = self.count * (2 if self.wants_pairs else 1)
+        products = len(self.pairs[0]) + self.count * self.third_sample
+        self.width = TRIPLE_MOMENTS * self.triples + PRODUCT_MOMENTS * products
+        self.check_size(1)
+
+    def adopt(self, points: Floats, outputs: Floats, layout: Layout) -> History:
+        """Runs made elsewhere, as (rows, slots, ...) in SALib's order: A, the hybrids, then B."""
+        if self.interval not in ("asymptotic", "bootstrap") or self.third_sample:
+            raise InputError(
+                "runs made elsewhere take the asymptotic or the bootstrap interval, and any "
+                "estimator but correlation2.",
+                "interval",
+            )
+        stop = max(0, (len(points) - 1) // self.first_rows).bit_length() + 1
+        state = {"increments": [0, stop], "slots": [0, *range(2, self.slots), 1]}
+        block = Block(points.reshape(len(points) * self.slots, -1), state)
+        return History((block.evaluated(outputs.reshape(len(block), -1)),), layout)
+
+    def has_enough_runs(self, history: History) -> bool:
+        if self.rows(history)[0] >= _TRUSTED_ROWS:
+            return True
+        size = self.schedule.size(int(self.progress(history)[0]))
+        return size * self.slots > self.remaining(history)
+
+    def needed(self, history: History) -> Booleans:
+        active, small = np.ones(self.count, dtype=bool), np.zeros(self.count, dtype=bool)
+        retiring = self.settings.tolerance > 0 and self.stable_steps is None
+        retiring = retiring and self.rows(history)[0] >= _TRUSTED_ROWS
+        if (retiring or self.third_sample) and (indices := self.estimate(history).indices).terms:
+            if retiring:
+                active = self._widths(indices) > self.retires_at * self.settings.tolerance
+            if "first" in self.requested:
+                # Judged on the aggregate, or on the only output.
+                first = [term.kind == "first" for term in self.wanted]
+                small = indices.estimate[-1, first] < _SMALL_INDEX
+        if self.mirror is None:
+            return active
+        return np.concatenate([active, active & small if self.third_sample else active])
+
+    def moments(self, history: History, increment: int) -> Iterator[Floats]:
+        for _, outputs in self.increment_outputs(history, increment):
+            a, b, c, mirrors = np.split(outputs, [1, 2, 2 + self.count], axis=1)
+            if self.mirror is None:
+                yield triple_moments(a, b, c)
+            elif self.third_sample:
+                products = product_moments(closed_terms(a, b - mirrors, c), total_terms(a, b))
+                yield np.concatenate([triple_moments(a, b, c), products], axis=1)
+            else:
+                # The mirrors are the same design with A and B exchanged.
+                bases = np.repeat(outputs[:, :2], self.count, axis=1)
+                triples = triple_moments(bases, np.roll(bases, self.count, axis=1), outputs[:, 2:])
+                yield np.concatenate([triples, self._interactions(a, b, c, mirrors)], axis=1)
+
+    def read(self, history: History, sums: Floats) -> Reading:
+        triples, products = np.split(sums, [TRIPLE_MOMENTS * self.triples], axis=-2)
+        first, total = read_triples(triples, "oracle1" if self.third_sample else self.estimator)
+        readings = {"first": first, "total": total}
+        if self.third_sample:
+            improved = self._has_third_sample(history)[:, None]
+            readings["first"] = Reading(*np.where(improved, read_products(products), first))
+        if self.wants_pairs:
+            for kind, both in readings.items():
+                readings[kind] = Reading(*np.mean(np.split(np.stack(both), 2, axis=-2), axis=0))
+            second = readings["second"] = read_products(products)
+            one, other = (readings["first"].of_terms(members) for members in self.pairs)
+            readings["closed"] = second._replace(
+                value=second.value + one.value + other.value,
+                concentration=np.maximum(one.concentration, other.concentration),
+            )
+        joined = Reading.joined([readings[kind] for kind in self.requested])
+        return self.with_unseen(history, joined)
+
+    def integrands(self, history: History) -> Iterator[tuple[list[int], Floats, Floats, Floats]]:
+        bases = np.stack([self.slot_outputs(history, slot) for slot in (0, 1)])
+        improved = self._has_third_sample(history)
+        for factor in range(self.count):
+            c = self.slot_outputs(history, 2 + factor)
+            # A row is whole or missing in all its integrands alike.
+            a, b = bases[:, : len(c)] + 0 * (bases[:, : len(c)].sum(axis=0) + c)
+            centre = np.nansum(a + b, axis=0) / (2 * np.count_nonzero(~np.isnan(a), axis=0))
+            mirror = 2 + self.count + factor
+            other = self.slot_outputs(history, mirror) if improved[factor] else centre
+            partials = {"first": closed_terms(a, b - other, c), "total": total_terms(a, c)}
+            yield (
+                list(range(factor, len(self.wanted), self.count)),
+                np.stack([partials[kind] for kind in self.requested], axis=1),
+                ((a - centre) ** 2 + (b - centre) ** 2) / 2,
+                (a + b) / 2,
+            )
+
+    def details(self, history: History, indices: Indices) -> dict[str, Any]:
+        most, _, *rows = self.rows(history).tolist()
+        names = (factor.name for factor in self.space.factors)
+        return {
+            "explanation": f"Pick-freeze on {most:,} pairs of points, by the {self.estimator} "
+            f"estimator, with {self.interval} intervals.",
+            "retired": {name: n for name, n in zip(names, rows, strict=False) if n < most},
+        }
+
+    def forecast(self, history: History, indices: Indices) -> int:
+        shortfall = self._widths(indices) / self.settings.tolerance
+        further = self.further_rows(history, shortfall, self.rate).max()
+        # Each input goes on until it retires, or until the slowest is done.
+        each = np.minimum(
+            self.further_rows(history, shortfall / self.retires_at, self.rate), further
+        )
+        return int(2 * further + each.sum() * (self.slots - 2) / self.count)
+
+    def _check_choices(self) -> None:
+        if self.wants_pairs and self.count < 2:
+            raise InputError("second and closed need two inputs or groups; remove them.", "indices")
+        if self.wants_pairs and self.third_sample:
+            raise InputError("correlation2 gives no second or closed; choose another.", "estimator")
+        if self.interval == "walsh" and (
+            self.wants_pairs or self.estimator not in ("oracle1", "correlation2")
+        ):
+            raise InputError(
+                "the Walsh bound is for first and total indices by oracle1 or correlation2; "
+                "choose those, or another interval.",
+                "interval",
+            )
+
+    def _interactions(self, a: Floats, b: Floats, c: Floats, mirrors: Floats) -> Floats:
+        """Two factors' changes from opposite ends: their mean product is the interaction."""
+        (i, j), forward, back = self.pairs, c - a, mirrors - b
+        products = (forward[:, i] * back[:, j] + forward[:, j] * back[:, i]) / 2
+        spreads = total_terms(c, mirrors)
+        return product_moments(products, (total_terms(a, b) + spreads[:, i] + spreads[:, j]) / 3)
+
+    def _has_third_sample(self, history: History) -> Booleans:
+        if not self.third_sample:
+            return np.zeros(self.count, dtype=bool)
+        hybrids, mirrors = self.progress(history)[2:].reshape(2, -1)
+        return hybrids == mirrors
+
+    def _widths(self, indices: Indices) -> Floats:
+        """For each factor, the widest half-width of the terms that it is in."""
+        widths = np.zeros(self.count)
+        np.maximum.at(
+            widths, self._members, np.nanmax(indices.high - indices.low, axis=0)[:, None] / 2
+        )
+        return widths
+
+    @cached_property
+    def _members(self) -> np.ndarray:
+        numbers = {factor.name: number for number, factor in enumerate(self.space.factors)}
+        return np.array([[numbers[t.inputs[0]], numbers[t.inputs[-1]]] for t in self.wanted])

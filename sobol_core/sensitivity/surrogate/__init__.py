@@ -1,0 +1,1 @@
+"""The surrogate methods, one in each module."""

@@ -1,0 +1,1 @@
+"""What the surrogate methods are composed of."""

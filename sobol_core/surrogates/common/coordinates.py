@@ -1,0 +1,106 @@
+"""Independent coordinates for inputs that ordered or correlated groups make dependent.
+
+A group's indices do not change under a one-to-one map of its members, so a surrogate may work on
+any such map. The one chosen here is smooth, and makes the members independent.
+"""
+
+import numpy as np
+from scipy import special, stats
+
+from sobol_core.arrays import Floats
+from sobol_core.inputs.distributions import Distribution
+from sobol_core.inputs.groups import Group
+from sobol_core.inputs.parsing import parse_input
+from sobol_core.inputs.space import InputSpace
+
+_EDGE = 1e-15
+_GIBBS_SWEEPS = 50
+
+
+class Coordinates:
+    """`independent` has the columns and factors of `space`, and only plain groups.
+
+    A correlated group becomes the independent normals behind its copula. An ordered group becomes
+    the ratios of consecutive order statistics, the k-th of which follows Beta(k, 1).
+    """
+
+    def __init__(self, space: InputSpace) -> None:
+        self.space = space
+        self._dependent = [
+            (group, [space.names.index(name) for name in group.inputs])
+            for group in space.groups
+            if group.kind != "plain"
+        ]
+        distributions: dict[str, object] = dict(zip(space.names, space.distributions, strict=True))
+        for group, _ in self._dependent:
+            for rank, name in enumerate(group.inputs, start=1):
+                distribution = stats.beta(rank, 1) if group.kind == "ordered" else stats.norm(0, 1)
+                distributions[name] = parse_input(distribution)
+        plain = [Group(name=group.name, inputs=group.inputs) for group in space.groups]
+        self.independent = InputSpace.parse(distributions, plain) if self._dependent else space
+
+    def encode(self, points: Floats, rng: np.random.Generator | None = None) -> Floats:
+        """Physical points in the independent coordinates.
+
+        A discrete member's value stands for a whole cell of them. With `rng` the place in the cell
+        is drawn, so that a sample of the input distribution follows the independent distributions exactly.
+        """
+        encoded = np.array(points, dtype=float)
+        for group, columns in self._dependent:
+            distributions = [self.space.distributions[column] for column in columns]
+            unit = _places(group, distributions, points[:, columns], rng)
+            if group.kind == "ordered":
+                above = np.column_stack([unit[:, 1:], np.ones(len(unit))])
+                encoded[:, columns] = np.minimum(unit / above, 1.0)
+            else:
+                encoded[:, columns] = special.ndtri(_inside(group.uncouple(unit)))
+        return encoded
+
+    def decode(self, encoded: Floats) -> Floats:
+        points = np.array(encoded, dtype=float)
+        for group, columns in self._dependent:
+            if group.kind == "ordered":
+                unit: Floats = np.cumprod(encoded[:, columns[::-1]], axis=1, dtype=float)[:, ::-1]
+            else:
+                unit = group.couple(special.ndtr(encoded[:, columns]))
+            for member, column in enumerate(columns):
+                points[:, column] = self.space.distributions[column].ppf(unit[:, member])
+        return points
+
+
+def _inside(unit: Floats) -> Floats:
+    return np.clip(unit, _EDGE, 1 - _EDGE)
+
+
+def _places(
+    group: Group, distributions: list[Distribution], values: Floats, rng: np.random.Generator | None
+) -> Floats:
+    """The members' places in [0, 1], with the group's dependence."""
+    unit = _inside(
+        np.column_stack(
+            [distribution.cdf(values[:, i]) for i, distribution in enumerate(distributions)]
+        )
+    )
+    discrete = [
+        member for member, distribution in enumerate(distributions) if distribution.is_discrete
+    ]
+    if rng is None or not discrete:
+        return unit
+    widths = np.zeros_like(unit)
+    for member in discrete:
+        widths[:, member] = distributions[member].frozen.pmf(values[:, member])
+    if group.kind == "ordered":
+        return np.sort(_inside(unit + widths * (rng.random(unit.shape) - 0.5)), axis=1)
+    # The copula's normals, given their cells, are a truncated normal: sample it by Gibbs sweeps.
+    low, high = (special.ndtri(_inside(unit + side * widths)) for side in (-0.5, 0.5))
+    normal = special.ndtri(unit)
+    precision = np.linalg.inv(
+        np.where(np.eye(len(distributions), dtype=bool), 1.0, group.correlation or 0)
+    )
+    for member in discrete * _GIBBS_SWEEPS:
+        spread = precision[member, member] ** -0.5
+        centre = normal[:, member] - normal @ precision[member] * spread**2
+        ends = [special.ndtr((end[:, member] - centre) / spread) for end in (low, high)]
+        drawn = centre + spread * special.ndtri(_inside(rng.uniform(*ends)))
+        normal[:, member] = np.clip(drawn, low[:, member], high[:, member])
+    return _inside(special.ndtr(normal))

@@ -1,0 +1,123 @@
+"""Many output columns through a few principal components, so that one fit serves them all."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from sobol_core.arrays import Booleans, Floats, Integers, plain
+from sobol_core.inputs.space import InputSpace
+from sobol_core.loop.outputs import Layout
+from sobol_core.surrogates.common.coordinates import Coordinates
+from sobol_core.surrogates.stored import Surrogate
+
+MOST_COMPONENTS = 24
+MOST_SEPARATE_OUTPUTS = 6
+# Shares of the variance of the column that loses most: that aimed at, and that worth another fit.
+_NEGLIGIBLE_LOSS = 1e-5
+_HARMFUL_LOSS = 1e-3
+_MOST_HALVINGS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """outputs[:, columns] = mean + scale * (scores @ loadings), but for the components left out.
+
+    Columns are standardised first, because each has indices of its own however little it varies.
+    The scores' variances sum to 1. `loss` is the largest share of a column's variance left out.
+    """
+
+    columns: Integers
+    mean: Floats
+    scale: Floats
+    loadings: Floats
+    loss: float = 0.0
+
+    @classmethod
+    def of(cls, outputs: Floats, columns: Integers) -> "Basis":
+        chosen = outputs[:, columns]
+        mean = chosen.mean(axis=0)
+        # Squaring the outputs as they come could overflow, or underflow to a scale of 0.
+        reach = np.abs(chosen - mean).max(axis=0)
+        # A column may be flat in the runs that train, and vary only in later ones.
+        flat = reach == 0
+        scale = np.where(flat, 1.0, reach * ((chosen - mean) / (reach + flat)).std(axis=0))
+        standard = (chosen - mean) / scale
+        _, sizes, directions = linalg.svd(standard, full_matrices=False)
+        held = (sizes[:MOST_COMPONENTS, None] * directions[:MOST_COMPONENTS]) ** 2 / len(chosen)
+        losses = (1 - flat - held.cumsum(axis=0)).max(axis=1)
+        count = min(int(np.sum(losses > _NEGLIGIBLE_LOSS)) + 1, len(losses))
+        kept = directions[:count]
+        signs = np.sign(kept[np.arange(count), np.abs(kept).argmax(axis=1)])
+        loadings = signs[:, None] * kept * np.sqrt(len(columns))
+        return cls(columns, mean, scale, loadings, float(losses[count - 1]))
+
+    def standardise(self, outputs: Floats) -> Floats:
+        return (outputs[..., self.columns] - self.mean) / self.scale
+
+    def scores(self, outputs: Floats) -> Floats:
+        return self.standardise(outputs) @ self.loadings.T / len(self.columns)
+
+    def outputs(self, scores: Floats) -> Floats:
+        return self.mean + self.scale * (scores @ self.loadings)
+
+    def variances(self, covariances: Floats, chosen: slice = slice(None)) -> Floats:
+        """The standardised columns' variances (..., m), from the scores' (..., q, q)."""
+        loadings = self.loadings[:, chosen]
+        products = loadings[:, None, :] * loadings
+        return np.tensordot(covariances, products, axes=2)
+
+
+def reduce_outputs(outputs: Floats, layout: Layout, varying: Booleans) -> list[Basis]:
+    """One basis for each of a few outputs, or one for many; halved where it would lose too much."""
+
+    def bases(columns: Integers, halvings: int) -> list[Basis]:
+        basis = Basis.of(outputs, columns)
+        if basis.loss <= _HARMFUL_LOSS or halvings == 0:
+            return [basis]
+        parts = [part for half in np.array_split(columns, 2) for part in bases(half, halvings - 1)]
+        # Noise is lost however the columns are split.
+        return parts if 4 * max(part.loss for part in parts) < basis.loss else [basis]
+
+    sets = [np.flatnonzero(varying[part]) + part.start for part in layout.slices.values()]
+    sets = [columns for columns in sets if columns.size]
+    if len(sets) > MOST_SEPARATE_OUTPUTS:
+        sets = [np.concatenate(sets)]
+    return [basis for columns in sets for basis in bases(columns, _MOST_HALVINGS)]
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedSurrogate:
+    """All the analysed outputs. `constant` holds the values of the columns that no fit covers."""
+
+    method: str
+    coordinates: Coordinates
+    constant: Floats
+    fits: Sequence[tuple[Basis, Surrogate]]
+
+    def predict(self, points: Floats) -> Floats:
+        encoded = self.coordinates.encode(points)
+        outputs = np.tile(self.constant, (len(points), 1))
+        for basis, fit in self.fits:
+            outputs[:, basis.columns] = basis.outputs(fit.predict(encoded))
+        return outputs
+
+    def to_data(self) -> dict[str, Any]:
+        fits = [{"basis": vars(basis), "fit": fit.to_data()} for basis, fit in self.fits]
+        return plain({"type": self.method, "constant": self.constant, "fits": fits})
+
+
+def load_reduced(
+    data: Mapping[str, Any], space: InputSpace, load_fit: Callable[[Any, InputSpace], Any]
+) -> ReducedSurrogate:
+    coordinates, fits = Coordinates(space), []
+    for stored in data["fits"]:
+        arrays = (
+            np.array(stored["basis"][key]) for key in ("columns", "mean", "scale", "loadings")
+        )
+        columns, mean, scale, loadings = arrays
+        basis = Basis(columns, mean, scale, loadings, stored["basis"]["loss"])
+        fits.append((basis, load_fit(stored["fit"], coordinates.independent)))
+    return ReducedSurrogate(data["type"], coordinates, np.array(data["constant"], float), fits)

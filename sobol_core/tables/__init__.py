@@ -1,1 +1,0 @@
-"""Runs that were made elsewhere: their table, the laws of its columns, and checks on them."""

@@ -1,0 +1,1 @@
+"""The loop on the ledger, and the Prefect tasks that turn it."""

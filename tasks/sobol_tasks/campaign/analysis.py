@@ -1,0 +1,316 @@
+"""The one loop on a ledger. It knows nothing of how runs get made."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, NoReturn, Protocol
+
+from sobol_core.errors import InputError, ModelError
+from sobol_core.failures.giving_up import GiveUpRule, Tally
+from sobol_core.inputs.space import InputSpace
+from sobol_core.loop.history import Block, EvaluatedBlock, History, Stop
+from sobol_core.loop.outputs import Layout
+from sobol_core.loop.returned import varying_scalar
+from sobol_core.loop.usage import Usage
+from sobol_tasks.campaign.watch import FailureWatch, tally_of
+from sobol_tasks.ledger.blocks import BlockStore
+from sobol_tasks.ledger.failures import commonest_cause, explain_failures
+from sobol_tasks.ledger.keys import run_keys
+from sobol_tasks.ledger.runs import Origin, RunStore
+from sobol_tasks.ledger.shapes import input_shape
+from sobol_tasks.ledger.summaries import Finish, finish_of, published, with_finish
+from sobol_tasks.models.messages import Outcome
+
+_FIRST_RUNS_ADVICE = (
+    "Fix the cause and run again; `sobol check` tries a single run. If the model only runs in a "
+    "small part of the inputs' ranges, narrow them or raise [model] give_up_after."
+)
+_MOST_RUNS_ADVICE = (
+    "The runs are kept. Fix the cause and use `sobol retry`, narrow the inputs, or leave a bad "
+    "output out of the stage's `outputs`. To go on regardless, set [model] give_up_after above "
+    "the budget."
+)
+
+
+class Stage(Protocol):
+    """A method, with what the ledger keeps of its answers. `runs` counts distinct runs."""
+
+    name: str
+    budget: int
+    stopping: Any
+    usage: Usage
+    is_search: bool
+
+    def propose(self, history: History) -> Block | Stop: ...
+
+    def may_stop_by(self, stop: Stop) -> bool:
+        """Whether the study still allows an end of this kind."""
+
+    def summary(self, history: History, runs: int, stop: Stop | None) -> dict[str, Any]: ...
+
+    def convergence(self, history: History, runs: int) -> Any: ...
+
+    def diagnostics(self, history: History) -> Any: ...
+
+    def surrogate(self, history: History) -> Any: ...
+
+
+@dataclass(frozen=True, eq=False)
+class OpenBlock:
+    """A stored block, with the keys of its runs and the store that they go to."""
+
+    block: Block
+    space: InputSpace
+    keys: Sequence[bytes]
+    runs: RunStore
+    origin: Origin
+
+    def missing(self) -> list[int]:
+        """The rows still to run, each distinct point once."""
+        rows: dict[bytes, int] = {}
+        for row, key in enumerate(self.keys):
+            if key not in self.runs:
+                rows.setdefault(key, row)
+        return list(rows.values())
+
+    def store(self, rows: Sequence[int], outcomes: Sequence[Outcome]) -> list[Outcome]:
+        keys = [self.keys[row] for row in rows]
+        return self.runs.store(self.origin, keys, self.block.points[list(rows)], outcomes)
+
+
+class Terms(NamedTuple):
+    """What the call brings to an analysis. `give_up_after` has an entry for each level.
+
+    A stage that finished under these `settings` stays finished.
+    """
+
+    call: int
+    settings: Any
+    give_up_after: Sequence[int]
+
+
+class Analysis:
+    """Call `propose`, get the block's missing runs stored, call `estimate`; repeat.
+
+    `history` is as the stage is shown it, and `watch` is that of the open block.
+    """
+
+    watch: FailureWatch
+
+    def __init__(
+        self,
+        stage: Stage,
+        case: str,
+        space: InputSpace,
+        blocks: BlockStore,
+        levels: Sequence[RunStore],
+        terms: Terms,
+    ) -> None:
+        self.stage, self.case, self.space = stage, case, space
+        self.history = History()
+        self.stop: Stop | None = None
+        self.summary: Mapping[str, Any] = {}
+        self._blocks, self._levels, self._terms = blocks, levels, terms
+        self.stayed_finished = False
+        self._raw = History()
+        self._causes: Counter[str] = Counter()
+        self._tally = Tally()
+        self._stored = blocks.stored()
+        self._taken: list[OpenBlock] = []
+        self._keys: set[bytes] = set()
+        self._open: OpenBlock | None = None
+
+    @property
+    def label(self) -> str:
+        return f"{self.stage.name} of {self.case}" if self.case else self.stage.name
+
+    @property
+    def runs(self) -> int:
+        return len(self._keys)
+
+    @property
+    def failed(self) -> int:
+        return self._causes.total()
+
+    @property
+    def blocks(self) -> list[OpenBlock]:
+        return [*self._taken, *([self._open] if self._open else [])]
+
+    def propose(self) -> OpenBlock | Stop:
+        """The block to work on: an unfinished stored one, or else the method's next."""
+        if known := self._open or self.stop:
+            return known
+        opened = self._catch_up()
+        if opened is None:
+            proposal = self._earlier_stop() or self.stage.propose(self.history)
+            if isinstance(proposal, Stop):
+                self._finish(proposal)
+                return proposal
+            self._blocks.add(self.history.step, proposal, self.stage.stopping)
+            opened = self._opened(proposal)
+        if not self.summary:
+            self.summary = self._summary(None)
+            self._blocks.record(self.summary)
+        self._open, level = opened, opened.block.level
+        self.watch = FailureWatch(
+            *(opened.runs, opened.keys, opened.block.points, self._new_rows(opened)),
+            *(self.stage.usage, self._rule(level), None if level else self._tally),
+        )
+        return opened
+
+    def check_runs(self, *, on_trial: bool = False) -> None:
+        """Raise if the open block's runs so far show that more would be wasted.
+
+        `on_trial`, a few first runs that all fail are enough; runs made by hand are not.
+        """
+        assert self._open
+        runs = self._open.runs
+        self._check_scalars(runs)
+        if on_trial and self.watch.first_runs_failed():
+            self._give_up(runs, self.watch.judged_keys())
+        if tally := self.watch.most_runs_failed():
+            self._give_up(runs, self.watch.judged_keys(), tally)
+
+    def estimate(self) -> None:
+        """Take in the open block, all of whose runs are stored."""
+        assert self._open
+        self.check_runs()
+        self._take(self._open)
+        self._open = None
+        self.summary = self._summary(None)
+        convergence = self.stage.convergence(self.history, self.runs)
+        self._blocks.record_step(self.history.step - 1, convergence, self.summary)
+
+    def run_out_of_time(self) -> None:
+        self.summary = {**self.summary, "stopped_by": "time"}
+        self._blocks.record(self.summary)
+
+    def keep_stored_answer(self, warning: str) -> None:
+        """End a finished stage as it was stored, since its answer cannot be worked out again."""
+        stored = self._blocks.summary()
+        stored["warnings"] = list(dict.fromkeys([*stored["warnings"], warning]))
+        self._blocks.amend(stored)
+        finish = finish_of(stored)
+        assert finish
+        self.summary, self.stop, self.stayed_finished = published(stored), finish.stop, True
+
+    def model_history(self) -> History:
+        """The model's own runs with all their good outputs, without those of cheaper levels."""
+        if all(taken.block.level == 0 for taken in self._taken):
+            return self._raw
+        layout = self._levels[0].layout or Layout()
+        own = [_evaluated(taken, layout) for taken in self._taken if taken.block.level == 0]
+        return History(tuple(own), layout)
+
+    def _earlier_stop(self) -> Stop | None:
+        """Stopping rules change between releases; what a user has finished must not reopen."""
+        finish = None if self.summary else finish_of(self._blocks.summary())
+        self.stayed_finished = bool(
+            finish
+            and finish.settings == self._terms.settings
+            and finish.failed in (None, self.failed)
+            and self.stage.may_stop_by(finish.stop)
+        )
+        return finish.stop if finish and self.stayed_finished else None
+
+    def _summary(self, stop: Stop | None) -> dict[str, Any]:
+        summary = self.stage.summary(self.history, self.runs, stop)
+        causes = [commonest_cause(self._causes)] if self._causes else []
+        return published(summary | {"warnings": [*summary["warnings"], *causes]})
+
+    def _rule(self, level: int) -> GiveUpRule:
+        return GiveUpRule(self._terms.give_up_after[level], self.stage.is_search)
+
+    def _new_rows(self, opened: OpenBlock) -> list[int]:
+        rows: dict[bytes, int] = {}
+        for row, key in enumerate(opened.keys):
+            if key not in self._keys:
+                rows.setdefault(key, row)
+        return list(rows.values())
+
+    def _check_scalars(self, runs: RunStore) -> None:
+        for name, values in runs.scalars.varying().items():
+            if name in runs.rules.used(runs.layout or Layout(((name, None),))):
+                self._blocks.record(self._summary(None))
+                advice = ' Then set on_change = "restart", as the stored runs are wrong.'
+                raise InputError(varying_scalar(name, sorted(values)) + advice, "model.vectorized")
+
+    def _give_up(
+        self, runs: RunStore, keys: Sequence[bytes], tally: Tally | None = None
+    ) -> NoReturn:
+        """Without a `tally`, all of the runs `keys` have failed."""
+        layout = runs.layout_for(keys)
+        runs.judge(layout if layout.lengths else None)
+        self._blocks.record(self._summary(None) | {"stopped_by": "failures"})
+        headline, advice = f"The first {len(set(keys))} runs all failed.", _FIRST_RUNS_ADVICE
+        if tally and (tally.failed < tally.runs or runs.layout):
+            headline = (
+                f"Stopped the {self.label}, since {tally.failed:,} of {tally.runs:,} runs failed."
+            )
+            advice = _MOST_RUNS_ADVICE
+        raise ModelError(explain_failures(runs.ledger, runs.generation, headline, advice))
+
+    def _catch_up(self) -> OpenBlock | None:
+        for block, stopping, is_estimated in self._stored:
+            opened = self._opened(block)
+            is_whole = all(key in opened.runs for key in opened.keys)
+            if is_whole and is_estimated:
+                self._take(opened)
+            elif is_whole or is_estimated or stopping == self.stage.stopping:
+                return opened
+            else:
+                # A looser tolerance or a smaller budget may no longer call for this block.
+                self._blocks.withdraw(self.history.step)
+        return None
+
+    def _opened(self, block: Block) -> OpenBlock:
+        runs, shape = self._levels[block.level], input_shape(self.space, block.constants)
+        origin = Origin(self._terms.call, self._blocks.id, block.level, runs.ledger.shape_id(shape))
+        return OpenBlock(block, self.space, run_keys(runs.salt, shape, block.points), runs, origin)
+
+    def _take(self, opened: OpenBlock) -> None:
+        runs, usage = opened.runs, self.stage.usage
+        self._check_scalars(runs)
+        keys = [opened.keys[row] for row in self._new_rows(opened)]
+        causes = runs.causes(keys, usage)
+        if runs.layout is None and causes.total() == len(keys):
+            self._give_up(runs, keys)
+        runs.settle_layout(keys)
+        self._taken.append(opened)
+        self._keys.update(keys)
+        self._causes += causes
+        if opened.block.level == 0:
+            self._tally += tally_of(len(keys), causes)
+        layout = self._shared_layout()
+        if layout == self._raw.layout:
+            self._raw = self._raw.extended(_evaluated(opened, layout))
+        else:
+            self._raw = History(tuple(_evaluated(b, layout) for b in self._taken), layout)
+        self.history = usage.shown(self._raw)
+
+    def _shared_layout(self) -> Layout:
+        levels = sorted({taken.block.level for taken in self._taken})
+        first, *others = [(self._levels[level].layout or Layout()).lengths for level in levels]
+        shared = tuple(output for output in first if all(output in other for other in others))
+        if not shared:
+            names = " and ".join(str(list(dict(lengths))) for lengths in (first, *others))
+            raise InputError(f"the levels give the outputs {names}; name them alike.", "levels")
+        return Layout(shared)
+
+    def _finish(self, stop: Stop) -> None:
+        history = self.history
+        self.summary = self._summary(stop)
+        # A calibration may have its best point from the runs of other stages.
+        is_lost = history.blocks and self.failed == self.runs and not self.summary.get("best")
+        is_wasted = self._rule(0).applies(self._tally, is_finished=True)
+        if is_lost or (is_wasted and not self.stayed_finished):
+            self._give_up(self._levels[0], self._taken[-1].keys, self._tally)
+        self._blocks.record(
+            with_finish(self.summary, Finish(stop, self._terms.settings, self.failed)),
+            *(self.stage.diagnostics(history), self.stage.surrogate(history)),
+        )
+        self.stop = stop
+
+
+def _evaluated(opened: OpenBlock, layout: Layout) -> EvaluatedBlock:
+    return opened.block.evaluated(opened.runs.outputs(opened.keys, layout))

@@ -1,0 +1,306 @@
+"""Runs made elsewhere: a block's table going out, and its outputs coming back."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from sobol_core.arrays import Floats
+from sobol_core.errors import InputError, located
+from sobol_core.existing_runs.roles import own_columns
+from sobol_core.existing_runs.series import output_of, step_columns
+from sobol_core.inputs.distributions import Distribution
+from sobol_core.inputs.space import InputSpace
+from sobol_core.loop.outputs import Layout
+from sobol_tasks.campaign.analysis import OpenBlock
+from sobol_tasks.files.overwriting import refuse_foreign_table
+from sobol_tasks.files.points import input_column, label_names, table_points
+from sobol_tasks.files.tables import number_column, numbers_or_marks, read_table, write_table
+from sobol_tasks.ledger.keys import DOUBLE, run_name
+from sobol_tasks.ledger.verdicts import OutputRules, RawRuns
+from sobol_tasks.models.messages import Outcome, Unreadable, outcome_of
+from sobol_tasks.publishing.export import unused_name
+
+_OUR_COLUMNS = ("run", "level", "status", "error")
+# A spreadsheet may save numbers as it shows them. In shares of an input's spread:
+_ROUNDING_WITH_NAME, _ROUNDING_WITHOUT = 0.02, 1e-3
+_SAME_OUTPUT = 1e-5
+
+_Run = tuple[OpenBlock, int]
+
+
+def write_block(opened: OpenBlock | None, space: InputSpace, path: Path, has_levels: bool) -> int:
+    """Write the block's missing runs, or only a header if there is none; return their number."""
+    rows = opened.missing() if opened else []
+    inputs: dict[str, Any] = {name: [] for name in (*space.names, *space.constants)}
+    ours: dict[str, Any] = {"run": [], **({"level": []} if has_levels else {})}
+    if opened:
+        inputs = opened.space.columns(opened.block.points[rows], opened.block.constants)
+        names = [run_name(opened.keys[row]) for row in rows]
+        ours = {key: names if key == "run" else opened.block.level for key in ours}
+    write_table(pd.DataFrame({unused_name(k, inputs): v for k, v in ours.items()} | inputs), path)
+    return len(rows)
+
+
+def take_outputs(
+    blocks: Sequence[OpenBlock], path: Path, has_levels: bool, warn: Callable[[str], object]
+) -> Counter[str]:
+    """Store the table's new runs, or none if a row is at fault. Counts the rows by their fate."""
+    counts, new = _read_outputs(_read(blocks, path, warn), blocks, path, has_levels)
+    with blocks[-1].runs.ledger.transaction():
+        for opened, told in new.items():
+            if told:
+                opened.runs.set_aside([opened.keys[row] for row in told])
+                opened.store(list(told), list(told.values()))
+    return counts
+
+
+def refuse_to_overwrite(blocks: Sequence[OpenBlock], path: Path, has_levels: bool) -> None:
+    """Pass only a file that holds nothing but runs that were asked for, and outputs once told."""
+    if not path.is_file() or not path.stat().st_size:
+        return
+    skipped: list[str] = []
+    try:
+        table = _read(blocks, path, skipped.append)
+        counts = _read_outputs(table, blocks, path, has_levels)[0]
+    except InputError:
+        counts = Counter()
+    if counts.keys() != {"known"}:
+        refuse_foreign_table(path, "ask")
+    table, space = _read(blocks, path, skipped.append), blocks[-1].space
+    if "folder" in own_columns(table):
+        raise InputError("this is a table of `sobol export`; ask into another file.", file=path)
+    if skipped:
+        raise InputError(
+            "it holds rows that are commented out, which would be lost; ask into another file.",
+            file=path,
+        )
+    asked = {*_input_names(blocks), *_our_names(space).values()} - {"error", "status"}
+    added = table[[name for name in table if name not in asked]]
+    # A run is known only with its outputs, so any other row with something added has news.
+    if counts["new"] or counts["failed"] or added.notna().any(axis=1).sum() > counts["known"]:
+        raise InputError(
+            "it holds outputs that are not stored yet; give it to `sobol tell`, or ask into "
+            "another file.",
+            file=path,
+        )
+
+
+def _input_names(blocks: Sequence[OpenBlock]) -> list[str]:
+    return list(dict.fromkeys(n for b in blocks for n in (*b.space.names, *b.space.constants)))
+
+
+def _our_names(space: InputSpace) -> dict[str, str]:
+    return {name: unused_name(name, {*space.names, *space.constants}) for name in _OUR_COLUMNS}
+
+
+def _known_outputs(blocks: Sequence[OpenBlock]) -> list[str]:
+    return list(dict.fromkeys(n for b in blocks if b.runs.layout for n in b.runs.layout.columns))
+
+
+def _read(blocks: Sequence[OpenBlock], path: Path, warn: Callable[[str], object]) -> pd.DataFrame:
+    """Among numbers, an empty cell is NaN and a word such as `failed` is infinite."""
+    ours = _our_names(blocks[-1].space)
+    expected = [*ours.values(), *_input_names(blocks), *_known_outputs(blocks)]
+    spaces = {id(opened.space): opened.space for opened in blocks}.values()
+    labels: dict[str, set[str]] = defaultdict(set)
+    for space in spaces:
+        for name, texts in label_names(space).items():
+            labels[name].update(texts)
+    return read_table(path, expected, labels=labels, marked=math.inf, warn=warn)
+
+
+def _read_outputs(
+    table: pd.DataFrame, blocks: Sequence[OpenBlock], path: Path, has_levels: bool
+) -> tuple[Counter[str], dict[OpenBlock, dict[int, Outcome]]]:
+    inputs, ours, known = _input_names(blocks), _our_names(blocks[-1].space), _known_outputs(blocks)
+    counts: Counter[str] = Counter()
+    new: dict[OpenBlock, dict[int, Outcome]] = defaultdict(dict)
+    if table.empty:
+        return counts, new
+    with located(file=path):
+        named = ours["run"] in table
+        runs = _by_name(table, ours["run"], blocks) if named else _by_value(table, blocks)
+        # `error` or `status` may be an output's name; only words in them speak of a failure.
+        others = {*inputs, ours["run"], *([ours["level"]] if has_levels else [])}
+        outcomes = _outcomes(table, ours, others, known, blocks[-1].runs.rules)
+        for number, ((opened, row), outcome) in enumerate(zip(runs, outcomes, strict=True), 1):
+            with located(f"data row {number}"):
+                fate = _fate(opened, row, outcome, new[opened].get(row))
+            counts[fate] += 1
+            if outcome and fate != "known":
+                new[opened][row] = outcome
+    return counts, new
+
+
+def _fate(opened: OpenBlock, row: int, outcome: Outcome | None, earlier: Outcome | None) -> str:
+    if outcome is None:
+        return "blank"
+    runs, key = opened.runs, opened.keys[row]
+    if outcome.values and (problem := runs.conformed(outcome._replace(error="")).error):
+        raise InputError(f"{problem}; give the same output columns each time.")
+    layout = runs.layout or Layout(outcome.lengths or (earlier.lengths if earlier else ()))
+    told = _good_values(outcome, layout, runs.rules)
+    used = layout.select(name for name in layout.names if name in runs.rules.used(layout))[1]
+    fate = "new" if outcome.values and np.isfinite(told[used]).all() else "failed"
+    if not earlier and key not in runs:
+        return fate
+    if not outcome.values:
+        return "known"
+    stored = (
+        _good_values(earlier, layout, runs.rules) if earlier else runs.outputs([key], layout)[0]
+    )
+    had, has = np.isfinite(stored), np.isfinite(told)
+    if not np.isfinite(stored[used]).all() and fate == "new":  # A success replaces a failure.
+        return fate
+    if (changed := had & has & ~np.isclose(stored, told, _SAME_OUTPUT, 0)).any():
+        raise InputError(
+            f"run {run_name(key)} was told {stored[changed][:3].tolist()} before, and now "
+            f"{told[changed][:3].tolist()}; nothing was stored. Remove the row, or if the earlier "
+            'outputs are wrong, change [model] version with on_change = "restart".'
+        )
+    return fate if has[had].all() and has.sum() > had.sum() else "known"
+
+
+def _good_values(outcome: Outcome, layout: Layout, rules: OutputRules) -> Floats:
+    if not outcome.values:
+        return np.full(len(layout.columns), np.nan)
+    values = np.frombuffer(outcome.values, DOUBLE)[None]
+    return np.asarray(RawRuns(Layout(outcome.lengths), values, rules.missing).laid_out(layout)[0])
+
+
+def _by_name(table: pd.DataFrame, column: str, blocks: Sequence[OpenBlock]) -> list[_Run]:
+    asked = {
+        run_name(key): (opened, row)
+        for opened in blocks
+        for row, key in reversed(list(enumerate(opened.keys)))
+    }
+    names = [str(name).strip().lower() for name in table[column]]
+    for number, name in enumerate(names, 1):
+        if name not in asked:
+            raise InputError(
+                f"{name!r} is no run that this study asks for; keep the column as `sobol ask` "
+                "wrote it, and the study as it was then.",
+                f"data row {number}",
+            )
+    runs = [asked[name] for name in names]
+    for opened in dict.fromkeys(opened for opened, _ in runs):
+        here = [number for number, run in enumerate(runs) if run[0] is opened]
+        points = opened.block.points[[runs[number][1] for number in here]]
+        for name, distribution, values in zip(
+            opened.space.names, opened.space.distributions, points.T, strict=True
+        ):
+            if name in table:
+                gaps = np.abs(input_column(table, name, distribution)[here] - values) / _spread(
+                    distribution
+                )
+                if gaps.max() > _ROUNDING_WITH_NAME:
+                    raise InputError(
+                        f"{name} is not the value asked for under this run's name. Was one column "
+                        "sorted alone, or rounded hard? Take the inputs from `sobol ask` again.",
+                        f"data row {here[gaps.argmax()] + 1}",
+                    )
+    return runs
+
+
+def _by_value(table: pd.DataFrame, blocks: Sequence[OpenBlock]) -> list[_Run]:
+    space = blocks[-1].space
+    if len({(b.origin.level, b.origin.input_shape) for b in blocks}) > 1 or not all(
+        name in table for name in space.names
+    ):
+        raise InputError("keep the column `run` that `sobol ask` wrote; it names each row's run.")
+    first: dict[bytes, _Run] = {}
+    for opened in blocks:
+        for row, key in enumerate(opened.keys):
+            first.setdefault(key, (opened, row))
+    runs, spreads = (
+        list(first.values()),
+        np.array([_spread(distribution) for distribution in space.distributions]),
+    )
+    asked = np.array([opened.block.points[row] for opened, row in runs])
+    gaps, nearest = KDTree(asked / spreads).query(table_points(table, space) / spreads, p=np.inf)
+    if gaps.max() > _ROUNDING_WITHOUT:
+        raise InputError(
+            "these inputs are no point that this study asks for; take them from `sobol ask`, "
+            "with its column `run`. For runs of your own design, use `sobol analyze`.",
+            f"data row {(gaps > _ROUNDING_WITHOUT).argmax() + 1}",
+        )
+    return [runs[index] for index in nearest]
+
+
+def _spread(distribution: Distribution) -> float:
+    return (
+        1.0 if distribution.is_discrete else float(np.ptp(distribution.ppf(np.array([0.01, 0.99]))))
+    )
+
+
+def _outcomes(
+    table: pd.DataFrame,
+    ours: dict[str, str],
+    others: Collection[str],
+    known: Collection[str],
+    rules: OutputRules,
+) -> list[Outcome | None]:
+    """None for a row that lacks a used output as yet. A bad cell spoils only its own output."""
+    outputs, used = _output_columns(table, others, known, rules)
+
+    def words(name: str) -> list[str]:
+        cells = table[ours[name]] if ours[name] in table else [None] * len(table)
+        return [cell.strip() if isinstance(cell, str) else "" for cell in cells]
+
+    outcomes: list[Outcome | None] = []
+    for row, (error, status) in enumerate(zip(words("error"), words("status"), strict=True)):
+        values = {name: column[row] for name, column in outputs.items()}
+        needed = np.hstack([[], *(values[name] for name in values if name in used)])
+        if status.lower().startswith("fail"):
+            outcomes.append(Outcome(error=error or "told as failed"))
+        elif not np.isinf(needed).any() and (np.isnan(needed).any() or not len(needed)):
+            outcomes.append(Outcome(error=error) if error else None)
+        elif bad := [name for name in values if not np.isfinite(values[name]).all()]:
+            cause = error or "told as failed"
+            faults = {name: Unreadable(f"output {name!r}: {cause}") for name in bad}
+            partial = outcome_of(values | faults)
+            outcomes.append(partial if partial.values else Outcome(error=cause))
+        else:
+            outcomes.append(outcome_of(values))
+    return outcomes
+
+
+def _output_columns(
+    table: pd.DataFrame, others: Collection[str], known: Collection[str], rules: OutputRules
+) -> tuple[dict[str, Floats], Collection[str]]:
+    """Each output's column, or its (rows, steps) array for a series; and the outputs in use."""
+    names = [
+        name
+        for name in table.columns
+        if (name in known if known else name not in others and _holds_numbers(table[name]))
+    ]
+    if not names and not {"error", "status"} & set(table.columns):
+        wanted = ", ".join(dict.fromkeys(known)) or "y"
+        raise InputError(f"the table has no outputs; add a column for each, as in: {wanted:.200}.")
+    steps = {output: step_columns(output, names) for output in dict.fromkeys(map(output_of, names))}
+    used = rules.used(Layout(tuple((name, len(each) or None) for name, each in steps.items())))
+    # Without any output that a stage names, all are kept, and the stage says what it lacks.
+    used = used if used & steps.keys() else frozenset(steps)
+    outputs = {}
+    for output, columns in steps.items():
+        if columns and output in names:
+            raise InputError(f"{output!r} is both a column and a series; rename one.")
+        read = [
+            number_column(table, name) if output in used else numbers_or_marks(table[name])
+            for name in columns or [output]
+        ]
+        outputs[output] = np.column_stack(read) if columns else read[0]
+    return outputs, used
+
+
+def _holds_numbers(column: pd.Series) -> bool:
+    """Also with a stray word among them, which is then refused and not passed over."""
+    if pd.api.types.is_datetime64_any_dtype(column):
+        return False
+    return bool(pd.to_numeric(column, errors="coerce").notna().any())

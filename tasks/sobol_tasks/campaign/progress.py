@@ -1,0 +1,90 @@
+"""Live progress on standard error: one line that rewrites itself, or a line now and then."""
+
+import math
+import shutil
+import sys
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+from sobol_tasks.campaign.analysis import Analysis
+from sobol_tasks.models.messages import Outcome
+
+_LOG_SECONDS = 10.0
+
+
+class Progress:
+    """`listener`, if set, hears each line with the share of the stage that is done."""
+
+    def __init__(self) -> None:
+        self.listener: Callable[[str, float], None] | None = None
+        self._live = sys.stderr.isatty()
+        self._analysis: Analysis | None = None
+        self._block = self._done = self._failed_now = self._slots = 0
+        self._shown, self._typical_run = -math.inf, 0.0
+
+    def begin_block(self, analysis: Analysis, missing: int) -> None:
+        if analysis is not self._analysis:
+            self._shown = -math.inf
+        self._analysis, self._block, self._done, self._failed_now = analysis, missing, 0, 0
+
+    def count(self, outcomes: Sequence[Outcome]) -> None:
+        self._done += len(outcomes)
+        self._failed_now += sum(1 for outcome in outcomes if outcome.error)
+
+    def show(self, slots: int, typical_run: float) -> None:
+        analysis = self._analysis
+        if analysis is None or time.monotonic() - self._shown < (0 if self._live else _LOG_SECONDS):
+            return
+        self._shown = time.monotonic()
+        done = analysis.runs + self._done
+        needed = analysis.summary.get("runs_needed")
+        ahead = analysis.stage.budget - analysis.runs
+        left = max(self._block, ahead if needed is None else min(ahead, needed)) - self._done
+        parts = _state(analysis, done, self._failed_now)
+        if not slots:
+            parts.append("waiting for workers")
+        elif typical_run:
+            seconds = math.ceil(left / slots) * typical_run
+            parts.append(f"{'at most' if needed is None else 'about'} {_duration(seconds)} left")
+        self._write(f"{analysis.label}: {', '.join(parts)}", done / max(1, done + left))
+
+    def end_stage(self, analysis: Analysis) -> None:
+        status = analysis.stop.status if analysis.stop else "stopped for now"
+        parts = [*_state(analysis, analysis.runs, 0), status]
+        self._write(f"{analysis.label}: {', '.join(parts)}", 1.0 if analysis.stop else 0.0)
+        self.close()
+
+    def close(self) -> None:
+        if self._live and self._shown > -math.inf:
+            _say("\n")
+        self._analysis, self._shown = None, -math.inf
+
+    def _write(self, line: str, share: float) -> None:
+        self._shown = time.monotonic()
+        width = shutil.get_terminal_size().columns - 1
+        _say(f"\r\x1b[K{line[:width]}" if self._live else f"{line}\n")
+        if self.listener:
+            self.listener(line, share)
+
+
+def _state(analysis: Analysis, done: int, failed_now: int) -> list[str]:
+    failed = analysis.failed + failed_now
+    parts, summary = [f"{done:,} runs done", f"{failed:,} failed"], analysis.summary
+    if summary.get("widest") is not None:
+        parts.append(f"widest interval +-{summary['widest']:.3g}")
+    if summary.get("best"):
+        parts.append(f"best objective {summary['best']['objective']:.6g}")
+    return parts
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.0f} {unit}"
+    return f"{math.ceil(seconds)} s"
+
+
+def _say(text: str) -> None:
+    with suppress(OSError):  # A closed terminal or a full log must not end the campaign.
+        print(text, end="", file=sys.stderr, flush=True)
