@@ -12,9 +12,9 @@ import numpy as np
 
 from sobol_core.arrays import Booleans, Floats
 from sobol_core.estimators.pick_freeze import closed_terms, total_terms
+from sobol_core.estimators.student import NUMERICAL_ERROR, margin
 from sobol_core.inputs.space import InputSpace
 from sobol_core.results.indices import Term
-from sobol_core.surrogates.validation.cross_validated import NUMERICAL_ERROR, margin
 
 FEWEST_BATCHES = 16
 SMALLEST_BATCH = 4
