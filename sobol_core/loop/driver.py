@@ -11,10 +11,11 @@ from sobol_core.calibration.plan import Optimiser
 from sobol_core.errors import InputError, ModelError, located
 from sobol_core.failures.giving_up import GIVE_UP_AFTER, GiveUpRule, Tally
 from sobol_core.inputs.space import InputSpace
+from sobol_core.loop.dispatch import method_usage
 from sobol_core.loop.history import Block, History, Method, Stop
 from sobol_core.loop.outputs import Layout
 from sobol_core.loop.returned import Returned, read_returned, scalar_warning, varying_scalar
-from sobol_core.loop.usage import Usage, method_usage
+from sobol_core.loop.usage import Usage
 
 Model = Callable[[Mapping[str, np.ndarray]], Any]
 

@@ -1,5 +1,6 @@
 """How a model's named numbers and series lie in the columns of one array."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +11,13 @@ from sobol_core.errors import InputError, suggest
 
 DEFAULT_OUTPUT = "y"
 AGGREGATE = "*"
+_STEP = re.compile(r"(.+)\[(\d+)\]", re.DOTALL)
+
+
+def split_step(column: str) -> tuple[str, int | None]:
+    """`flow[3]` is ("flow", 3), and `mass` is ("mass", None)."""
+    found = _STEP.fullmatch(column)
+    return (found[1], int(found[2])) if found else (column, None)
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,12 @@ from typing import Any
 
 from sobol_core.arrays import Floats, plain
 from sobol_core.calibration.problem.objectives import build_objective
+from sobol_core.calibration.problem.usage import calibration_usage
 from sobol_core.errors import located
+from sobol_core.loop.dispatch import method_usage
 from sobol_core.loop.history import Block, History, Stop, stage_status
 from sobol_core.loop.outputs import Layout
-from sobol_core.loop.usage import Usage, calibration_usage, joint_usage, method_usage
+from sobol_core.loop.usage import Usage, joint_usage
 from sobol_core.results.indices import Estimate, Indices
 from sobol_core.results.sensitivity import convergence_point, summarise
 from sobol_core.sensitivity.base import SensitivitySettings
