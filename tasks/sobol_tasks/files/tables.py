@@ -20,6 +20,7 @@ from sobol_tasks.files import cells
 from sobol_tasks.files.grids import Body, Grid, Row, match_names, sheet_grid, text_grid
 from sobol_tasks.files.packed import unpacked
 from sobol_tasks.files.text import decode, read_bytes
+from sobol_tasks.files.writing import drafted
 
 METADATA_KEY = "sobol_flows"
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t", ".dat": "\t"}
@@ -114,14 +115,10 @@ def write_table(
             data = _workbook_bytes(frame)
         else:
             data = _text_bytes(frame, _SEPARATORS[suffix])
-        # Whoever watches for the file must never see half of it.
-        partial = file.with_name(f".{file.name}.{os.getpid()}.partial")
         try:
-            partial.write_bytes(data)
-            partial.replace(file)
+            with drafted(file) as draft:
+                draft.write_bytes(data)
         except OSError as error:
-            if partial.exists():
-                partial.unlink()
             raise InputError(f"cannot be written: {error.strerror}.") from None
 
 

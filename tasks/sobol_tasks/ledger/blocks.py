@@ -23,6 +23,10 @@ def identity_digest(case: str, stage: str, identity: Any) -> str:
     return hashlib.sha256(json.dumps([case, stage, identity], sort_keys=True).encode()).hexdigest()
 
 
+def analysis_stages(ledger: Ledger) -> dict[int, str]:
+    return dict(ledger.rows("SELECT id, stage FROM analyses"))
+
+
 class BlockStore:
     def __init__(self, ledger: Ledger, case: str, stage: str, identity: Any, space: str) -> None:
         """Finds the analysis with this identity, or begins it, and makes it the case's current."""

@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
+from sobol_core.errors import InputError
 from sobol_tasks.ledger.database import Ledger
 
 _LIBRARIES = ("sobol-flows", "numpy", "scipy", "prefect", "distributed")
@@ -34,6 +35,19 @@ def begin_call(ledger: Ledger, study: str, plan: dict[str, Any]) -> int:
 
 def fail_call(ledger: Ledger, call: int, error: str) -> None:
     ledger.write("UPDATE calls SET error = ? WHERE id = ?", error, call)
+
+
+def latest_call(ledger: Ledger) -> Call:
+    calls = all_calls(ledger)
+    if not calls:
+        raise InputError(
+            "this campaign has not begun; start it with `sobol run`.", file=ledger.folder
+        )
+    return calls[-1]
+
+
+def study_text(ledger: Ledger, call: int) -> str:
+    return ledger.value("SELECT study FROM calls WHERE id = ?", call)
 
 
 def all_calls(ledger: Ledger) -> list[Call]:

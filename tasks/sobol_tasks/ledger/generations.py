@@ -2,12 +2,22 @@
 
 import json
 from dataclasses import asdict
+from typing import NamedTuple
 
 from sobol_core.errors import InputError
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.runs import CURRENT, RunStore
+from sobol_tasks.ledger.shapes import as_lengths
 from sobol_tasks.ledger.verdicts import OutputRules
+from sobol_tasks.models.messages import Lengths
 from sobol_tasks.models.recipe import Fingerprint, Model
+
+
+class Generation(NamedTuple):
+    """`lengths` are the outputs that its runs should give, once that is settled."""
+
+    salt: str
+    lengths: Lengths | None
 
 
 def open_runs(ledger: Ledger, level: int, model: Model, rules: OutputRules) -> RunStore:
@@ -57,6 +67,23 @@ def record_fingerprint(ledger: Ledger, level: int, now: Fingerprint, generation:
     parts = json.dumps(asdict(now))
     ledger.write("REPLACE INTO fingerprints VALUES (?, ?, ?)", now.digest, generation, parts)
     ledger.write("REPLACE INTO levels VALUES (?, ?)", level, now.digest)
+
+
+def begin_revision(ledger: Ledger, level: int, now: Fingerprint, generation: int) -> None:
+    """Before its runs are read again: forget a generation's layout and its earlier readers."""
+    ledger.write(
+        "UPDATE generations SET layout = NULL, revision = revision + 1 WHERE id = ?", generation
+    )
+    ledger.write("DELETE FROM fingerprints WHERE generation = ?", generation)
+    record_fingerprint(ledger, level, now, generation)
+
+
+def all_generations(ledger: Ledger) -> dict[int, Generation]:
+    rows = ledger.rows("SELECT id, salt, layout FROM generations")
+    return {
+        number: Generation(salt, as_lengths(ledger.parse(layout)) if layout else None)
+        for number, salt, layout in rows
+    }
 
 
 def _new_generation(ledger: Ledger, fingerprint: Fingerprint) -> int:

@@ -3,18 +3,46 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 from zlib import crc32
 
 import numpy as np
 
 from sobol_core.arrays import Floats
+from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.outputs import Layout
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.keys import DOUBLE
-from sobol_tasks.ledger.runs import CURRENT
-from sobol_tasks.ledger.shapes import as_lengths, input_columns
+from sobol_tasks.ledger.runs import CURRENT, Origin
+from sobol_tasks.ledger.shapes import as_lengths, input_columns, input_shape
 from sobol_tasks.ledger.verdicts import is_code
+
+
+class RunRecord(NamedTuple):
+    """What the table `runs` says about a run, beside its numbers."""
+
+    id: int
+    generation: int
+    call: int
+    analysis: int
+    level: int
+    input_shape: int
+    status: str
+    error: str
+    duration: float
+    finished: float
+    attempt: int
+
+    @property
+    def is_good(self) -> bool:
+        return self.status == "ok"
+
+    @property
+    def origin(self) -> Origin:
+        return Origin(self.call, self.analysis, self.level, self.input_shape)
+
+
+_RECORD = ", ".join(RunRecord._fields)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +62,31 @@ class RunGroup:
     def inputs(self) -> dict[str, list[Any]]:
         return input_columns(self.shape, self.points)
 
+    @property
+    def records(self) -> list[RunRecord]:
+        return list(map(RunRecord, *self.facts.values()))
+
+    def has_inputs_of(self, space: InputSpace) -> bool:
+        """Whether the points have the columns and labels of `space`. Constants may differ."""
+        today = input_shape(space, {})
+        return (self.shape["names"], self.shape["labels"]) == (today["names"], today["labels"])
+
+
+def all_runs(ledger: Ledger) -> list[RunGroup]:
+    return read_groups(ledger, _RECORD, "1")
+
+
+def runs_of(ledger: Ledger, generation: int, *, only_good: bool = False) -> list[RunGroup]:
+    condition = "generation = ? AND status = 'ok'" if only_good else "generation = ?"
+    return read_groups(ledger, _RECORD, condition, generation)
+
+
+def sampled_runs(ledger: Ledger, generation: int, size: int) -> list[RunGroup]:
+    """About `size` of a generation's runs. Keys are hashes, so the least are a fair sample."""
+    stored = ledger.value("SELECT count(*) FROM runs WHERE generation = ?", generation)
+    bound = min(int(size / max(size, stored) * 2**32), 2**32 - 1).to_bytes(4) + b"\xff"
+    return read_groups(ledger, _RECORD, "generation = ? AND key <= ?", generation, bound)
+
 
 def read_groups(ledger: Ledger, facts: str, condition: str, *parameters: Any) -> list[RunGroup]:
     """The runs that count and meet the SQL `condition`; `facts` names columns of `runs`."""
@@ -49,13 +102,13 @@ def read_groups(ledger: Ledger, facts: str, condition: str, *parameters: Any) ->
     shapes, groups = ledger.shapes(), []
     plan = ledger.data("SELECT plan FROM calls ORDER BY id DESC LIMIT 1") or {"models": []}
     codes = {level: model.get("missing", ()) for level, model in enumerate(plan["models"])}
-    for (input_shape, output_shape, level), rows in grouped.items():
+    for (shape, output_shape, level), rows in grouped.items():
         keys, inputs, outputs, *others = zip(*rows, strict=True)
         layout = Layout(as_lengths(shapes[output_shape]))
         named = dict(zip(facts.split(", "), others, strict=True))
         raw = _table(outputs)
         values = np.where(np.isinf(raw) | is_code(raw, codes.get(level, ())), np.nan, raw)
-        groups.append(RunGroup(shapes[input_shape], _table(inputs), layout, values, keys, named))
+        groups.append(RunGroup(shapes[shape], _table(inputs), layout, values, keys, named))
     return groups
 
 

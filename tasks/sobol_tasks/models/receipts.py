@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from sobol_tasks.files.writing import drafted
 from sobol_tasks.models.messages import Outcome
 
 RUNS_FOLDER = "runs"
@@ -18,9 +19,8 @@ def attempt_folder(runs: Path, name: str, attempt: int) -> Path:
 
 
 def write_receipt(path: Path, facts: dict[str, Any]) -> None:
-    draft = path.with_suffix(".draft")
-    draft.write_text(json.dumps(facts))
-    draft.replace(path)
+    with drafted(path) as draft:
+        draft.write_text(json.dumps(facts))
 
 
 def read_receipt(path: Path) -> dict[str, Any] | None:

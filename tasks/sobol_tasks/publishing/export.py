@@ -2,34 +2,31 @@
 
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sobol_tasks.files.overwriting import refuse_foreign_table
 from sobol_tasks.files.tables import write_table
-from sobol_tasks.ledger.calls import all_calls
+from sobol_tasks.ledger.blocks import analysis_stages
+from sobol_tasks.ledger.calls import all_calls, latest_call, study_text
 from sobol_tasks.ledger.database import Ledger
-from sobol_tasks.ledger.groups import RunGroup, read_groups
+from sobol_tasks.ledger.generations import Generation, all_generations
+from sobol_tasks.ledger.groups import RunGroup, all_runs
 from sobol_tasks.ledger.keys import run_name
-from sobol_tasks.ledger.shapes import as_lengths
-from sobol_tasks.models.messages import Lengths
 from sobol_tasks.models.receipts import RUNS_FOLDER
-from sobol_tasks.publishing.results import latest_call, provenance
-
-_FACTS = "id, status, error, duration, finished, level, generation, analysis, call, attempt"
+from sobol_tasks.publishing.results import provenance
 
 
 def run_table(ledger: Ledger) -> pd.DataFrame:
     """Inputs, outputs and provenance, a row for each run, in the order they were stored."""
-    groups = read_groups(ledger, _FACTS, "1")
+    groups = all_runs(ledger)
     if not groups:
         return pd.DataFrame(columns=["run", "status"])
     inputs = pd.concat([pd.DataFrame(group.inputs()) for group in groups], ignore_index=True)
-    layouts = _layouts(ledger)
-    outputs = pd.concat([_outputs(group, layouts) for group in groups], ignore_index=True)
-    facts = pd.concat([pd.DataFrame(dict(group.facts)) for group in groups], ignore_index=True)
+    generations = all_generations(ledger)
+    outputs = pd.concat([_outputs(group, generations) for group in groups], ignore_index=True)
+    facts = pd.concat([pd.DataFrame(group.records) for group in groups], ignore_index=True)
     outputs.columns = [unused_name(name, inputs.columns, "output_") for name in outputs.columns]
     names = pd.Series([run_name(key) for group in groups for key in group.keys])
     taken = [*inputs.columns, *outputs.columns]
@@ -41,8 +38,7 @@ def run_table(ledger: Ledger) -> pd.DataFrame:
 def export_runs(ledger: Ledger, path: Path) -> int:
     refuse_foreign_table(path, "export", ("status", "duration", "finished"))
     table, call = run_table(ledger), latest_call(ledger)
-    study = ledger.value("SELECT study FROM calls WHERE id = ?", call.id)
-    write_table(table, path, provenance(call) | {"study_text": study})
+    write_table(table, path, provenance(call) | {"study_text": study_text(ledger, call.id)})
     return len(table)
 
 
@@ -53,28 +49,20 @@ def unused_name(name: str, taken: Collection[str], prefix: str = "sobol_") -> st
     return name
 
 
-def _layouts(ledger: Ledger) -> dict[int, Lengths]:
-    """The outputs that each generation's runs should give, where that is settled."""
-    rows = ledger.rows("SELECT id, layout FROM generations WHERE layout IS NOT NULL")
-    return {generation: as_lengths(ledger.parse(layout)) for generation, layout in rows}
-
-
-def _outputs(group: RunGroup, layouts: Mapping[int, Lengths]) -> pd.DataFrame:
+def _outputs(group: RunGroup, generations: Mapping[int, Generation]) -> pd.DataFrame:
     """A failed run keeps its good outputs, but not a series of the wrong length."""
     values = group.outputs.copy()
-    generations = np.array(group.facts["generation"])
-    has_failed = np.array(group.facts["status"]) != "ok"
-    for generation, lengths in layouts.items():
-        for name, _ in set(group.layout.lengths) - set(lengths):
-            values[has_failed & (generations == generation), group.layout.slices[name]] = np.nan
+    for row, run in enumerate(group.records):
+        if not run.is_good and (lengths := generations[run.generation].lengths):
+            for name, _ in set(group.layout.lengths) - set(lengths):
+                values[row, group.layout.slices[name]] = np.nan
     return pd.DataFrame(values, columns=group.layout.columns)
 
 
 def _about(ledger: Ledger, names: pd.Series, facts: pd.DataFrame) -> pd.DataFrame:
-    def looked_up(column: str, table: dict[int, Any]) -> pd.Series:
-        return facts[column].map(table)
-
+    """The columns that say where each run came from. `facts` has those of `RunRecord`."""
     calls = all_calls(ledger)
+    salts = {number: generation.salt for number, generation in all_generations(ledger).items()}
     folders = f"{RUNS_FOLDER}/" + names + "-" + facts["attempt"].astype(str)
     return pd.DataFrame(
         {
@@ -83,11 +71,11 @@ def _about(ledger: Ledger, names: pd.Series, facts: pd.DataFrame) -> pd.DataFram
             "error": facts["error"],
             "duration": facts["duration"],
             "finished": pd.to_datetime(facts["finished"].round(), unit="s"),
-            "stage": looked_up("analysis", dict(ledger.rows("SELECT id, stage FROM analyses"))),
+            "stage": facts["analysis"].map(analysis_stages(ledger)),
             "level": facts["level"],
-            "model": looked_up("generation", dict(ledger.rows("SELECT id, salt FROM generations"))),
-            "seed": looked_up("call", {call.id: call.plan["seed"] for call in calls}),
-            "version": looked_up("call", {call.id: call.versions["sobol-flows"] for call in calls}),
+            "model": facts["generation"].map(salts),
+            "seed": facts["call"].map({call.id: call.plan["seed"] for call in calls}),
+            "version": facts["call"].map({call.id: call.versions["sobol-flows"] for call in calls}),
             "folder": folders.where(facts["attempt"] > 0, ""),
         }
     )

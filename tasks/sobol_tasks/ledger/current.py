@@ -1,0 +1,50 @@
+"""What is stored of the analyses that the latest study asks for, by case and stage."""
+
+import json
+from typing import Any, NamedTuple
+
+from sobol_core.inputs.space import InputSpace
+from sobol_core.loop.outputs import Layout
+from sobol_tasks.ledger.database import Ledger
+from sobol_tasks.ledger.shapes import as_lengths
+
+_ANALYSES = "current JOIN analyses ON id = analysis"
+_OF_STAGE = "case_name = ? AND current.stage = ?"
+
+
+class StoredSurrogate(NamedTuple):
+    """`data` is for `load_surrogate`."""
+
+    data: Any
+    space: InputSpace
+    layout: Layout
+
+
+def current_summaries(ledger: Ledger) -> dict[tuple[str, str], Any]:
+    """By case and stage; None for an analysis that has concluded nothing yet."""
+    rows = ledger.rows(f"SELECT case_name, current.stage, summary FROM {_ANALYSES}")
+    return {(case, stage): ledger.parse(summary) for case, stage, summary in rows}
+
+
+def current_diagnostics(ledger: Ledger, case: str, stage: str) -> Any:
+    """Empty if there are none."""
+    return ledger.data(f"SELECT diagnostics FROM {_ANALYSES} WHERE {_OF_STAGE}", case, stage) or {}
+
+
+def current_convergence(ledger: Ledger, case: str, stage: str) -> list[Any]:
+    """A record for each block that has been estimated from, in order."""
+    rows = ledger.rows(
+        "SELECT convergence FROM current JOIN blocks USING (analysis) "
+        f"WHERE {_OF_STAGE} AND convergence NOT NULL ORDER BY step",
+        case,
+        stage,
+    )
+    return [ledger.parse(text) for (text,) in rows]
+
+
+def current_surrogate(ledger: Ledger, case: str, stage: str) -> StoredSurrogate | None:
+    rows = ledger.rows(f"SELECT surrogate, space FROM {_ANALYSES} WHERE {_OF_STAGE}", case, stage)
+    if not rows or not (stored := ledger.parse(rows[0][0])):
+        return None
+    space = InputSpace.parse(**json.loads(rows[0][1]))
+    return StoredSurrogate(stored["data"], space, Layout(as_lengths(stored["layout"])))
