@@ -1,8 +1,8 @@
 """What a sensitivity method answers."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
@@ -16,6 +16,17 @@ class Term(NamedTuple):
 
     kind: str
     inputs: tuple[str, ...]
+
+
+class IndexRow(TypedDict):
+    """One index as `results.json` holds it."""
+
+    output: str
+    kind: str
+    inputs: list[str]
+    estimate: float
+    low: float | None
+    high: float | None
 
 
 class Doubt(NamedTuple):
@@ -47,6 +58,23 @@ class Indices:
         nothing = np.empty((0, 0))
         return cls((), (), nothing, nothing, nothing)
 
+    @classmethod
+    def from_records(cls, rows: Sequence[IndexRow]) -> "Indices":
+        """The inverse of `records`, but for outputs and terms that have no index at all."""
+        outputs: dict[str, int] = {}
+        terms: dict[Term, int] = {}
+        places = [
+            (
+                outputs.setdefault(row["output"], len(outputs)),
+                terms.setdefault(Term(row["kind"], tuple(row["inputs"])), len(terms)),
+            )
+            for row in rows
+        ]
+        figures = np.full((len(outputs), len(terms), 3), np.nan)
+        for place, row in zip(places, rows, strict=True):
+            figures[place] = row["estimate"], row["low"], row["high"]
+        return cls(tuple(outputs), tuple(terms), *np.moveaxis(figures, -1, 0))
+
     @property
     def widest(self) -> float:
         """The largest half-width; infinite while there is no index, or one has no interval."""
@@ -62,14 +90,15 @@ class Indices:
         low = self.low - shares * np.maximum(self.low, 0)
         return replace(self, low=low, high=self.high + shares * np.maximum(1 - self.high, 0))
 
-    def records(self) -> list[dict[str, Any]]:
+    def records(self) -> list[IndexRow]:
         """The rows of `results.json`, leaving out the indices that do not exist."""
         figures = plain(np.stack([self.estimate, self.low, self.high], axis=-1))
         return [
-            {"output": output, "kind": term.kind, "inputs": list(term.inputs)}
-            | {"estimate": estimate, "low": low, "high": high}
+            IndexRow(
+                output=output, kind=kind, inputs=list(inputs), estimate=estimate, low=low, high=high
+            )
             for output, row in zip(self.outputs, figures, strict=True)
-            for term, (estimate, low, high) in zip(self.terms, row, strict=True)
+            for (kind, inputs), (estimate, low, high) in zip(self.terms, row, strict=True)
             if estimate is not None
         ]
 
@@ -80,7 +109,7 @@ class Estimate:
 
     `runs_needed` forecasts the further runs that the tolerance asks for. `details` is small plain
     data, which `results.json` shows beside the indices. `doubts` are the assumptions found broken,
-    a sentence each.
+    a sentence each. `aim` says what the further runs would do, if not reach the tolerance.
     """
 
     indices: Indices
@@ -88,6 +117,7 @@ class Estimate:
     runs_needed: int | None = None
     details: Mapping[str, Any] = field(default_factory=dict)
     doubts: tuple[str, ...] = ()
+    aim: str = ""
 
     def doubted(self, doubts: Iterable[Doubt]) -> "Estimate":
         """With these doubts, and intervals as wide as they make them. Runs do not narrow those."""

@@ -1,53 +1,121 @@
 """The `sensitivity` part of the results, as every driver reports it."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Any, Protocol
 
-from sobol_core.arrays import plain
-from sobol_core.loop.history import Stop, stage_status
+from pydantic import PlainSerializer, PlainValidator
+
 from sobol_core.loop.outputs import AGGREGATE
-from sobol_core.results.indices import Estimate
-from sobol_core.sensitivity.base import SensitivitySettings
+from sobol_core.results.indices import Estimate, Indices, Term
+from sobol_core.results.stage import Number, Record, StageResult
+
+if TYPE_CHECKING:
+    from sobol_core.loop.history import Stop
+
+
+class Precision(Protocol):
+    """What the results repeat of the `[sensitivity]` table."""
+
+    @property
+    def method(self) -> str: ...
+
+    @property
+    def tolerance(self) -> float: ...
+
+    @property
+    def confidence(self) -> float: ...
+
+
+def _as_indices(value: Any) -> Indices:
+    return value if isinstance(value, Indices) else Indices.from_records(value)
+
+
+class SensitivitySummary(StageResult):
+    """`widest` is the largest half-width, and `details` is the method's own plain data."""
+
+    method: str
+    reason: str = ""
+    tolerance: float
+    confidence: float
+    widest: Number
+    runs_needed: int | None = None
+    details: Mapping[str, Any] = {}
+    indices: Annotated[
+        Indices, PlainValidator(_as_indices), PlainSerializer(Indices.records, return_type=Any)
+    ]
+
+    @classmethod
+    def of(
+        cls, settings: Precision, estimate: Estimate, runs: int, stop: "Stop | None"
+    ) -> "SensitivitySummary":
+        """`stop` is None while the stage is running."""
+        stop = stop and stop.given(estimate.doubts)
+        needed = 0 if stop and stop.status == "converged" else estimate.runs_needed
+        warnings = [*estimate.doubts, *estimate.warnings]
+        if stop and stop.status == "budget":
+            if stop.reason:
+                warnings.append(stop.reason)
+            if needed and estimate.aim:
+                warnings.append(f"About {needed:,} more runs would {estimate.aim}.")
+            elif needed:
+                warnings.append(
+                    f"The widest interval is +-{estimate.indices.widest:.3g}, above the tolerance "
+                    f"of {settings.tolerance:g}. About {needed:,} more runs would reach it."
+                )
+        return cls.at(
+            stop,
+            estimate.doubts,
+            runs=runs,
+            warnings=warnings,
+            method=settings.method,
+            reason=stop.reason if stop else "",
+            tolerance=settings.tolerance,
+            confidence=settings.confidence,
+            widest=estimate.indices.widest,
+            runs_needed=needed,
+            details=estimate.details,
+            indices=estimate.indices,
+        )
+
+
+class ConvergencePoint(Record):
+    """One step of the convergence plot: the aggregate's indices, or the only output's.
+
+    The last five fields are None while there is no index.
+    """
+
+    omitted_if_none = ("output", "terms", "estimate", "low", "high")
+
+    runs: int
+    widest: Number
+    output: str | None = None
+    terms: tuple[Term, ...] | None = None
+    estimate: tuple[Number, ...] | None = None
+    low: tuple[Number, ...] | None = None
+    high: tuple[Number, ...] | None = None
+
+    @classmethod
+    def of(cls, estimate: Estimate, runs: int) -> "ConvergencePoint":
+        indices = estimate.indices
+        if not indices.outputs:
+            return cls(runs=runs, widest=indices.widest)
+        row = indices.outputs.index(AGGREGATE) if AGGREGATE in indices.outputs else 0
+        return cls(
+            runs=runs,
+            widest=indices.widest,
+            output=indices.outputs[row],
+            terms=indices.terms,
+            estimate=indices.estimate[row].tolist(),
+            low=indices.low[row].tolist(),
+            high=indices.high[row].tolist(),
+        )
 
 
 def summarise(
-    settings: SensitivitySettings, estimate: Estimate, runs: int, stop: Stop | None
+    settings: Precision, estimate: Estimate, runs: int, stop: "Stop | None"
 ) -> dict[str, Any]:
-    """Plain data for one analysis; `stop` is None while it is running."""
-    stop = stop and stop.given(estimate.doubts)
-    status = stop.status if stop else "running"
-    needed = 0 if status == "converged" else estimate.runs_needed
-    warnings = [*estimate.doubts, *estimate.warnings]
-    if stop and status == "budget":
-        if stop.reason:
-            warnings.append(stop.reason)
-        if needed and estimate.details.get("undecided"):
-            warnings.append(f"About {needed:,} more runs would settle the undecided inputs.")
-        elif needed:
-            warnings.append(
-                f"The widest interval is +-{estimate.indices.widest:.3g}, above the tolerance "
-                f"of {settings.tolerance:g}. About {needed:,} more runs would reach it."
-            )
-    return {
-        "method": settings.method,
-        **stage_status(stop, estimate.doubts),
-        "reason": stop.reason if stop else "",
-        "runs": runs,
-        "tolerance": settings.tolerance,
-        "confidence": settings.confidence,
-        "widest": plain(estimate.indices.widest),
-        "runs_needed": needed,
-        "warnings": warnings,
-        "details": plain(estimate.details),
-        "indices": estimate.indices.records(),
-    }
+    return SensitivitySummary.of(settings, estimate, runs, stop).to_data()
 
 
 def convergence_point(estimate: Estimate, runs: int) -> dict[str, Any]:
-    """One step of the convergence plot: the aggregate's indices, or the only output's."""
-    indices = estimate.indices
-    point: dict[str, Any] = {"runs": runs, "widest": indices.widest}
-    if indices.outputs:
-        row = indices.outputs.index(AGGREGATE) if AGGREGATE in indices.outputs else 0
-        point |= {"output": indices.outputs[row], "terms": indices.terms}
-        point |= {key: getattr(indices, key)[row] for key in ("estimate", "low", "high")}
-    return plain(point)
+    return ConvergencePoint.of(estimate, runs).to_data()

@@ -6,13 +6,15 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from sobol_core.arrays import Floats, plain
+from sobol_core.arrays import Floats
 from sobol_core.designs.sobol import sobol_points
 from sobol_core.errors import InputError, located, suggest
 from sobol_core.failures.description import describe_failures
 from sobol_core.inputs.distributions import Distribution
 from sobol_core.inputs.space import InputSpace
-from sobol_core.loop.history import Block, History, Stop, generator, stage_status
+from sobol_core.loop.history import Block, History, Stop, generator
+from sobol_core.loop.usage import Usage
+from sobol_core.results.sweep import OutputStatistics, SweepSummary
 from sobol_core.settings import Settings
 
 MAX_VALUES = 50_000_000
@@ -82,6 +84,10 @@ class Sweep:
                 "points" if self._axes else "runs",
             )
 
+    @property
+    def usage(self) -> Usage:
+        return Usage(self.settings.outputs, one_by_one=True)
+
     def propose(self, history: History) -> Block | Stop:
         start, dimension = history.runs, self.space.dimension
         stop = min(self.size, start + max(1, _BLOCK_VALUES // dimension))
@@ -97,6 +103,9 @@ class Sweep:
         return Block(self.space.from_unit(unit))
 
     def summary(self, history: History, runs: int, stop: Stop | None) -> dict[str, Any]:
+        return self.result(history, runs, stop).to_data()
+
+    def result(self, history: History, runs: int, stop: Stop | None) -> SweepSummary:
         statistics, warnings = [], []
         if history.blocks:
             with located("outputs"):
@@ -106,13 +115,9 @@ class Sweep:
         if history.blocks and not history.succeeded.all():
             failures = describe_failures(self.space, history.points, history.succeeded)
             warnings.append(f"{failures} An output's statistics describe the runs that gave it.")
-        return {
-            "design": self.settings.design,
-            **stage_status(stop),
-            "runs": runs,
-            "warnings": warnings,
-            "statistics": plain(statistics),
-        }
+        return SweepSummary.at(
+            stop, runs=runs, warnings=warnings, design=self.settings.design, statistics=statistics
+        )
 
     def _latin_points(self, history: History) -> Floats:
         """Fill strata that the earlier points leave empty: a multiple of their number is Latin."""
@@ -152,7 +157,7 @@ class Sweep:
         ]
 
 
-def _statistics(history: History, output: str) -> list[dict[str, Any]]:
+def _statistics(history: History, output: str) -> list[OutputStatistics]:
     """A row for each column of the output, over the runs in which all of it is good."""
     part = history.layout.slices[output]
     values = history.outputs[:, part]
@@ -163,7 +168,7 @@ def _statistics(history: History, output: str) -> list[dict[str, Any]]:
         "sd": good.std(axis=0, ddof=1) if len(good) > 1 else np.nan * good[0],
     } | dict(zip(_QUANTILES, np.quantile(good, [*_QUANTILES.values()], 0), strict=True))
     return [
-        {"output": name, "count": len(good)} | {k: v[column] for k, v in figures.items()}
+        OutputStatistics(output=name, count=len(good), **{k: v[column] for k, v in figures.items()})
         for column, name in enumerate(history.layout.columns[part])
     ]
 

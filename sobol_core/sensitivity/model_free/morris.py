@@ -113,6 +113,8 @@ class Morris(RadialMethod[MorrisSettings]):
     def compute(self, history: History) -> Estimate:
         estimate = super().compute(history)
         undecided = estimate.details["undecided"]
+        if undecided:
+            estimate = replace(estimate, aim="settle the undecided inputs")
         if not undecided or self.settings.tolerance == 0:
             return estimate
         listed = shorten(", ".join(undecided), 200, placeholder=" ...")

@@ -1,0 +1,22 @@
+"""The `sweep` part of the results."""
+
+from sobol_core.results.stage import Number, Record, StageResult
+
+
+class OutputStatistics(Record):
+    """Of one column of the outputs, over the `count` runs that gave it."""
+
+    output: str
+    count: int
+    mean: Number
+    sd: Number
+    min: Number
+    q05: Number
+    median: Number
+    q95: Number
+    max: Number
+
+
+class SweepSummary(StageResult):
+    design: str
+    statistics: tuple[OutputStatistics, ...] = ()
