@@ -8,6 +8,7 @@ from sobol_core.calibration.answer.summary import Answer
 from sobol_core.calibration.problem.domain import Domain, starting_point
 from sobol_core.calibration.problem.objectives import Fit, build_objective
 from sobol_core.calibration.problem.settings import CalibrationSettings
+from sobol_core.calibration.problem.usage import calibration_usage
 from sobol_core.calibration.screening.selection import Screen, Selection
 from sobol_core.calibration.screening.stage import Screening
 from sobol_core.calibration.search.optimiser import Ego
@@ -15,6 +16,8 @@ from sobol_core.errors import InputError
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import Block, History, Stop
 from sobol_core.loop.outputs import Layout
+from sobol_core.loop.usage import Usage
+from sobol_core.results.calibration import CalibrationDiagnostics, CalibrationSummary
 from sobol_core.results.indices import Estimate
 from sobol_core.sensitivity.base import SensitivityMethod
 
@@ -22,14 +25,27 @@ from sobol_core.sensitivity.base import SensitivityMethod
 class Optimiser:
     """The calibration stage as drivers see it. A new `identity` means a new analysis."""
 
+    is_search = True
+
     def __init__(self, ego: Ego, selection: Selection, identity: Mapping[str, Any]) -> None:
         self._ego, self._selection, self.identity = ego, selection, identity
+
+    @property
+    def usage(self) -> Usage:
+        return calibration_usage(self._ego.settings, self._ego.objective)
 
     def propose(self, history: History) -> Block | Stop:
         return self._ego.propose(history)
 
     def estimate(self, history: History) -> Answer:
         return history.memo(self, lambda: Answer(self._ego, self._selection, history))
+
+    def result(self, history: History, stop: Stop | None) -> CalibrationSummary:
+        """The `calibration` part of the results; `stop` is None while it is running."""
+        return CalibrationSummary.from_data(self.summary(history, stop))
+
+    def diagnose(self, history: History) -> CalibrationDiagnostics:
+        return CalibrationDiagnostics.from_data(self.diagnostics(history))
 
     def summary(self, history: History, stop: Stop | None) -> dict[str, Any]:
         """The `calibration` part of the results; `stop` is None while it is running."""
@@ -70,6 +86,11 @@ class Plan:
     def doubts(self) -> tuple[str, ...]:
         """What is in doubt before any run, such as codes among the observations."""
         return self._objective.doubts
+
+    @property
+    def usage(self) -> Usage:
+        """The outputs that its optimiser will use."""
+        return calibration_usage(self.settings, self._objective)
 
     def check(self, layout: Layout) -> None:
         """Raise `InputError` unless the objective can be computed from such outputs."""

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from sobol_core.calibration.problem.usage import objective_usage
 from sobol_core.calibration.screening.selection import Screen
 from sobol_core.errors import InputError
 from sobol_core.loop.history import Block, History, Stop
 from sobol_core.loop.outputs import Layout
+from sobol_core.loop.usage import Usage
 from sobol_core.results.indices import Estimate
 from sobol_core.sensitivity.base import SensitivityMethod
 from sobol_core.surrogates.stored import Surrogate
@@ -28,6 +30,14 @@ class Screening:
         self.stops_early = screen.settings.stop_screening
         if self.stops_early is None:
             self.stops_early = "tolerance" not in method.settings.model_fields_set
+
+    @property
+    def usage(self) -> Usage:
+        settings = self.screen.settings
+        unnamed = self.settings.outputs is None and not settings.alternation
+        if settings.screen_on == "objective" or unnamed:
+            return objective_usage(self.screen.objective)
+        return Usage(self.settings.outputs)
 
     def propose(self, history: History) -> Block | Stop:
         if not any(np.isfinite(block.outputs).any() for block in history.blocks):

@@ -1,0 +1,198 @@
+"""The calibration stage's answer, and the diagnostics that the report draws.
+
+Objectives are as the user sees them, whichever the goal. Inputs are as the model gets them.
+"""
+
+from collections.abc import Mapping
+from typing import Literal
+
+from pydantic import JsonValue, SerializerFunctionWrapHandler, model_serializer
+
+from sobol_core.results.stage import Number, Record, StageResult
+
+Decision = Literal["kept", "undecided", "dropped", "included", "excluded"]
+# What a stage that waits for its screening does not know yet, and its JSON therefore lacks.
+_UNKNOWN_WHILE_WAITING = frozenset(
+    {
+        "reason",
+        "failed",
+        "reused",
+        "objective",
+        "screening",
+        "start",
+        "near_optimal",
+        "rounds",
+        "q2",
+    }
+)
+
+
+class Goal(Record):
+    name: str
+    goal: Literal["minimize", "maximize"]
+
+
+class ScreenedInput(Record):
+    """An input or group, with the largest of the indices that it was judged by."""
+
+    name: str
+    decision: Decision
+    estimate: Number
+    low: Number
+    high: Number
+
+
+class ScreeningReport(Record):
+    """`rule` names the kinds of index judged by; the kept inputs have `explained` of the variance.
+
+    An effect confined to under `unseen_share` of the space may have been missed.
+    """
+
+    omitted_if_none = ("unseen_share",)
+
+    threshold: float
+    rule: str
+    explained: Number = 1.0
+    unseen_share: float | None = None
+    inputs: tuple[ScreenedInput, ...]
+
+
+class ScoredPoint(Record):
+    inputs: dict[str, JsonValue]
+    objective: Number
+
+
+class BestPoint(ScoredPoint):
+    """Under noise, `objective` is the kriging's estimate and `observed` is what the run gave."""
+
+    omitted_if_none = ("observed",)
+
+    outputs: dict[str, Number] = {}
+    observed: float | None = None
+
+
+class NumericRange(Record):
+    """Where an input does nearly as well as at `best`, within the range that was searched."""
+
+    input: str
+    best: int | float
+    low: int | float
+    high: int | float
+    search_low: int | float
+    search_high: int | float
+    identified: bool
+    on_bound: Literal["low", "high"] | None = None
+
+
+class CategoricalRange(Record):
+    """The categories that do nearly as well as `best`."""
+
+    input: str
+    best: JsonValue
+    values: tuple[JsonValue, ...]
+    identified: bool
+    on_bound: None = None
+
+
+InputRange = NumericRange | CategoricalRange
+
+
+class NearOptimal(Record):
+    """The points no worse than `objective`, a cut-off that `basis` explains in a phrase."""
+
+    objective: Number
+    basis: str
+    confidence: float | None = None
+    ranges: tuple[InputRange, ...]
+    runs: tuple[ScoredPoint, ...] = ()
+
+
+class AlternationRound(Record):
+    """`objective` is the best of the round's runs."""
+
+    constants: dict[str, int | float]
+    runs: int
+    objective: Number
+
+
+class CalibrationSummary(StageResult):
+    """The `calibration` part of the results. With no fields given, a stage that has not begun.
+
+    `failed` counts among its own `runs`; `reused` are other stages' runs that it could learn from.
+    `near_optimal` and the kriging's leave-one-out `q2` are worked out only when it stops.
+    """
+
+    reason: str = ""
+    failed: int = 0
+    reused: int = 0
+    objective: Goal | None = None
+    selected: tuple[str, ...] = ()
+    fixed: dict[str, JsonValue] = {}
+    screening: ScreeningReport | None = None
+    best: BestPoint | None = None
+    start: ScoredPoint | None = None
+    near_optimal: NearOptimal | None = None
+    rounds: tuple[AlternationRound, ...] = ()
+    q2: float | None = None
+
+    @model_serializer(mode="wrap")
+    def _without_omitted(self, serialize: SerializerFunctionWrapHandler) -> Mapping[str, object]:
+        omitted = () if self.objective else _UNKNOWN_WHILE_WAITING
+        return {key: value for key, value in serialize(self).items() if key not in omitted}
+
+
+class SearchProgress(Record):
+    """For each run in order: its objective, the best so far, and its round of alternation.
+
+    The first `initial` runs are the first design.
+    """
+
+    objective: tuple[Number, ...]
+    best: tuple[Number, ...]
+    round: tuple[int, ...]
+    initial: int
+
+
+class OutputFit(Record):
+    """One output's observations, and what the best run `simulated` at their steps.
+
+    A `series` also has its whole `curve` at the best run, and at the `start`.
+    """
+
+    output: str
+    series: bool
+    step: tuple[int, ...] = ()
+    observed: tuple[Number, ...]
+    error: tuple[Number, ...] | None = None
+    simulated: tuple[Number, ...]
+    curve: tuple[Number, ...] | None = None
+    start: tuple[Number, ...] | None = None
+    warmup: int = 0
+
+
+class SearchValidation(Record):
+    """Leave-one-out predictions of the loss, on the warped `scale` that the kriging works in."""
+
+    observed: tuple[Number, ...]
+    predicted: tuple[Number, ...]
+    standardised: tuple[Number, ...]
+    q2: Number
+    scale: str = "linear"
+
+
+class NearOptimalSample(Record):
+    """Points spread through the near-optimal set, by column, and their predicted objectives."""
+
+    inputs: dict[str, tuple[JsonValue, ...]]
+    objective: tuple[Number, ...]
+
+
+class CalibrationDiagnostics(Record):
+    """Each part is None where there are too few runs for it, or no observations."""
+
+    omitted_if_none = ("progress", "fit", "validation", "near_optimal")
+
+    progress: SearchProgress | None = None
+    fit: tuple[OutputFit, ...] | None = None
+    validation: SearchValidation | None = None
+    near_optimal: NearOptimalSample | None = None
