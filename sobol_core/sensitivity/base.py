@@ -1,70 +1,39 @@
-"""What all sensitivity methods share: settings, stopping, warnings and the forecast."""
+"""What all sensitivity methods share: the budget, stopping, and the forecast."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations
-from typing import Any, ClassVar, Generic, Literal, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
-from pydantic import Field
+from pydantic import JsonValue
 
 from sobol_core.errors import InputError, located
-from sobol_core.failures.codes import spelt, suspected_codes
-from sobol_core.failures.description import describe_failures
 from sobol_core.failures.region import FailingRegion
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import Block, History, Stop, generator, single_threaded
+from sobol_core.loop.usage import Usage
 from sobol_core.results.indices import Doubt, Estimate, Indices, Term
+from sobol_core.sensitivity.doubts import (
+    code_doubts,
+    constant_warnings,
+    failure_warning,
+    region_doubts,
+)
 from sobol_core.sensitivity.rounding import varying_columns
-from sobol_core.settings import Settings
-from sobol_core.surrogates.stored import Surrogate
+from sobol_core.sensitivity.settings import MAX_RUNS, SensitivitySettings
+from sobol_core.surrogates.common.fitted import Surrogate
 
-Kind = Literal["first", "total", "second", "closed", "shapley"]
-MAX_RUNS = 100_000_000
+__all__ = ["COST_ROUNDING", "MAX_RUNS", "SensitivityMethod", "SensitivitySettings"]
+
+# However loose the tolerance, fewer runs than this do not show that a model is constant.
 _FEWEST_FLAT_RUNS = 128
-# Taking a share of the space away moves an index by up to about this many times that share.
-_MOST_INFLUENCE = 3.0
 # Once a doubt makes up this much of the widest interval, more runs are of no use.
 _HOPELESS = 0.75
-# A code shows in the first runs, and in any step of a series.
-_MOST_RUNS_FOR_CODES = 5000
-_MOST_STEPS_FOR_CODES = 16
-
-
-class SensitivitySettings(Settings):
-    """The keys of `[sensitivity]` that every method takes."""
-
-    # Changing one of these continues an analysis; changing any other key starts a new one.
-    stopping_keys: ClassVar[frozenset[str]] = frozenset(
-        {"tolerance", "max_runs", "confidence", "check_codes"}
-    )
-
-    method: str = Field("auto", description="`auto`, or one of the methods listed below.")
-    indices: tuple[Kind, ...] | None = Field(
-        None,
-        min_length=1,
-        description="Kinds of index; by default `first`, and `total` where the method has it.",
-    )
-    tolerance: float = Field(
-        0.02,
-        ge=0,
-        lt=1,
-        description="Stop when every interval's half-width is at most this; 0 spends the budget.",
-    )
-    confidence: float = Field(0.95, ge=0.5, lt=1, description="Level of the intervals.")
-    max_runs: int = Field(2000, ge=1, le=MAX_RUNS, description="The budget; never exceeded.")
-    outputs: tuple[str, ...] | None = Field(
-        None, min_length=1, description="The outputs to analyse; all by default."
-    )
-    scale_outputs: bool = Field(
-        False, description="Give each output equal weight in the aggregate, as for mixed units."
-    )
-    check_codes: bool = Field(
-        True, description="Doubt outputs such as -9999 or 1e30; `false` if they are real results."
-    )
-
+# A sum of fractional costs may exceed the budget by this much, through rounding alone.
+COST_ROUNDING = 1e-9
 
 S = TypeVar("S", bound=SensitivitySettings)
 
@@ -110,6 +79,10 @@ class SensitivityMethod(ABC, Generic[S]):
                     "method",
                 )
 
+    @property
+    def usage(self) -> Usage:
+        return Usage(self.settings.outputs)
+
     @abstractmethod
     def next_block(self, history: History) -> Block | Stop:
         """The next points. A block that costs more than `remaining` ends the analysis."""
@@ -118,14 +91,14 @@ class SensitivityMethod(ABC, Generic[S]):
     def compute(self, history: History) -> Estimate:
         """Indices of each output column and, with several columns, of the aggregate `*`.
 
-        At least two runs have succeeded, and at least one column varies.
+        At least two runs of the model itself have succeeded, and at least one column varies.
         """
 
     def fit_surrogate(self, history: History) -> Surrogate | None:
         return None
 
-    def diagnose(self, history: History) -> dict[str, Any]:
-        """Plain data for the report that is too dear or too large to make at every step."""
+    def diagnose(self, history: History) -> dict[str, JsonValue]:
+        """Plain data for the report that is too expensive or too large to make at every step."""
         return {}
 
     def has_enough_runs(self, history: History) -> bool:
@@ -161,7 +134,7 @@ class SensitivityMethod(ABC, Generic[S]):
         if isinstance(block, Stop):
             return block
         cost = len(block) * self.costs[block.level]
-        if 0 < cost <= self.remaining(history) + 1e-9:
+        if 0 < cost <= self.remaining(history) + COST_ROUNDING:
             return block
         if not history.blocks:
             raise InputError(
@@ -191,14 +164,15 @@ class SensitivityMethod(ABC, Generic[S]):
     def surrogate(self, history: History) -> Surrogate | None:
         history = self.analysed(history)
         with single_threaded():
-            return self.fit_surrogate(history) if _can_estimate(history) else None
+            return self.fit_surrogate(history) if _can_estimate(self.model_runs(history)) else None
 
     def diagnostics(self, history: History) -> dict[str, Any]:
         history = self.analysed(history)
         with single_threaded():
-            return self.diagnose(history) if _can_estimate(history) else {}
+            return self.diagnose(history) if _can_estimate(self.model_runs(history)) else {}
 
     def analysed(self, history: History) -> History:
+        """The same runs with only the outputs to analyse."""
         if self.settings.outputs is None or not history.blocks:
             return history
         with located("outputs"):
@@ -246,70 +220,31 @@ class SensitivityMethod(ABC, Generic[S]):
         if not _can_estimate(history):
             return []
         runs = self.model_runs(history)
-        doubts = _code_doubts(runs) if self.settings.check_codes else []
+        doubts = code_doubts(runs) if self.settings.check_codes else []
         if region := self.region(runs):
-            names = ", ".join(self.space.names[column] for column in region.unmapped)
-            unmapped = f"Runs fail in a pattern of {names} that could not be mapped" * bool(names)
-            if why := unmapped or self.region_doubt(region):
-                share = 1 - runs.succeeded.mean() if self.region_doubt(region) else region.misfit
-                text = (
-                    f"{why}, so the indices of the part that ran cannot be told. Mend the "
-                    "failures, or narrow the inputs' ranges to where runs succeed."
-                )
-                doubts.append(Doubt(text, _MOST_INFLUENCE * share))
+            doubts += region_doubts(self.space, runs, region, self.region_doubt(region))
         return doubts
 
     def _estimate(self, history: History) -> Estimate:
         if not history.blocks:
             return Estimate(Indices.empty())
+        runs = self.model_runs(history)
         with single_threaded():
-            estimate = (
-                self.compute(history) if _can_estimate(history) else Estimate(Indices.empty())
-            )
+            estimate = self.compute(history) if _can_estimate(runs) else Estimate(Indices.empty())
         needed, tolerance = estimate.runs_needed, self.settings.tolerance
         if needed is None and tolerance > 0 and math.isfinite(widest := estimate.indices.widest):
             growth = (widest / tolerance) ** (1 / self.convergence_rate)
             spent = self.settings.max_runs - self.remaining(history)
             needed = max(0, math.ceil(spent * (growth - 1)))
-        warnings = (*self._warnings(self.model_runs(history)), *estimate.warnings)
+        warnings = (*self._warnings(runs), *estimate.warnings)
         return replace(estimate, warnings=warnings, runs_needed=needed)
 
-    def _warnings(self, history: History) -> list[str]:
-        warnings = []
-        if not all(block.succeeded.all() for block in history.blocks):
-            region = self.region(history)
-            warnings.append(
-                describe_failures(self.space, history.points, history.succeeded, region)
-                + " The indices describe only the part of the input space that ran."
-                * (not (region and (region.unmapped or self.region_doubt(region))))
-            )
-        varies = varying_columns(history)
-        for name, columns in history.layout.slices.items():
-            if history.succeeded.sum() > 1 and not varies[columns].any():
-                warnings.append(
-                    f"Output {name!r} is constant, up to rounding, so it has no indices. "
-                    "The inputs may not reach the model: check its templates and readers."
-                )
-        return warnings
-
-
-def _code_doubts(history: History) -> list[Doubt]:
-    outputs, doubts = history.outputs[:_MOST_RUNS_FOR_CODES], []
-    for name, part in history.layout.slices.items():
-        steps = np.unique(np.linspace(part.start, part.stop - 1, _MOST_STEPS_FOR_CODES).astype(int))
-        steps = np.union1d(steps, part.start + np.fmax.reduce(np.abs(outputs[:, part])).argmax())
-        if codes := sorted({code for step in steps for code in suspected_codes(outputs[:, step])}):
-            listed = ", ".join(map(spelt, codes))
-            count = np.isin(history.outputs[:, part], codes).any(axis=1).sum()
-            text = (
-                f"Output {name!r} is {listed} in {count:,} of {history.runs:,} runs, which looks "
-                f"like a code for failure. If it is, declare it: `missing = [{listed}]` under "
-                f"[model], or `--missing {listed.replace(' ', '')}` for a table; a Python function "
-                "may return NaN. If it is a real result, set `check_codes = false` under "
-                "[sensitivity]."
-            )
-            doubts.append(Doubt(text, 1.0))
-    return doubts
+    def _warnings(self, runs: History) -> list[str]:
+        if all(block.succeeded.all() for block in runs.blocks):
+            return constant_warnings(runs)
+        region = self.region(runs)
+        is_described = not (region and (region.unmapped or self.region_doubt(region)))
+        return [failure_warning(self.space, runs, region, is_described), *constant_warnings(runs)]
 
 
 def _can_estimate(history: History) -> bool:

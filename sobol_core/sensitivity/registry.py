@@ -6,7 +6,8 @@ from typing import Any
 
 from sobol_core.errors import InputError, suggest
 from sobol_core.inputs.space import InputSpace
-from sobol_core.sensitivity.base import SensitivityMethod, SensitivitySettings
+from sobol_core.sensitivity.base import SensitivityMethod
+from sobol_core.sensitivity.settings import SensitivitySettings
 
 DEFAULT_METHOD = "auto"
 METHODS = {

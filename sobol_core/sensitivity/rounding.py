@@ -8,14 +8,16 @@ from sobol_core.loop.history import History
 
 # Differences of a few units in the last place are rounding, whatever they follow.
 _LAST_PLACES = 8 * np.finfo(float).eps
-# Cancellation leaves values on a binary grid that is finer than this share of their size (or of
-# 1), and that they span in no more steps than this.
+# Cancellation leaves values on a binary grid finer than this share of their size (or of 1).
 _FINEST_REAL_GRID = 2.0**-40
+# It spreads them over no more steps of that grid than this.
 _MOST_ROUNDING_STEPS = 2.0**20
 # Rounding has a bias that follows the size of the numbers that cancelled, and so the inputs. Up to
 # this many steps only a near-perfect trend shows a real effect; beyond them a clear one does.
 _FEW_STEPS = 2.0**12
+# The adjusted R2 of a near-perfect trend.
 _PERFECT_TREND = 0.95
+# That of a clear one.
 _CLEAR_TREND = 0.25
 # Enough to measure a trend, and few enough to do so at every step.
 _MOST_RUNS = 2000

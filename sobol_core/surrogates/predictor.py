@@ -8,7 +8,7 @@ import numpy as np
 from sobol_core.errors import InputError, located
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.outputs import Layout
-from sobol_core.surrogates.stored import Surrogate
+from sobol_core.surrogates.common.fitted import Surrogate
 
 
 @dataclass(frozen=True)

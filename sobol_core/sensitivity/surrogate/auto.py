@@ -2,7 +2,6 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
@@ -12,15 +11,14 @@ from scipy import special
 
 from sobol_core.arrays import Floats
 from sobol_core.estimators.residual_pick_freeze import batch_size
-from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import Block, History, Stop
 from sobol_core.results.indices import Estimate
 from sobol_core.sensitivity.base import MAX_RUNS
 from sobol_core.sensitivity.rounding import varying_columns
 from sobol_core.sensitivity.surrogate.parts.method import SurrogateMethod, SurrogateSettings
 from sobol_core.sensitivity.surrogate.parts.second_stage import FEWEST_ROWS, Answer, SecondStage
-from sobol_core.surrogates.common.reduced import ReducedSurrogate, load_reduced
-from sobol_core.surrogates.selection import Selected, Selector, load_selected
+from sobol_core.surrogates.selection import Selected, Selector
+from sobol_core.surrogates.stored import ReducedSurrogate
 
 # A surrogate can stall and then suddenly fit, so it gets this share of the runs that the whole
 # study is forecast to take, within these limits.
@@ -233,7 +231,3 @@ class Auto(SurrogateMethod[SurrogateSettings]):
 
 def _percent(share: float) -> str:
     return "under 0.01%" if share < 1e-4 else f"{100 * share:.2g}%" if share < 0.99 else "100%"
-
-
-def load_surrogate(data: Mapping[str, Any], space: InputSpace) -> ReducedSurrogate:
-    return load_reduced(data, space, load_selected)

@@ -5,7 +5,7 @@ dearer one, so the designs are nested.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import compress, zip_longest
 from typing import Any, Self, cast
@@ -25,15 +25,13 @@ from sobol_core.sensitivity.base import MAX_RUNS
 from sobol_core.sensitivity.rounding import varying_columns
 from sobol_core.sensitivity.surrogate.parts.kriging import KrigingMethod, KrigingSettings
 from sobol_core.surrogates.common.reduced import (
-    Basis,
-    ReducedSurrogate,
-    load_reduced,
+    OutputBasis,
     reduce_outputs,
 )
 from sobol_core.surrogates.kriging.basis import Hyperparameters
-from sobol_core.surrogates.kriging.fitted import load_kernel_sum
 from sobol_core.surrogates.kriging.levels import Level, fit_level
 from sobol_core.surrogates.kriging.realisations import Realisations
+from sobol_core.surrogates.stored import ReducedSurrogate
 from sobol_core.surrogates.validation.cross_validated import split_folds
 from sobol_core.surrogates.validation.output_fit import OutputFit
 
@@ -326,10 +324,12 @@ class Cokriging(KrigingMethod[CokrigingSettings]):
         )
 
 
-def _shared_bases(outputs: list[Floats], layout: Layout, varying: Booleans) -> list[list[Basis]]:
+def _shared_bases(
+    outputs: list[Floats], layout: Layout, varying: Booleans
+) -> list[list[OutputBasis]]:
     """For each fit, every level's basis: the same components, of that level's own deviations."""
     columns = np.arange(len(varying))
-    own = [Basis.of(values, columns) for values in outputs]
+    own = [OutputBasis.of(values, columns) for values in outputs]
     standard = [basis.standardise(values) for basis, values in zip(own, outputs, strict=True)]
     return [
         [
@@ -344,9 +344,5 @@ def _shared_bases(outputs: list[Floats], layout: Layout, varying: Booleans) -> l
     ]
 
 
-def _key(level: int, basis: Basis) -> str:
+def _key(level: int, basis: OutputBasis) -> str:
     return f"{level}/{basis.columns[0]}-{basis.columns[-1]}"
-
-
-def load_surrogate(data: Mapping[str, Any], space: InputSpace) -> ReducedSurrogate:
-    return load_reduced(data, space, load_kernel_sum)

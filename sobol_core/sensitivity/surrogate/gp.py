@@ -1,6 +1,6 @@
 """Kriging, with the estimators of Svenson et al. and the intervals of Le Gratiet et al."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple, Self, cast
 
@@ -13,11 +13,10 @@ from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import History
 from sobol_core.results.indices import Estimate, Indices
 from sobol_core.sensitivity.surrogate.parts.kriging import KrigingMethod, KrigingSettings
-from sobol_core.surrogates.common.reduced import ReducedSurrogate, load_reduced
 from sobol_core.surrogates.kriging.basis import Hyperparameters
 from sobol_core.surrogates.kriging.bayes import expected_covariances
 from sobol_core.surrogates.kriging.chains import CONVERGED, run_chains
-from sobol_core.surrogates.kriging.fitted import FittedKriging, load_kernel_sum
+from sobol_core.surrogates.kriging.fitted import FittedKriging
 from sobol_core.surrogates.kriging.fitting import find_mode, posterior_of
 from sobol_core.surrogates.kriging.kernels import KERNELS
 from sobol_core.surrogates.kriging.likelihood import Posterior
@@ -158,7 +157,3 @@ class GaussianProcess(KrigingMethod[GaussianProcessSettings]):
         rng = self.rng("chains", history.step)
         modes = [cast(FittedKriging, fit.fit).model for fit in self.fits(history)]
         return history.memo((self, "chains"), lambda: [sample(model) for model in modes])
-
-
-def load_surrogate(data: Mapping[str, Any], space: InputSpace) -> ReducedSurrogate:
-    return load_reduced(data, space, load_kernel_sum)

@@ -16,7 +16,6 @@ from sobol_core.loop.history import Block, History
 from sobol_core.results.indices import Estimate, Indices
 from sobol_core.sensitivity.surrogate.parts.expansion import ExpansionMethod, ExpansionSettings
 from sobol_core.sensitivity.surrogate.parts.method import Runs
-from sobol_core.surrogates.common.reduced import ReducedSurrogate, load_reduced
 from sobol_core.surrogates.expansions import credible
 from sobol_core.surrogates.expansions.active import DESIGNS, Criterion, prior_gradients
 from sobol_core.surrogates.expansions.bayesian import (
@@ -24,7 +23,6 @@ from sobol_core.surrogates.expansions.bayesian import (
     FieldFit,
     LinearModel,
     covariance_after,
-    load_field,
 )
 from sobol_core.surrogates.expansions.credible import Coefficients, Component
 from sobol_core.surrogates.expansions.eigenfunctions import Fields
@@ -259,7 +257,3 @@ class KarhunenLoeve(ExpansionMethod[FieldSettings]):
 def _component(fit: FieldFit, coefficients: Coefficients, loadings: Floats) -> Component:
     variance = max(float(loadings @ fit.posterior.scale @ loadings), 1e-30)
     return Component(coefficients, fit.coefficients @ loadings, variance)
-
-
-def load_surrogate(data: Mapping[str, Any], space: InputSpace) -> ReducedSurrogate:
-    return load_reduced(data, space, load_field)

@@ -1,8 +1,8 @@
 """Sparse polynomial chaos, with the bootstrap and rules of Dubreuil et al. (2014) on request."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Literal, Self, cast
+from typing import ClassVar, Literal, Self, cast
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -13,9 +13,8 @@ from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import Block, History, Stop
 from sobol_core.results.indices import Indices
 from sobol_core.sensitivity.surrogate.parts.expansion import ExpansionMethod, ExpansionSettings
-from sobol_core.surrogates.common.reduced import ReducedSurrogate, load_reduced
 from sobol_core.surrogates.expansions.bootstrap import bca_interval, percentile_interval
-from sobol_core.surrogates.expansions.chaos import ChaosFit, bounded_columns, fit_chaos, load_chaos
+from sobol_core.surrogates.expansions.chaos import ChaosFit, bounded_columns, fit_chaos
 from sobol_core.surrogates.expansions.polynomials import MAX_DEGREE
 from sobol_core.surrogates.expansions.tensor import TensorBasis
 from sobol_core.surrogates.expansions.truncation import candidate_set, hyperbolic_set
@@ -158,7 +157,3 @@ class PolynomialChaos(ExpansionMethod[ChaosSettings]):
             return False
         allowed = self.settings.relative_width * indices.estimate.max(axis=1, keepdims=True)
         return bool(np.all(indices.high - indices.low < allowed))
-
-
-def load_surrogate(data: Mapping[str, Any], space: InputSpace) -> ReducedSurrogate:
-    return load_reduced(data, space, load_chaos)

@@ -1,6 +1,6 @@
 """What the surrogate methods ask of a fitted model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from sobol_core.arrays import Floats, Integers
@@ -18,15 +18,20 @@ class Part(NamedTuple):
     shapley: bool = False
 
 
-class Fitted(Protocol):
+class Surrogate(Protocol):
+    def predict(self, points: Floats) -> Floats:
+        """The values (n, q) at physical points (n, d)."""
+
+    def to_data(self) -> Mapping[str, Any]:
+        """Plain data from which the predictions can be made again."""
+
+
+class Fitted(Surrogate, Protocol):
     """A function of independent inputs, with q columns, whose ANOVA terms are known exactly."""
 
     @property
-    def warm_start(self) -> Any:
+    def warm_start(self) -> object:
         """Small plain data that speeds up the next fit."""
-
-    def predict(self, points: Floats) -> Floats:
-        """The values (n, q) at physical points (n, d)."""
 
     def covariances(self, parts: Sequence[Part]) -> Floats:
         """For each part, its covariance matrix over the columns: (parts, q, q)."""
@@ -39,6 +44,3 @@ class Fitted(Protocol):
 
     def select(self, columns: slice) -> "Fitted":
         """The same function with only these columns."""
-
-    def to_data(self) -> dict[str, Any]:
-        """Plain data from which the predictions can be made again."""

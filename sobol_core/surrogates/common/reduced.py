@@ -1,32 +1,32 @@
 """Many output columns through a few principal components, so that one fit serves them all."""
 
-from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from sobol_core.arrays import Booleans, Floats, Integers, plain
-from sobol_core.inputs.space import InputSpace
+from sobol_core.arrays import Booleans, Floats, Integers
 from sobol_core.loop.outputs import Layout
-from sobol_core.surrogates.common.coordinates import Coordinates
-from sobol_core.surrogates.stored import Surrogate
 
+# Each component is a column to fit and integrate.
 MOST_COMPONENTS = 24
+# Each output has a fit of its own, until there are more of them than this.
 MOST_SEPARATE_OUTPUTS = 6
-# Shares of the variance of the column that loses most: that aimed at, and that worth another fit.
+# Components are added until no column loses more than this share of its variance.
 _NEGLIGIBLE_LOSS = 1e-5
+# A column that loses more than this share is worth another fit.
 _HARMFUL_LOSS = 1e-3
+# So an output has at most four fits.
 _MOST_HALVINGS = 2
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
+class OutputBasis:
     """outputs[:, columns] = mean + scale * (scores @ loadings), but for the components left out.
 
     Columns are standardised first, because each has indices of its own however little it varies.
-    The scores' variances sum to 1. `loss` is the largest share of a column's variance left out.
+    `loadings` is (q, m), and the q scores' variances sum to 1. `loss` is the largest share of a
+    column's variance that is left out.
     """
 
     columns: Integers
@@ -36,7 +36,7 @@ class Basis:
     loss: float = 0.0
 
     @classmethod
-    def of(cls, outputs: Floats, columns: Integers) -> "Basis":
+    def of(cls, outputs: Floats, columns: Integers) -> "OutputBasis":
         chosen = outputs[:, columns]
         mean = chosen.mean(axis=0)
         # Squaring the outputs as they come could overflow, or underflow to a scale of 0.
@@ -54,6 +54,11 @@ class Basis:
         loadings = signs[:, None] * kept * np.sqrt(len(columns))
         return cls(columns, mean, scale, loadings, float(losses[count - 1]))
 
+    @property
+    def key(self) -> str:
+        """Names the fit of these columns among a block's warm starts."""
+        return f"{self.columns[0]}-{self.columns[-1]}"
+
     def standardise(self, outputs: Floats) -> Floats:
         return (outputs[..., self.columns] - self.mean) / self.scale
 
@@ -70,11 +75,11 @@ class Basis:
         return np.tensordot(covariances, products, axes=2)
 
 
-def reduce_outputs(outputs: Floats, layout: Layout, varying: Booleans) -> list[Basis]:
+def reduce_outputs(outputs: Floats, layout: Layout, varying: Booleans) -> list[OutputBasis]:
     """One basis for each of a few outputs, or one for many; halved where it would lose too much."""
 
-    def bases(columns: Integers, halvings: int) -> list[Basis]:
-        basis = Basis.of(outputs, columns)
+    def bases(columns: Integers, halvings: int) -> list[OutputBasis]:
+        basis = OutputBasis.of(outputs, columns)
         if basis.loss <= _HARMFUL_LOSS or halvings == 0:
             return [basis]
         parts = [part for half in np.array_split(columns, 2) for part in bases(half, halvings - 1)]
@@ -86,38 +91,3 @@ def reduce_outputs(outputs: Floats, layout: Layout, varying: Booleans) -> list[B
     if len(sets) > MOST_SEPARATE_OUTPUTS:
         sets = [np.concatenate(sets)]
     return [basis for columns in sets for basis in bases(columns, _MOST_HALVINGS)]
-
-
-@dataclass(frozen=True, eq=False)
-class ReducedSurrogate:
-    """All the analysed outputs. `constant` holds the values of the columns that no fit covers."""
-
-    method: str
-    coordinates: Coordinates
-    constant: Floats
-    fits: Sequence[tuple[Basis, Surrogate]]
-
-    def predict(self, points: Floats) -> Floats:
-        encoded = self.coordinates.encode(points)
-        outputs = np.tile(self.constant, (len(points), 1))
-        for basis, fit in self.fits:
-            outputs[:, basis.columns] = basis.outputs(fit.predict(encoded))
-        return outputs
-
-    def to_data(self) -> dict[str, Any]:
-        fits = [{"basis": vars(basis), "fit": fit.to_data()} for basis, fit in self.fits]
-        return plain({"type": self.method, "constant": self.constant, "fits": fits})
-
-
-def load_reduced(
-    data: Mapping[str, Any], space: InputSpace, load_fit: Callable[[Any, InputSpace], Any]
-) -> ReducedSurrogate:
-    coordinates, fits = Coordinates(space), []
-    for stored in data["fits"]:
-        arrays = (
-            np.array(stored["basis"][key]) for key in ("columns", "mean", "scale", "loadings")
-        )
-        columns, mean, scale, loadings = arrays
-        basis = Basis(columns, mean, scale, loadings, stored["basis"]["loss"])
-        fits.append((basis, load_fit(stored["fit"], coordinates.independent)))
-    return ReducedSurrogate(data["type"], coordinates, np.array(data["constant"], float), fits)

@@ -11,16 +11,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from sobol_core.arrays import Floats, Integers
-from sobol_core.surrogates.common.reduced import Basis
+from sobol_core.estimators.student import NUMERICAL_ERROR, margin, student_quantile
+from sobol_core.surrogates.common.reduced import OutputBasis
 
 FOLDS = 10
 # Below this, the runs say too little about their own spread to bound anything.
 FEWEST_RUNS = 12
-# The surrogates' integrals are no more exact than this.
-NUMERICAL_ERROR = 1e-6
 _MOST_UNREACHED, _MOST_HEAVY, _LIGHT_KURTOSIS = 5.0, 2.0, 4.0
 # A surrogate that explains less than half may owe the rest to chance, so it rules nothing out.
 _HOPELESS_SHARE = 0.5
@@ -94,7 +92,7 @@ class HeldOut:
     the last fit is the one that no fold was left out of.
     """
 
-    basis: Basis
+    basis: OutputBasis
     observed: Floats
     predicted: Floats
     effects: Floats
@@ -160,7 +158,7 @@ def cross_validated_bounds(evidence: Evidence, stretch: Floats, confidence: floa
         sampled = margin((samples - ratio * variance) / mean_variance, confidence)
         # The margin if errors were alike everywhere; the sample's can be smaller by luck.
         balance = np.maximum(ratio * (1 - ratio), 0)
-        even = 2 * _quantile(runs - 1, confidence) * np.sqrt(balance * unexplained / runs)
+        even = 2 * student_quantile(runs - 1, confidence) * np.sqrt(balance * unexplained / runs)
         reach = np.maximum(stretch * np.maximum(sampled, even), instability) + NUMERICAL_ERROR
         ends.append(np.where(usable, ratio + side * reach, side).T)
     low, high = np.clip(ends, 0, 1)
@@ -177,18 +175,4 @@ def _jackknife_margin(evidence: Evidence, confidence: float) -> Floats:
     folds = len(evidence.refits)
     indices = evidence.refits[:, 1:] / np.maximum(evidence.refits[:, :1], 1e-100)
     variance = (folds - 1) * np.clip(indices, 0, 1).var(axis=0) / 2
-    return _quantile(folds - 1, confidence) * np.sqrt(variance * evidence.in_folds)
-
-
-def _quantile(freedom: Floats | int, confidence: float) -> Floats:
-    return special.stdtrit(np.maximum(freedom, 1), (1 + confidence) / 2)
-
-
-def margin(deviations: Floats, confidence: float) -> Floats:
-    """Student's margin for a mean, with less freedom the more a few samples dominate."""
-    runs = len(deviations)
-    squares = deviations**2
-    variance = np.maximum(squares.mean(axis=0), 1e-100)
-    kurtosis = (squares**2).mean(axis=0) / variance**2
-    freedom = np.minimum(2 * runs / np.maximum(kurtosis - 1, 1e-9), runs - 1)
-    return _quantile(freedom, confidence) * np.sqrt(variance / max(runs - 1, 1))
+    return student_quantile(folds - 1, confidence) * np.sqrt(variance * evidence.in_folds)

@@ -10,7 +10,7 @@ from sobol_core.inputs.distributions import Distribution
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.outputs import Layout
 from sobol_core.surrogates.common.fitted import Part
-from sobol_core.surrogates.common.reduced import Basis
+from sobol_core.surrogates.common.reduced import OutputBasis
 from sobol_core.surrogates.validation.cross_validated import HeldOut
 from sobol_core.surrogates.validation.output_fit import OutputFit
 
@@ -21,7 +21,7 @@ _CURVE_POINTS = 41
 _CURVE_PLACES = np.linspace(0, 1, _CURVE_POINTS)
 
 
-def shown_columns(bases: Sequence[Basis], layout: Layout) -> Integers:
+def shown_columns(bases: Sequence[OutputBasis], layout: Layout) -> Integers:
     """One column of each of the first outputs: of a series, the step that varies most."""
     spread = np.zeros(len(layout.columns))
     for basis in bases:

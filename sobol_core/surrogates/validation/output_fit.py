@@ -9,7 +9,7 @@ import numpy as np
 from sobol_core.arrays import Floats, Integers
 from sobol_core.surrogates.common.fitted import Fitted, Part
 from sobol_core.surrogates.common.parts import TermParts
-from sobol_core.surrogates.common.reduced import Basis
+from sobol_core.surrogates.common.reduced import OutputBasis
 from sobol_core.surrogates.validation.cross_validated import HeldOut, optimism
 from sobol_core.surrogates.validation.restricted import PartThatRan
 
@@ -25,7 +25,7 @@ class OutputFit:
     With `ran`, every part is taken over the part of the input space that ran.
     """
 
-    basis: Basis
+    basis: OutputBasis
     fit: Fitted
     points: Floats
     targets: Floats

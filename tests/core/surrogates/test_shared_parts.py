@@ -14,7 +14,7 @@ from sobol_core.loop.outputs import Layout
 from sobol_core.surrogates.blend import Blend, load_blend
 from sobol_core.surrogates.common.coordinates import Coordinates
 from sobol_core.surrogates.common.fitted import Part
-from sobol_core.surrogates.common.reduced import Basis, reduce_outputs
+from sobol_core.surrogates.common.reduced import OutputBasis, reduce_outputs
 from sobol_core.surrogates.expansions.chaos import fit_chaos
 from sobol_core.surrogates.kriging.coordinates import Coordinates as KernelCoordinates
 from sobol_core.surrogates.kriging.fitted import FittedKriging
@@ -63,7 +63,7 @@ def test_a_basis_restores_columns_of_any_size(seed, rank, exponent):
     rng = np.random.default_rng(seed)
     sizes = 10 ** (exponent + rng.uniform(-9, 9, 30))
     outputs = rng.normal(size=(40, rank)) @ rng.normal(size=(rank, 30)) * sizes
-    basis = Basis.of(outputs, np.arange(30))
+    basis = OutputBasis.of(outputs, np.arange(30))
     scores = basis.scores(outputs)
     assert scores.shape[1] == rank
     assert scores.var(axis=0).sum() == pytest.approx(1)

@@ -29,7 +29,8 @@ from sobol_core.sensitivity.rounding import varying_columns
 from sobol_core.surrogates.common.coordinates import Coordinates
 from sobol_core.surrogates.common.fitted import Fitted
 from sobol_core.surrogates.common.parts import TermParts
-from sobol_core.surrogates.common.reduced import Basis, ReducedSurrogate, reduce_outputs
+from sobol_core.surrogates.common.reduced import OutputBasis, reduce_outputs
+from sobol_core.surrogates.stored import ReducedSurrogate
 from sobol_core.surrogates.validation.cross_validated import (
     Bounds,
     Evidence,
@@ -409,5 +410,5 @@ class SurrogateMethod(SensitivityMethod[S]):
         return 0 < self.settings.tolerance < floor and widest < 1.5 * floor
 
 
-def _key(basis: Basis) -> str:
+def _key(basis: OutputBasis) -> str:
     return f"{basis.columns[0]}-{basis.columns[-1]}"
