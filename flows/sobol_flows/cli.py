@@ -1,6 +1,5 @@
-"""The `sobol` command: its arguments and exit codes. A command's module loads only when used."""
+"""The `sobol` command: its process and exit codes. `commands/app.py` declares its arguments."""
 
-import argparse
 import gc
 import io
 import os
@@ -8,59 +7,19 @@ import signal
 import sys
 import threading
 from collections.abc import Sequence
-from pathlib import Path
-from pkgutil import resolve_name
-from typing import Any, NoReturn
+from typing import NoReturn
+
+from typer import Exit, TyperException
+from typer.main import get_command
 
 from sobol_core.errors import InputError, ModelError
-from sobol_flows.commands import analyze
+from sobol_flows.commands.app import app
 from sobol_tasks.errors import PlatformError
 
-FAILED, BAD_INPUT = 1, 2
-_EXIT_SECONDS = 15
-_OPTIONS: dict[str, dict[str, Any]] = {
-    "study": {"type": Path, "metavar": "STUDY", "help": "the study's .toml file"},
-    "campaign": {"type": Path, "metavar": "DIR", "help": "the campaign's folder, or its study"},
-    "file": {"type": Path, "metavar": "FILE", "help": "a .csv, .tsv, .xlsx or .parquet table"},
-    "example": {
-        "nargs": "?",
-        "metavar": "EXAMPLE",
-        "help": "starter (default), tank, land_use, ...",
-    },
-    "folder": {"nargs": "?", "type": Path, "metavar": "FOLDER", "help": "by default, this one"},
-    "--dir": {"type": Path, "metavar": "D", "help": "the campaign's folder (STUDY.campaign)"},
-    "--workers": {"type": int, "metavar": "N", "help": "the most runs at once"},
-    "--json": {"action": "store_true", "help": "print what results.json holds"},
-    "--runs": {"type": int, "default": 5, "metavar": "N", "help": "runs to repeat (5)"},
-    "--tolerance": {
-        "type": float,
-        "default": 1e-6,
-        "help": "the difference allowed, as a share of an output's range (1e-6)",
-    },
-    "--cron": {"required": True, "metavar": "EXPR", "help": 'when to run, as in "0 22 * * *"'},
-    "--timezone": {"metavar": "ZONE", "help": "such as Europe/Paris (UTC)"},
-}
-_RUN_OPTIONS = "study --dir --workers --json"
-# Each command's module in `sobol_flows.commands`, its options, and its line in the help.
-COMMANDS = {
-    "init": ("init", "example folder", "write a starter study, or an example"),
-    "check": ("check", "study", "validate a study, and make one run at the nominal values"),
-    "run": ("running", _RUN_OPTIONS, "run or resume a campaign"),
-    "status": ("reading", "campaign --json", "show a campaign's results so far"),
-    "report": ("reading", "campaign", "write report.html from the runs so far"),
-    "export": ("reading", "campaign file", "write every run to a table"),
-    "ask": ("by_hand", "study file --dir", "write the next runs to make to a table"),
-    "tell": ("by_hand", "study file --dir --json", "take the outputs of those runs back"),
-    "analyze": ("reading", "", "estimate indices from runs that already exist"),
-    "retry": ("running", _RUN_OPTIONS, "make the failed runs again, and go on"),
-    "reread": ("upkeep", "study --dir", "read the kept run folders again, after fixing a reader"),
-    "verify": (
-        "upkeep",
-        "study --dir --workers --runs --tolerance",
-        "repeat some stored runs, to see whether the model has drifted",
-    ),
-    "serve": ("running", "study --cron --timezone --dir --workers", "run a study on a schedule"),
-}
+FAILED = 1  # The model, the disk, the cluster or a server.
+BAD_INPUT = 2  # As for a misused command line.
+_SIGNALLED = 128  # A shell reports death by a signal as this plus the signal's number.
+_EXIT_SECONDS = 15  # Ample for a server that is up to take the last events.
 
 
 class Terminated(BaseException):
@@ -91,43 +50,28 @@ def program() -> NoReturn:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    words = sys.argv[1:] if arguments is None else arguments
-    options = build_parser().parse_args(analyze.with_codes_attached(words))
+    words = sys.argv[1:] if arguments is None else list(arguments)
+    command = get_command(app)
     try:
-        module = COMMANDS[options.command][0]
-        return resolve_name(f"sobol_flows.commands.{module}:{options.command}")(options) or 0
+        # Not `app()`, which would end on an interrupt or a broken pipe in its own way.
+        with command.make_context("sobol", words) as context:
+            command.invoke(context)
+    except Exit as end:
+        return end.exit_code
+    except TyperException as misuse:
+        return _complain(f"{misuse.format_message()}\nSee `sobol --help`.", BAD_INPUT)
     except InputError as error:
         return _complain(str(error), BAD_INPUT)
     except (ModelError, PlatformError) as error:
         return _complain(str(error), FAILED)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 128 + signal.SIGPIPE
+        return _SIGNALLED + signal.SIGPIPE
     except (KeyboardInterrupt, Terminated) as error:
         number = error.args[0] if isinstance(error, Terminated) else signal.SIGINT
-        return _complain("interrupted. Finished runs are kept; run again to go on.", 128 + number)
-
-
-def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="sobol", description="Which inputs of a simulator matter, and which values fit data?"
-    )
-    parser.add_argument("--version", action=_Version, nargs=0, help="show the version")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, (_, options, purpose) in COMMANDS.items():
-        command = commands.add_parser(name, help=purpose, description=purpose)
-        for option in options.split():
-            command.add_argument(option, **_OPTIONS[option])
-    analyze.add_arguments(commands.choices["analyze"])
-    return parser
-
-
-class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> None:
-        from importlib.metadata import version
-
-        print(f"sobol-flows {version('sobol-flows')}")
-        parser.exit()
+        advice = "Finished runs are kept; run again to go on."
+        return _complain(f"interrupted. {advice}", _SIGNALLED + number)
+    return 0
 
 
 def _terminate(number: int, _: object) -> None:

@@ -1,1 +1,1 @@
-"""What each `sobol` command does, given its parsed options."""
+"""The `sobol` commands: `app.py` declares them, and the other modules do their work."""

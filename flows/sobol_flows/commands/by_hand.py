@@ -1,6 +1,5 @@
 """`sobol ask` and `sobol tell`."""
 
-from argparse import Namespace
 from contextlib import suppress
 from pathlib import Path
 
@@ -19,19 +18,19 @@ _FATES = {
 }
 
 
-def ask(options: Namespace) -> None:
-    study = Study.load(options.study)
-    _refuse_studys_file(study, options.file)
-    with open_session(study, options.dir) as session:
+def ask(path: Path, file: Path, directory: Path | None) -> None:
+    study = Study.load(path)
+    _refuse_studys_file(study, file)
+    with open_session(study, directory) as session:
         opened = session.advance()
-        refuse_to_overwrite(session.blocks(), options.file, bool(study.levels))
-        count = write_block(opened, study.space, options.file, bool(study.levels))
+        refuse_to_overwrite(session.blocks(), file, bool(study.levels))
+        count = write_block(opened, study.space, file, bool(study.levels))
         if opened:
             session.write_results()
-            print(f"Wrote {count:,} runs to {options.file}. Add a column for each output.")
+            print(f"Wrote {count:,} runs to {file}. Add a column for each output.")
         else:
             session.publish()
-            print(f"The campaign is finished, so {options.file} has no rows.")
+            print(f"The campaign is finished, so {file} has no rows.")
 
 
 def _refuse_studys_file(study: Study, path: Path) -> None:
@@ -46,14 +45,14 @@ def _refuse_studys_file(study: Study, path: Path) -> None:
         raise InputError("the study reads this file; ask into another.", file=path)
 
 
-def tell(options: Namespace) -> None:
-    study = Study.load(options.study)
-    with open_session(study, options.dir) as session:
+def tell(path: Path, file: Path, directory: Path | None, as_json: bool) -> None:
+    study = Study.load(path)
+    with open_session(study, directory) as session:
         with suppress(ModelError):  # The table may hold the successes that were lacking.
             session.advance()
         counts = take_outputs(
             session.blocks(),
-            options.file,
+            file,
             bool(study.levels),
             lambda text: note(f"Warning: {text}"),
         )
@@ -65,4 +64,4 @@ def tell(options: Namespace) -> None:
         else:
             session.publish()
         results = read_results(session.ledger)
-    print_results(results, options.json)
+    print_results(results, as_json)

@@ -2,7 +2,6 @@
 
 import shutil
 import tempfile
-from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 
@@ -31,8 +30,8 @@ _NAME = "r" + "0" * 16
 _SHOWN_STEPS = 5
 
 
-def check(options: Namespace) -> None:
-    study = Study.load(options.study)
+def check_study(path: Path) -> None:
+    study = Study.load(path)
     with located(file=study.path):
         models, plans = study_models(study), list(stage_plans(study).values())
         space = plans[0].study.space

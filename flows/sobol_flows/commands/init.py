@@ -1,7 +1,6 @@
 """`sobol init`."""
 
 import shutil
-from argparse import Namespace
 from pathlib import Path
 
 from sobol_core.errors import InputError, suggest
@@ -15,16 +14,16 @@ def examples_folder() -> Path:
     return (package if (package / "examples").is_dir() else package.parents[1]) / "examples"
 
 
-def init(options: Namespace) -> None:
+def write_example(example: str, target: Path | None) -> None:
     known = sorted(path.parent.name for path in examples_folder().glob("*/study.toml"))
-    name, target = (options.example or STARTER).replace("-", "_"), options.folder
+    name = (example or STARTER).replace("-", "_")
     if name not in known:
-        if target or not ("/" in name or name.startswith(".") or Path(options.example).is_dir()):
+        if target or not ("/" in name or name.startswith(".") or Path(example).is_dir()):
             raise InputError(
-                f"there is no example {options.example!r}. {suggest(name, known)} For a new study "
-                f"in a folder of that name, use `sobol init {STARTER} {options.example}`."
+                f"there is no example {example!r}. {suggest(name, known)} For a new study "
+                f"in a folder of that name, use `sobol init {STARTER} {example}`."
             )
-        name, target = STARTER, Path(options.example)
+        name, target = STARTER, Path(example)
     target = target or Path()
     files = sorted(path for path in (examples_folder() / name).iterdir() if path.is_file())
     for file in files:

@@ -2,8 +2,8 @@
 
 import shutil
 import uuid
-from argparse import Namespace
 from contextlib import closing
+from pathlib import Path
 
 from sobol_core.errors import InputError, ModelError, located
 from sobol_flows.session.opening import (
@@ -19,9 +19,9 @@ from sobol_tasks.campaign.evaluation import Evaluator
 from sobol_tasks.ledger.database import Ledger
 
 
-def reread(options: Namespace) -> None:
-    study = Study.load(options.study)
-    folder = campaign_folder(study, options.dir)
+def reread(path: Path, directory: Path | None) -> None:
+    study = Study.load(path)
+    folder = campaign_folder(study, directory)
     with located(file=study.path), Ledger(folder), Ledger(folder, writer=True) as ledger:
         models = study_models(study)
         if not any(model.settings.command for model in models):
@@ -38,19 +38,21 @@ def reread(options: Namespace) -> None:
         session.publish()
 
 
-def verify(options: Namespace) -> None:
-    if options.runs < 1:
+def verify(
+    path: Path, directory: Path | None, workers: int | None, count: int, tolerance: float
+) -> None:
+    if count < 1:
         raise InputError("give a number from 1 up.", "--runs")
-    study = Study.load(options.study)
-    folder = campaign_folder(study, options.dir)
+    study = Study.load(path)
+    folder = campaign_folder(study, directory)
     with located(file=study.path), Ledger(folder) as ledger:
-        compute = compute_settings(study, options.workers)
+        compute = compute_settings(study, workers)
         # A name of its own, since the folder is removed, and the campaign's may be the user's too.
         runs = folder / f"verify-{uuid.uuid4().hex[:8]}"
         evaluator = Evaluator(study_models(study), compute, study.folder, runs)
         with closing(evaluator):
-            comparisons = compare_runs(ledger, evaluator, options.runs)
-    drifted = [run for run in comparisons if not run.difference <= options.tolerance]
+            comparisons = compare_runs(ledger, evaluator, count)
+    drifted = [run for run in comparisons if not run.difference <= tolerance]
     for run in drifted:
         print(f"{run.run}: {run.remark}")
     if drifted:
