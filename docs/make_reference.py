@@ -5,6 +5,8 @@ import json
 import re
 from pathlib import Path
 
+from typer.main import get_command
+
 import sobol_core
 import sobol_flows
 from sobol_core.calibration.problem.settings import (
@@ -18,7 +20,7 @@ from sobol_core.sensitivity.base import SensitivitySettings
 from sobol_core.sensitivity.registry import METHODS, method_class
 from sobol_core.settings import Settings
 from sobol_core.sweep.method import SweepSettings
-from sobol_flows.cli import COMMANDS, build_parser
+from sobol_flows.commands.app import app
 from sobol_tasks.compute.settings import ComputeSettings, TlsSettings
 from sobol_tasks.models.settings import LevelSettings, ModelSettings, OutputReader
 
@@ -92,11 +94,14 @@ def distributions():
 
 
 def commands():
-    parsers = build_parser()._subparsers._group_actions[0].choices
-    usages = {name: " ".join(parser.format_usage().split()[1:]) for name, parser in parsers.items()}
+    def usage(parameter):
+        flag = parameter.opts[0] if parameter.param_type_name == "option" else None
+        words = " ".join(filter(None, [flag, parameter.metavar]))
+        return words if parameter.required else f"[{words}]"
+
     rows = [
-        [f"`{usages[name].replace(' [-h]', '')}`", purpose[0].upper() + purpose[1:]]
-        for name, (_, _, purpose) in COMMANDS.items()
+        [f"`sobol {name} {' '.join(map(usage, command.params))}`", command.help.rstrip(".")]
+        for name, command in get_command(app).commands.items()
     ]
     return table(["Command", "Purpose"], rows)
 
