@@ -2,13 +2,13 @@
 
 import inspect
 import json
-import re
 from pathlib import Path
 
 from typer.main import get_command
 
 import sobol_core
 import sobol_flows
+from sobol_core.api.keywords import Keywords, meaning, method_keywords
 from sobol_core.calibration.problem.settings import (
     AlternationSettings,
     CalibrationSettings,
@@ -17,32 +17,27 @@ from sobol_core.calibration.problem.settings import (
 from sobol_core.inputs.families import FAMILIES
 from sobol_core.inputs.groups import Group
 from sobol_core.sensitivity.base import SensitivitySettings
-from sobol_core.sensitivity.registry import METHODS, method_class
-from sobol_core.settings import Settings
+from sobol_core.sensitivity.registry import METHODS
 from sobol_core.sweep.method import SweepSettings
 from sobol_flows.commands.app import app
 from sobol_tasks.compute.settings import ComputeSettings, TlsSettings
 from sobol_tasks.models.settings import LevelSettings, ModelSettings, OutputReader
 
 PAGE = Path(__file__).with_name("reference.md")
-# Each heading, its class, and the class whose keys are listed elsewhere.
 SECTIONS = [
-    ("### Top level", sobol_flows.Study, Settings),
-    ("### `[model]`", ModelSettings, Settings),
-    ("#### `[model.outputs]`, for each output", OutputReader, Settings),
-    ("### `[[levels]]`, beside the keys of `[model]`", LevelSettings, ModelSettings),
-    ("### `[[groups]]`", Group, Settings),
-    ("### `[sweep]`", SweepSettings, Settings),
-    ("### `[sensitivity]`", SensitivitySettings, Settings),
-    *(
-        (f'#### With `method = "{name}"`', method_class(name).settings_class, SensitivitySettings)
-        for name in METHODS
-    ),
-    ("### `[calibration]`", CalibrationSettings, Settings),
-    ("#### `[calibration.observations]`", ObservationSettings, Settings),
-    ("#### `[calibration.alternation]`", AlternationSettings, Settings),
-    ("### `[compute]`", ComputeSettings, Settings),
-    ("#### `[compute.tls]`", TlsSettings, Settings),
+    Keywords("### Top level", sobol_flows.Study),
+    Keywords("### `[model]`", ModelSettings),
+    Keywords("#### `[model.outputs]`, for each output", OutputReader),
+    Keywords("### `[[levels]]`, beside the keys of `[model]`", LevelSettings, ModelSettings),
+    Keywords("### `[[groups]]`", Group),
+    Keywords("### `[sweep]`", SweepSettings),
+    Keywords("### `[sensitivity]`", SensitivitySettings),
+    *(keys._replace(heading=f"#### {keys.heading}") for keys in method_keywords(METHODS)),
+    Keywords("### `[calibration]`", CalibrationSettings),
+    Keywords("#### `[calibration.observations]`", ObservationSettings),
+    Keywords("#### `[calibration.alternation]`", AlternationSettings),
+    Keywords("### `[compute]`", ComputeSettings),
+    Keywords("#### `[compute.tls]`", TlsSettings),
 ]
 
 
@@ -60,22 +55,14 @@ def key_row(name, field):
         shown = f"`{json.dumps(default)}`"
     else:
         shown = ""
-    choices = re.findall(r"'(.+?)'", "".join(re.findall(r"Literal\[.*?\]", str(field.annotation))))
-    unsaid = any(f"`{choice}`" not in field.description for choice in choices)
-    listed = f" Values: {', '.join(f'`{choice}`' for choice in choices)}." if unsaid else ""
-    return [f"`{name}`", shown, field.description + listed]
+    return [f"`{name}`", shown, meaning(field)]
 
 
 def keys():
     parts = []
-    for heading, settings, base in SECTIONS:
-        rows = [
-            key_row(name, field)
-            for name, field in settings.model_fields.items()
-            if name not in base.model_fields
-            or field.description != base.model_fields[name].description
-        ]
-        parts += [heading, table(["Key", "Default", "Meaning"], rows)] if rows else []
+    for section in SECTIONS:
+        if rows := [key_row(name, field) for name, field in section.fields().items()]:
+            parts += [section.heading, table(["Key", "Default", "Meaning"], rows)]
     return "\n\n".join(parts)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from sobol_core.api.keywords import Keywords, lists_keywords, method_keywords
 from sobol_core.api.result import SensitivityResult
 from sobol_core.errors import InputError
 from sobol_core.failures.giving_up import GIVE_UP_AFTER
@@ -10,10 +11,14 @@ from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.driver import MemoryDriver, Model, check_seed
 from sobol_core.loop.history import History
 from sobol_core.results.sensitivity import convergence_point, summarise
-from sobol_core.sensitivity.registry import build_method, parse_settings
+from sobol_core.sensitivity.base import SensitivitySettings
+from sobol_core.sensitivity.registry import METHODS, build_method, parse_settings
 from sobol_core.surrogates.predictor import Predictor
 
 
+@lists_keywords(
+    Keywords("Keywords of every method", SensitivitySettings), *method_keywords(METHODS)
+)
 def estimate(
     model: Model,
     inputs: Mapping[str, Any],
@@ -28,10 +33,12 @@ def estimate(
 
     `model` gets a mapping of input name to column, and returns a column or a mapping of output
     name to column or (n, steps) array; NaN marks a failed run. `inputs` maps each name to
-    `(low, high)`, a frozen `scipy.stats` distribution, a study file's table or a constant. `levels` lists
-    cheaper versions of the model, best first, as `{"model": function, "cost": share of a run}`.
-    If most runs fail, `ModelError` is raised, though not for that before `give_up_after` runs.
-    Other keywords are the keys of `[sensitivity]`.
+    `(low, high)`, a frozen `scipy.stats` distribution, a study file's table or a constant.
+
+    `seed` fixes every random choice. `groups` holds the tables of a study's `[[groups]]`. `levels`
+    lists cheaper versions of the model, best first, as `{"model": function, "cost": share of a
+    run}`. If most runs fail, `ModelError` is raised, though not for that before `give_up_after`
+    runs. Other keywords are the keys of `[sensitivity]`.
     """
     space = InputSpace.parse(inputs, groups)
     for level in levels:
