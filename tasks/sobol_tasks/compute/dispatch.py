@@ -2,15 +2,16 @@
 
 import math
 import queue
+import sys
 import time
 import uuid
 from collections import Counter, deque
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
-from distributed import KilledWorker
+from distributed import Future, KilledWorker
 from distributed.client import FutureCancelledError
 
 from sobol_core.errors import InputError
@@ -23,6 +24,7 @@ from sobol_tasks.models.recipe import bundled
 
 # How often a run may be cut off, with nothing else to blame, before it is stored as failed.
 MOST_INTERRUPTIONS = 3
+# How soon new and lost workers are noticed, and how often progress is shown.
 _TEND_SECONDS = 0.5
 
 
@@ -35,25 +37,28 @@ class Work(Protocol):
     def store(self, rows: Sequence[int], outcomes: Sequence[Outcome]) -> None: ...
 
     def may_start(self, started: int, slots: int, typical_run: float) -> bool:
-        """Whether another run may begin. With none in flight, False ends the dispatch."""
+        """Whether another run may begin. With none under way, False ends the dispatch."""
 
     def tick(self, slots: int, typical_run: float) -> None: ...
 
 
 @dataclass(eq=False)
-class _Flight:
+class _Task:
+    """A batch on its way. It takes up `slots` of its worker: one, or all to be alone there."""
+
     rows: list[int]
     worker: str
-    seats: int
+    slots: int
     is_alone: bool
-    future: Any
+    future: Future
 
 
 class Dispatcher:
     """Runs one model on one pool, and remembers its pace from block to block."""
 
     def __init__(self, pool: Pool, recipe: Recipe, owner: str) -> None:
-        self.pool, self.recipe, self.owner, self.pace = pool, recipe, owner, Pace(recipe)
+        self.pool, self.recipe, self.owner = pool, recipe, owner
+        self.pace = Pace(recipe.function)
         self._bundled: Recipe | None = None
         self._blind_workers: set[str] = set()
 
@@ -86,10 +91,10 @@ class _Dispatch:
         self.suspects: deque[int] = deque()
         self.interruptions: Counter[int] = Counter()
         self.failures: Counter[int] = Counter()
-        self.flights: set[_Flight] = set()
-        self.landed: list[_Flight] = []
+        self.tasks: set[_Task] = set()
+        self.ended: list[_Task] = []
         self.taken: Counter[str] = Counter()
-        self.arrivals: queue.SimpleQueue[tuple[_Flight, Any]] = queue.SimpleQueue()
+        self.results: queue.SimpleQueue[tuple[_Task, object]] = queue.SimpleQueue()
         self.slots: dict[str, int] = {}
         self.draining: set[str] = set()
         self.unfinished = len(work.rows)
@@ -99,15 +104,15 @@ class _Dispatch:
     def run(self) -> None:
         try:
             self._tend()
-            while self.flights or (self.unfinished and self._may_start()):
+            while self.tasks or (self.unfinished and self._may_start()):
                 # A longer run than any before may no longer fit a worker's remaining walltime.
                 is_due = time.monotonic() - self.tended > _TEND_SECONDS
                 if is_due or self.pace.longest_run > self.longest_tended:
                     self._tend()
                 self._fill()
                 # Only now: Dask holds a message back for 10 ms after it has sent another.
-                while self.landed:
-                    self.landed.pop().future.release()
+                while self.ended:
+                    self.ended.pop().future.release()
                 self._collect(_TEND_SECONDS)
         except BaseException:
             with suppress(Exception):
@@ -118,7 +123,7 @@ class _Dispatch:
 
     @property
     def _capacity(self) -> int:
-        return min(sum(self.slots.values()), self.pool.settings.workers or 2**31)
+        return min(sum(self.slots.values()), self.pool.settings.workers or sys.maxsize)
 
     def _may_start(self) -> bool:
         started = len(self.work.rows) - len(self.fresh) - len(self.again) - len(self.suspects)
@@ -129,8 +134,8 @@ class _Dispatch:
     def _tend(self) -> None:
         self.slots = self.pool.slots()
         self._collect(0)
-        for flight in [flight for flight in self.flights if flight.worker not in self.slots]:
-            self._land(flight, ConnectionError())
+        for task in [task for task in self.tasks if task.worker not in self.slots]:
+            self._settle(task, ConnectionError())
         self.tended, self.longest_tended = time.monotonic(), self.pace.longest_run
         self.draining = self.pool.tend(self.unfinished, +self.taken, self.longest_tended)
         self.work.tick(self._capacity, self.pace.typical_run)
@@ -138,63 +143,66 @@ class _Dispatch:
     def _fill(self) -> None:
         for worker, slots in self.slots.items():
             while worker not in self.draining and self.taken[worker] < slots:
-                if len(self.flights) >= self._capacity or not self._may_start():
+                if len(self.tasks) >= self._capacity or not self._may_start():
                     return
                 if self.suspects and not self.taken[worker]:
-                    self._launch([self.suspects.popleft()], worker, slots)
+                    self._submit([self.suspects.popleft()], worker, slots)
                 elif self.again:
-                    self._launch(self.again.popleft(), worker, 1)
+                    self._submit(self.again.popleft(), worker, 1)
                 elif self.fresh:
                     size = min(self.pace.size, math.ceil(len(self.fresh) / self._capacity))
-                    self._launch([self.fresh.popleft() for _ in range(size)], worker, 1)
+                    self._submit([self.fresh.popleft() for _ in range(size)], worker, 1)
                 else:
                     break
 
-    def _launch(self, rows: list[int], worker: str, seats: int) -> None:
+    def _submit(self, rows: list[int], worker: str, slots: int) -> None:
         client, recipe = self.pool.client, self.dispatcher.recipe_for(worker)
         future = client.submit(
-            *(run_batch, self.dispatcher.owner, recipe, self.work.batch(rows)),
+            run_batch,
+            self.dispatcher.owner,
+            recipe,
+            self.work.batch(rows),
             key=f"sobol_runs-{uuid.uuid4().hex}",
             workers=[worker],
         )
-        flight = _Flight(rows, worker, seats, seats == self.slots[worker], future)
-        self.flights.add(flight)
-        self.taken[worker] += seats
+        task = _Task(rows, worker, slots, slots == self.slots[worker], future)
+        self.tasks.add(task)
+        self.taken[worker] += slots
         assert client.loop
-        client.loop.add_callback(self._await, flight)
+        client.loop.add_callback(self._await, task)
 
-    async def _await(self, flight: _Flight) -> None:
+    async def _await(self, task: _Task) -> None:
         try:
-            result = await flight.future
+            result = await task.future
         except BaseException as error:
             result = error
-        self.arrivals.put((flight, result))
+        self.results.put((task, result))
 
     def _collect(self, patience: float) -> None:
         with suppress(queue.Empty):
-            self._land(*self.arrivals.get(patience > 0, patience))
+            self._settle(*self.results.get(patience > 0, patience))
             while True:
-                self._land(*self.arrivals.get_nowait())
+                self._settle(*self.results.get_nowait())
 
-    def _land(self, flight: _Flight, result: Any) -> None:
-        if flight not in self.flights:
+    def _settle(self, task: _Task, result: object) -> None:
+        if task not in self.tasks:
             return
-        self.flights.remove(flight)
-        self.taken[flight.worker] -= flight.seats
-        self.landed.append(flight)
+        self.tasks.remove(task)
+        self.taken[task.worker] -= task.slots
+        self.ended.append(task)
         if isinstance(result, list):
-            self._take(flight.rows, result)
+            self._take(task.rows, result)
         elif isinstance(result, KilledWorker | OSError | FutureCancelledError):
-            self._lose(flight)
+            self._lose(task)
         else:
-            self.again.appendleft(flight.rows)
+            self.again.appendleft(task.rows)
             if isinstance(result, SourcesMissing):
-                self.dispatcher.send_files_to(flight.worker)
+                self.dispatcher.send_files_to(task.worker)
             elif isinstance(result, InputError | PlatformError):
-                self.fatal = self.fatal or result  # Runs in flight are paid for: let them end.
+                self.fatal = self.fatal or result  # Runs under way are paid for: let them end.
             else:
                 self.fatal = self.fatal or PlatformError(
-                    f"The worker at {flight.worker} could not start a run: {result!r}. "
+                    f"The worker at {task.worker} could not start a run: {result!r}. "
                     "It needs the same sobol-flows as the driver."
                 )
 
@@ -214,24 +222,24 @@ class _Dispatch:
             self._store(list(final), list(final.values()))
 
     def _is_retried(self, row: int, outcome: Outcome) -> bool:
-        """A command's retries are made in its host, where each has a folder."""
-        settings = self.dispatcher.recipe.settings
-        if not outcome.fails(self.work.used) or outcome.interrupted or settings["command"]:
+        """For a function, whose timeout ends its host. A command's host retries by itself."""
+        recipe = self.dispatcher.recipe
+        if not outcome.fails(self.work.used) or outcome.interrupted or recipe.command:
             return False
         self.failures[row] += 1
-        if self.failures[row] > settings["retries"]:
+        if self.failures[row] > recipe.retries:
             return False
         self.again.append([row])
         return True
 
-    def _lose(self, flight: _Flight) -> None:
-        self.draining.add(flight.worker)
-        if len(flight.rows) > 1:
-            self.again.extend([row] for row in flight.rows)
-        elif flight.is_alone and self._is_last_try(flight.rows[0]):
-            self._store(flight.rows, [_given_up(Outcome(error="its worker died"))])
+    def _lose(self, task: _Task) -> None:
+        self.draining.add(task.worker)
+        if len(task.rows) > 1:
+            self.again.extend([row] for row in task.rows)
+        elif task.is_alone and self._is_last_try(task.rows[0]):
+            self._store(task.rows, [_given_up(Outcome(error="its worker died"))])
         else:
-            self.suspects.extend(flight.rows)
+            self.suspects.extend(task.rows)
 
     def _is_last_try(self, row: int) -> bool:
         self.interruptions[row] += 1

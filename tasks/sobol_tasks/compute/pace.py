@@ -2,21 +2,24 @@
 
 from collections.abc import Sequence
 
-from sobol_tasks.models.messages import Outcome, Recipe
+from sobol_tasks.models.messages import FunctionRecipe, Outcome
 
 # A run at least this slow goes alone, and is stored the moment that it ends.
 _EXPENSIVE = 0.02
 # So a crash costs each worker at most about this much of the cheap runs.
 _BATCH_SECONDS = 0.2
+# Bounds the size of a task's message, and of its commit.
 _LARGEST_BATCH = 5000
 
 
 class Pace:
-    def __init__(self, recipe: Recipe) -> None:
+    """Without a `function` the model is a command, whose runs always go alone."""
+
+    def __init__(self, function: FunctionRecipe | None) -> None:
         self.size = 1
         self.typical_run = self.longest_run = 0.0
-        self._vectorized = recipe.settings["vectorized"]
-        self._ceiling = 1 if recipe.settings["command"] else _LARGEST_BATCH
+        self._vectorized = function is not None and function.vectorized
+        self._ceiling = _LARGEST_BATCH if function else 1
         self._quickest_call = float("inf")
 
     def observe(self, outcomes: Sequence[Outcome]) -> None:

@@ -17,6 +17,7 @@ from sobol_tasks.compute.worker import stop_runs
 from sobol_tasks.errors import PlatformError
 
 LOOPBACK = "127.0.0.1"
+# A busy scheduler may take many seconds; one that is silent for this long is taken for gone.
 _ANSWER_SECONDS = 60
 
 
@@ -51,7 +52,7 @@ class Pool:
         scheduler: Any = self.client.scheduler
         # Releases before the limit was brought in take no argument, and list them all.
         is_limited = "n_workers" in inspect.signature(Scheduler.identity).parameters
-        everyone: dict[str, Any] = {"n_workers": -1} if is_limited else {}
+        everyone = {"n_workers": -1} if is_limited else {}
         identity = self._ask(
             lambda: self.client.sync(
                 scheduler.identity, callback_timeout=_ANSWER_SECONDS, **everyone

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import os
 import shutil
 import subprocess
 import threading
@@ -16,19 +15,17 @@ from typing import Any
 import dask
 
 from sobol_core.errors import InputError
-from sobol_tasks.compute.jobs import (
-    cluster_arguments,
-    cluster_class,
-    runs_per_job,
-    walltime_seconds,
-)
 from sobol_tasks.compute.pool import Pool, connect, quiet_stack, security_for
+from sobol_tasks.compute.queues.jobs import cluster_arguments, runs_per_job
+from sobol_tasks.compute.queues.kinds import QUEUES
 from sobol_tasks.compute.settings import ComputeSettings
 from sobol_tasks.errors import PlatformError
 
 # Time for a job's nanny to restart a dead worker, before the job is given up.
 _RESTART_SECONDS = 15.0
+# Asking more often would burden a controller that the whole site shares.
 _QUEUE_POLL_SECONDS = 10.0
+# So many jobs in a row that end with no worker show a wrong set-up, and not a bad node.
 _MOST_FALSE_STARTS = 5
 
 
@@ -45,11 +42,12 @@ class QueuePool(Pool):
     """Keeps the jobs itself, since Dask's adaptive scaling would retire a worker in mid-run."""
 
     def __init__(self, settings: ComputeSettings, folder: Path, campaign: Path) -> None:
-        kind, self._runs_per_job = cluster_class(settings.cluster), runs_per_job(settings)
+        self._queue = QUEUES[settings.cluster]
+        kind, self._runs_per_job = self._queue.cluster_class(), runs_per_job(settings)
         arguments = cluster_arguments(settings, campaign)
         self._logs = arguments["log_directory"]
         default = dask.config.get(f"jobqueue.{settings.cluster}.walltime", None)
-        self._walltime = walltime_seconds(settings.cluster, arguments.get("walltime", default))
+        self._walltime = self._queue.walltime_seconds(arguments.get("walltime", default))
         self._jobs: dict[str, _Job] = {}
         self._names = (f"sobol-{number}" for number in itertools.count())
         self._false_starts, self._polled = 0, time.monotonic()
@@ -147,12 +145,11 @@ class QueuePool(Pool):
             self._release(name)
 
     def _ended_jobs(self) -> set[str]:
-        """Jobs that left Slurm's queue, which is the only sign of one that never started."""
+        """Jobs that left the queue, which is the only sign of one that never started."""
         absent = {name: job for name, job in self._jobs.items() if job.worker is None}
         is_due = time.monotonic() - self._polled > _QUEUE_POLL_SECONDS
-        if self.settings.cluster == "slurm" and absent and is_due:
+        if (command := self._queue.list_jobs) and absent and is_due:
             self._polled = time.monotonic()
-            command = ["squeue", "--noheader", "--all", "--format=%A", f"--user={os.getuid()}"]
             with suppress(OSError, subprocess.SubprocessError):
                 queued = subprocess.check_output(command, text=True, timeout=30).split()
                 return {name for name, job in absent.items() if job.handle.job_id not in queued}

@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from sobol_core.errors import InputError
 from sobol_core.settings import Settings
 
+# Beyond this, the number is more likely a slip than an allocation.
 MAX_WORKERS = 10_000
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 _AMOUNT = r"\s*(\d+(?:\.\d+)?)\s*(s(?:ec(?:ond)?)?|m(?:in(?:ute)?)?|h(?:our|r)?|d(?:ay)?)s?\s*"

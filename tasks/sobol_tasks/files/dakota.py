@@ -2,17 +2,18 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from sobol_tasks.files.numbers import is_number, parse_number
-from sobol_tasks.files.templates import plain_text
+from sobol_tasks.files.templates import InputValue, plain_text
 
 
-def parameters_text(values: Mapping[str, Any], responses: Sequence[str], eval_id: int) -> str:
+def parameters_text(
+    values: Mapping[str, InputValue], responses: Sequence[str], eval_id: int
+) -> str:
     """Dakota's standard format, asking for each response's value and no derivatives."""
     names = list(values)
     continuous = [name for name in names if isinstance(values[name], float)]
-    rows: list[tuple[Any, str]] = [
+    rows: list[tuple[InputValue, str]] = [
         (len(values), "variables"),
         *((values[name], name) for name in names),
         (len(responses), "functions"),

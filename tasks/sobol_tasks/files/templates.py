@@ -3,16 +3,18 @@
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from sobol_core.errors import InputError, suggest
 from sobol_core.inputs.arithmetic import operands
 
+# What a model gets for one input: a number, a label or a truth value.
+InputValue = float | str
 _BRACES = ("{", "}")
 _PEST_HEADER = re.compile(r"\s*[pj]tf[ \t]+([^\w\s])[ \t]*\r?\n", re.IGNORECASE)
 _FORMAT = re.compile(r"(?:.?[<>=^])?[-+]?z?#?0?(?P<width>\d*)(?:\.\d+)?[deEfFgGs]?")
 _ARITHMETIC = re.compile(r"[\w .()]*(?:[-+*/^=(][\w .()]*)+")
 _IDENTIFIER = re.compile(r"[^\W\d]\w*")
+# A value that a field would cut to fewer significant digits is refused.
 _FEWEST_DIGITS = 3
 _ASSIGNMENT = re.compile(r"(?P<name>[^\W\d]\w*)\s*[-+*/]?=(?!=)\s*(?P<value>[^;=]+)")
 _QUOTED = re.compile(r"""(["'])[^"']*\1""")
@@ -29,7 +31,7 @@ class Expression:
 
 
 @dataclass(frozen=True)
-class _Field:
+class _Placeholder:
     name: str
     line: int
     format: str = ""
@@ -58,10 +60,10 @@ class Template:
         )
         self.expressions = [part for part in parts if isinstance(part, Expression)]
         self._parts = [part for part in parts if not isinstance(part, Expression)]
-        self._fields = [part for part in self._parts if isinstance(part, _Field)]
+        self._fields = [part for part in self._parts if isinstance(part, _Placeholder)]
         self.used = {field.name for field in self._fields}
 
-    def render(self, values: Mapping[str, Any]) -> str:
+    def render(self, values: Mapping[str, InputValue]) -> str:
         if not self._is_pest:
             return "".join(
                 part if isinstance(part, str) else _formatted(values[part.name], part)
@@ -79,7 +81,7 @@ class Template:
 
 def _delimited_parts(
     text: str, names: list[str], opening: str, closing: str
-) -> Iterator[str | _Field | Expression]:
+) -> Iterator[str | _Placeholder | Expression]:
     """The text and its fields in order. An expression is noted, and is in the text too."""
     left, right = re.escape(opening), re.escape(closing)
     pattern = re.compile(rf"{left}((?:(?!{left}|{right})[^\n]){{1,200}}){right}")
@@ -105,14 +107,14 @@ def _delimited_parts(
     yield text[position:]
 
 
-def _field(content: str, names: list[str], line: int, written: str) -> _Field | None:
+def _field(content: str, names: list[str], line: int, written: str) -> _Placeholder | None:
     if content in names:
-        return _Field(content, line)
+        return _Placeholder(content, line)
     name, colon, spec = content.rpartition(":")
     parsed = _FORMAT.fullmatch(spec) if colon else None
     way_out = 'If it is plain text, set other delimiters, as in delimiters = ["<<", ">>"].'
     if parsed and name in names:
-        return _Field(name, line, spec, int(parsed["width"]) if parsed["width"] else None)
+        return _Placeholder(name, line, spec, int(parsed["width"]) if parsed["width"] else None)
     if name in names and re.fullmatch(r"[\w.%+-]+", spec):
         raise InputError(
             f"line {line}: {written} has no valid format; write one such as .6e, 12.4f or d. "
@@ -144,7 +146,7 @@ def _is_expression(content: str, names: list[str]) -> bool:
     return uses_input and not re.search("[;:]", code) and bool(re.search(r"[-+*/^%<>(\[]", code))
 
 
-def _pest_parts(text: str, header: re.Match[str], names: list[str]) -> Iterator[str | _Field]:
+def _pest_parts(text: str, header: re.Match[str], names: list[str]) -> Iterator[str | _Placeholder]:
     mark = header[1]
     known = {name.casefold(): name for name in names}
     first_line = header[0].count("\n") + 1
@@ -157,17 +159,17 @@ def _pest_parts(text: str, header: re.Match[str], names: list[str]) -> Iterator[
             if position % 2 == 0:
                 yield piece
             elif name := word if word in names else known.get(word.casefold()):
-                yield _Field(name, line, width=len(piece) + 2)
+                yield _Placeholder(name, line, width=len(piece) + 2)
             else:
                 raise InputError(f"line {line}: {word!r} names no input. {suggest(word, names)}")
 
 
-def plain_text(value: Any) -> str:
+def plain_text(value: InputValue) -> str:
     """A value with all its digits, and a truth value as a study file spells it."""
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 
-def _formatted(value: Any, field: _Field) -> str:
+def _formatted(value: InputValue, field: _Placeholder) -> str:
     if not field.format:
         return plain_text(value)
     if field.format.endswith("d") and isinstance(value, float) and value.is_integer():
@@ -184,7 +186,7 @@ def _formatted(value: Any, field: _Field) -> str:
     return text
 
 
-def _fitted(value: Any, field: _Field) -> str:
+def _fitted(value: InputValue, field: _Placeholder) -> str:
     """The most precise spelling that fits the field."""
     width = field.width or 0
     if not isinstance(value, float):
@@ -214,7 +216,7 @@ def _spellings(value: float, digits: int) -> list[str]:
     return [fixed, re.sub(r"^(-?)0(?=\.\d)", r"\1", fixed), f"{mantissa}E{int(power)}"]
 
 
-def _too_narrow(value: Any, field: _Field) -> InputError:
+def _too_narrow(value: InputValue, field: _Placeholder) -> InputError:
     return InputError(
         f"line {field.line}: {field.name} = {value!r} does not fit its field of {field.width} "
         "characters; widen the field."

@@ -1,6 +1,5 @@
 """Running an external solver inside a host: a folder for each attempt, adopted if it finished."""
 
-import fcntl
 import itertools
 import os
 import shutil
@@ -11,24 +10,24 @@ import threading
 import time
 from codecs import BOM_UTF8
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from sobol_core.errors import InputError, located
 from sobol_tasks.errors import disk_full, is_disk_full
 from sobol_tasks.files.dakota import parameters_text
-from sobol_tasks.files.templates import Template
+from sobol_tasks.files.templates import InputValue, Template
 from sobol_tasks.files.text import read_text
-from sobol_tasks.models.copies import SharedCopies, copy_permissions, private_copy
-from sobol_tasks.models.messages import Batch, Outcome, log_tail, outcome_of
+from sobol_tasks.models.copies import SharedCopies, copy_permissions, locked, private_copy
+from sobol_tasks.models.messages import Batch, CommandRecipe, Outcome, log_tail, outcome_of
 from sobol_tasks.models.processes import describe_exit, end_descendants
-from sobol_tasks.models.readers import DAKOTA_FILES, STDERR, STDOUT, FolderReader
-from sobol_tasks.models.receipts import attempt_folder, read_receipt, write_receipt
+from sobol_tasks.models.readers.folder import DAKOTA_FILES, STDERR, STDOUT, FolderReader
+from sobol_tasks.models.receipts import Receipt, attempt_folder, read_receipt, write_receipt
 from sobol_tasks.models.workplace import Workplace
 
 BUILT_IN_FIELDS = ("python", "study", "cores")
 RECEIPT = ".finished.json"
+# Bytes. With less than this free after a run, the disk may have been full during it.
 _NEARLY_FULL = 64 * 2**10
 # Sent by a person or a queue, not raised by the solver. A shell reports them as 128 + signal.
 _SIGNALS = (signal.SIGHUP, signal.SIGINT, signal.SIGKILL, signal.SIGTERM)
@@ -36,35 +35,31 @@ _INTERRUPTED = {code for number in _SIGNALS for code in (-number, 128 + number)}
 
 
 class CommandModel:
-    def __init__(self, workplace: Workplace) -> None:
-        self.workplace, recipe = workplace, workplace.recipe
-        self.settings = recipe.settings
-        self.reader = FolderReader(workplace)
+    def __init__(self, workplace: Workplace, command: CommandRecipe) -> None:
+        self.workplace, self.recipe, self.command = workplace, workplace.recipe, command
+        self.reader = FolderReader(workplace, command)
         self.shared = SharedCopies(workplace.runs)
-        self.built_ins = dict(
-            zip(BUILT_IN_FIELDS, (sys.executable, str(workplace.folder), recipe.cores), strict=True)
-        )
+        built_ins = (sys.executable, str(workplace.folder), self.recipe.cores)
+        self.built_ins = dict(zip(BUILT_IN_FIELDS, built_ins, strict=True))
         self.arguments = [
             Template(
-                str(workplace.locate(word)) if word in recipe.sources else word,
-                [*recipe.names, *BUILT_IN_FIELDS],
+                str(workplace.locate(word)) if word in self.recipe.sources else word,
+                [*self.recipe.names, *BUILT_IN_FIELDS],
             )
-            for word in self.settings["command"]
+            for word in command.arguments
         ]
         self.templates = {
             target: Template(
-                read_text(workplace.locate(source)),
-                recipe.names,
-                tuple(self.settings["delimiters"]),
+                read_text(workplace.locate(path)), self.recipe.names, command.delimiters
             )
-            for target, source in self.settings["templates"].items()
+            for target, path in command.templates.items()
         }
 
     def run(self, batch: Batch) -> Iterator[list[Outcome]]:
         for row, (name, attempt) in enumerate(zip(batch.names, batch.attempts, strict=True)):
             if batch.read_only:
                 folder = attempt_folder(self.workplace.runs, name, attempt)
-                yield [self._judge(folder, read_receipt(folder / RECEIPT) or {}, attempt)]
+                yield [self._judge(folder, read_receipt(folder / RECEIPT) or Receipt(), attempt)]
                 continue
             values = {key: column[row] for key, column in batch.columns.items()}
             try:
@@ -73,12 +68,18 @@ class CommandModel:
                 raise disk_full(self.workplace.runs) if is_disk_full(error) else error from None
 
     def _run(
-        self, values: Mapping[str, Any], name: str, first_attempt: int, used: Collection[str] | None
+        self,
+        values: Mapping[str, InputValue],
+        name: str,
+        first_attempt: int,
+        used: Collection[str] | None,
     ) -> Outcome:
-        retries = self.settings["retries"]
+        """Retries are counted here, so that failed attempts which are adopted count too."""
+        retries = self.recipe.retries
         for attempt in itertools.count(first_attempt):
             folder = attempt_folder(self.workplace.runs, name, attempt)
-            with _claimed(folder) as is_new:
+            is_new = _created(folder)
+            with locked(folder / ".lock"):  # Another worker's solver may still run in it.
                 receipt = self._solve(values, folder) if is_new else read_receipt(folder / RECEIPT)
             if receipt is None:
                 continue  # An attempt that was cut off is no failure.
@@ -87,7 +88,7 @@ class CommandModel:
                 break
         return outcome
 
-    def _solve(self, values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    def _solve(self, values: Mapping[str, InputValue], folder: Path) -> Receipt:
         self.workplace.verify()
         arguments = self._prepare(values, folder)
         started, expired = time.perf_counter(), threading.Event()
@@ -112,57 +113,55 @@ class CommandModel:
             expired.set()
             end_group()
 
-        timer = threading.Timer(self.settings["timeout"] or threading.TIMEOUT_MAX, expire)
+        timer = threading.Timer(self.recipe.timeout or threading.TIMEOUT_MAX, expire)
         timer.start()
         code = solver.wait()
         timer.cancel()
-        receipt = {"exit": code, "duration": time.perf_counter() - started}
-        if expired.is_set() and code:
-            receipt["timeout"] = self.settings["timeout"]
+        timeout = self.recipe.timeout if expired.is_set() and code else None
+        receipt = Receipt(code, time.perf_counter() - started, timeout)
         end_group()
         end_descendants()
         self.shared.verify()
         # A solver may cut its output short on a full disk and still exit 0.
         if shutil.disk_usage(folder).free < _NEARLY_FULL:
             raise disk_full(self.workplace.runs)
-        if "timeout" in receipt or code not in _INTERRUPTED:
+        if timeout or code not in _INTERRUPTED:
             write_receipt(folder / RECEIPT, receipt)
         return receipt
 
-    def _prepare(self, values: Mapping[str, Any], folder: Path) -> list[str]:
-        recipe, shared = self.workplace.recipe, set(self.settings["shared_files"])
-        for target, source in recipe.files.items():
+    def _prepare(self, values: Mapping[str, InputValue], folder: Path) -> list[str]:
+        for target, source in self.recipe.files.items():
             path, place = self.workplace.locate(source), folder / target
             place.parent.mkdir(parents=True, exist_ok=True)
             if target in self.templates:
                 continue
-            if target in shared:
-                self.shared.link(path, recipe.sources[source], place)
+            if target in self.command.shared_files:
+                self.shared.link(path, self.recipe.sources[source], place)
             else:
                 private_copy(path, place)
                 _mend_script(place)
-        for target, template in self.templates.items():
+        for target, source in self.command.templates.items():
             with located(f"templates.{target}"):
-                text = template.render(values)
-            (folder / target).parent.mkdir(parents=True, exist_ok=True)
-            (folder / target).unlink(missing_ok=True)
-            (folder / target).write_text(text, encoding="utf-8")
-            copy_permissions(
-                self.workplace.locate(self.settings["templates"][target]), folder / target
-            )
+                text = self.templates[target].render(values)
+            place = folder / target
+            place.parent.mkdir(parents=True, exist_ok=True)
+            place.unlink(missing_ok=True)
+            place.write_text(text, encoding="utf-8")
+            copy_permissions(self.workplace.locate(source), place)
         with located("command"):
             arguments = [word.render({**self.built_ins, **values}) for word in self.arguments]
-        if responses := self.settings["dakota"]:
+        if responses := self.command.dakota:
+            # Dakota numbers its evaluations from 1, and drivers may name files by that.
             number = int(folder.name[1:8], 16) + 1
             (folder / DAKOTA_FILES[0]).write_text(parameters_text(values, responses, number))
             arguments += DAKOTA_FILES
         return arguments
 
-    def _judge(self, folder: Path, receipt: Mapping[str, Any], attempt: int) -> Outcome:
-        code, duration = receipt.get("exit", 0), receipt.get("duration", 0.0)
+    def _judge(self, folder: Path, receipt: Receipt, attempt: int) -> Outcome:
+        code, duration, timeout = receipt
         outcome = Outcome(duration=duration, attempt=attempt)
-        if "timeout" in receipt:
-            outcome = outcome._replace(error=f"timed out after {receipt['timeout']:g} s (timeout)")
+        if timeout:
+            outcome = outcome._replace(error=f"timed out after {timeout:g} s (timeout)")
         elif code:
             error = f"the command {describe_exit(code)}"
             outcome = outcome._replace(error=error, interrupted=code in _INTERRUPTED)
@@ -174,18 +173,12 @@ class CommandModel:
         return outcome._replace(log=_log(folder)) if outcome.error else outcome
 
 
-@contextmanager
-def _claimed(folder: Path) -> Iterator[bool]:
-    """Whether the folder is new. Waits while another worker's solver still runs in it."""
+def _created(folder: Path) -> bool:
     try:
         folder.mkdir(parents=True)
-        is_new = True
     except FileExistsError:
-        is_new = False
-    with (folder / ".lock").open("a") as lock:
-        with suppress(OSError):  # Some cluster file systems have no locks.
-            fcntl.flock(lock, fcntl.LOCK_EX)
-        yield is_new
+        return False
+    return True
 
 
 def _mend_script(path: Path) -> None:

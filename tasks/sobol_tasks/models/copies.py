@@ -5,25 +5,17 @@ import os
 import shutil
 import stat
 import sys
-import tempfile
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
 
 from sobol_core.errors import InputError
-from sobol_tasks.models.loading import file_digest
+from sobol_tasks.files.writing import drafted
+from sobol_tasks.models.loading import FileStamp, file_digest, file_stamp
 
 SHARED_FOLDER = "shared"
 _FICLONE = 0x40049409  # Linux's request for a reflink; `fcntl` names it only from Python 3.12.
 _WRITE_BITS = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
-
-
-class _Stamp(NamedTuple):
-    """What any write to a file, or its replacement, changes."""
-
-    inode: int
-    size: int
-    modified: int
 
 
 def private_copy(source: Path, place: Path) -> None:
@@ -49,12 +41,12 @@ class SharedCopies:
 
     def __init__(self, runs: Path) -> None:
         self._folder = runs / SHARED_FOLDER
-        self._stamps: dict[Path, _Stamp | None] = {}
+        self._stamps: dict[Path, FileStamp | None] = {}
         self._sources: dict[Path, Path] = {}
 
     def link(self, source: Path, digest: str, place: Path) -> None:
         copy = self._folder / digest[:16] / source.name
-        if self._stamps.get(copy) is None or self._stamps[copy] != _stamp(copy):
+        if self._stamps.get(copy) is None or self._stamps[copy] != file_stamp(copy):
             self._stamps[copy], self._sources[copy] = _ensure_copy(source, digest, copy), source
         place.unlink(missing_ok=True)
         place.symlink_to(os.path.relpath(copy, place.parent))  # The campaign may be moved.
@@ -62,7 +54,7 @@ class SharedCopies:
     def verify(self) -> None:
         """Refuse an attempt during which a shared file changed."""
         for copy, stamp in self._stamps.items():
-            if _stamp(copy) != stamp:
+            if file_stamp(copy) != stamp:
                 raise InputError(
                     f"the solver wrote to its shared copy of {self._sources[copy]}, so the run is "
                     "not kept. Your file is unchanged. List it under files instead, which gives "
@@ -71,26 +63,23 @@ class SharedCopies:
                 )
 
 
-def _ensure_copy(source: Path, digest: str, copy: Path) -> _Stamp | None:
-    copy.parent.mkdir(parents=True, exist_ok=True)
-    with copy.parent.with_suffix(".lock").open("a") as lock:
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Wait for the lock that this file stands for."""
+    with path.open("a") as lock:
         with suppress(OSError):  # Some cluster file systems have no locks.
             fcntl.flock(lock, fcntl.LOCK_EX)
+        yield
+
+
+def _ensure_copy(source: Path, digest: str, copy: Path) -> FileStamp | None:
+    copy.parent.mkdir(parents=True, exist_ok=True)
+    with locked(copy.parent.with_suffix(".lock")):
         if not copy.is_file() or file_digest(copy) != digest:
-            with tempfile.TemporaryDirectory(dir=copy.parent) as scratch:
-                draft = Path(scratch, copy.name)
+            with drafted(copy) as draft:
                 private_copy(source, draft)
                 draft.chmod(draft.stat().st_mode & ~_WRITE_BITS)
-                draft.replace(copy)
-        return _stamp(copy)
-
-
-def _stamp(path: Path) -> _Stamp | None:
-    try:
-        status = path.stat()
-    except FileNotFoundError:
-        return None
-    return _Stamp(status.st_ino, status.st_size, status.st_mtime_ns)
+        return file_stamp(copy)
 
 
 def _reflink(source: Path, place: Path) -> bool:

@@ -10,7 +10,14 @@ from typing import TYPE_CHECKING, Any
 from sobol_core.errors import located
 from sobol_tasks.errors import disk_full, is_disk_full
 from sobol_tasks.models.loading import load_function
-from sobol_tasks.models.messages import Batch, Outcome, Unreadable, log_tail, outcome_of
+from sobol_tasks.models.messages import (
+    Batch,
+    FunctionRecipe,
+    Outcome,
+    Unreadable,
+    log_tail,
+    outcome_of,
+)
 from sobol_tasks.models.receipts import keep_outcome, kept_outcome
 from sobol_tasks.models.workplace import Workplace
 
@@ -21,11 +28,10 @@ _LOG = 1  # Both of a host's output streams go to one file.
 
 
 class FunctionModel:
-    def __init__(self, workplace: Workplace) -> None:
-        self.workplace = workplace
-        self.settings = workplace.recipe.settings
+    def __init__(self, workplace: Workplace, function: FunctionRecipe) -> None:
+        self.workplace, self.vectorized = workplace, function.vectorized
         with located("python"):
-            self.function = load_function(self.settings["python"], workplace.folder)
+            self.function = load_function(function.reference, workplace.folder)
         self._scalar_outputs: set[str] | None = None
 
     def run(self, batch: Batch) -> Iterator[list[Outcome]]:
@@ -38,7 +44,7 @@ class FunctionModel:
                 if not outcome.fails(batch.used):
                     keep_outcome(*run, outcome)
             yield [outcome]
-        elif self.settings["vectorized"]:
+        elif self.vectorized:
             yield self._call(batch, 0)
         else:
             yield from (self._call(batch, row) for row in range(len(batch)))
@@ -46,7 +52,7 @@ class FunctionModel:
     def _call(self, batch: Batch, row: int) -> list[Outcome]:
         if os.lseek(_LOG, 0, os.SEEK_END):
             os.ftruncate(_LOG, 0)
-        vectorized, started = self.settings["vectorized"], time.perf_counter()
+        vectorized, started = self.vectorized, time.perf_counter()
         inputs = {name: col if vectorized else col[row] for name, col in batch.columns.items()}
         try:
             returned = self.function(inputs)
@@ -88,12 +94,14 @@ class FunctionModel:
 
     def _true_scalars(self, batch: Batch) -> set[str]:
         """A model may squeeze the column of a single point to a number: give it the point twice."""
+        import numpy as np
+
         from sobol_core.loop.returned import read_returned
 
         if self._scalar_outputs is None:
             self._scalar_outputs = set()
             try:
-                result = self.function({n: column.repeat(2) for n, column in batch.columns.items()})
+                result = self.function({n: np.repeat(x, 2) for n, x in batch.columns.items()})
             except (Exception, SystemExit):
                 return set()  # It only ever takes one point, so the batch size changes nothing.
             self._scalar_outputs = set(read_returned(result, 2).scalars)

@@ -91,10 +91,11 @@ def _load(recipe: Recipe, scratch: Path) -> CommandModel | FunctionModel:
     os.chdir(workplace.folder)
     # Behind the host's own entries: the driver's may belong to another installation.
     sys.path += [entry for entry in recipe.search_path if entry not in sys.path]
-    if recipe.settings["python"]:
-        return FunctionModel(workplace)
+    if recipe.function:
+        return FunctionModel(workplace, recipe.function)
+    assert recipe.command
     adopt_orphans()
-    return CommandModel(workplace)
+    return CommandModel(workplace, recipe.command)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from sobol_core.errors import InputError
 from sobol_tasks.models.messages import Batch, Outcome, Recipe, log_tail
 from sobol_tasks.models.processes import describe_exit, end_session
 
+# What numerical libraries read to learn how many threads to start.
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -59,9 +60,9 @@ class Host:
 
     def run(self, batch: Batch) -> list[Outcome]:
         """The outcomes of the batch's first runs. None at all means: try it in smaller parts."""
-        settings = self.recipe.settings
+        function = self.recipe.function
         # A command's timeout is kept inside the host, which outlives it.
-        timeout = settings["timeout"] if settings["python"] else None
+        timeout = self.recipe.timeout if function else None
         outcomes: list[Outcome] = []
         started = time.perf_counter()
         try:
@@ -79,7 +80,7 @@ class Host:
             failure = Outcome(error=f"timed out after {timeout:g} s (timeout)")
         except (EOFError, OSError):
             failure = Outcome(error=self._cause_of_death(), interrupted=True)
-        if len(outcomes) == len(batch) or (settings["vectorized"] and len(batch) > 1):
+        if len(outcomes) == len(batch) or (function and function.vectorized and len(batch) > 1):
             return outcomes
         log, duration = log_tail(self._log.fileno()), time.perf_counter() - started
         return [*outcomes, failure._replace(log=log, duration=duration)]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from sobol_core.errors import InputError, suggest
 
+# Each is copied for every attempt, so a pattern that matches more is most likely a mistake.
 MAX_FILES = 10_000
 
 

@@ -13,7 +13,18 @@ from typing import Any
 
 from sobol_core.errors import InputError, suggest
 
+# A larger file is digested as a stream of bytes. Stored fingerprints depend on this limit.
 _LARGEST_TEXT = 16 * 2**20
+# A file's inode, size and time of change: any write to it, or its replacement, changes one.
+FileStamp = tuple[int, int, int]
+
+
+def file_stamp(path: Path) -> FileStamp | None:
+    try:
+        status = path.stat()
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 def file_digest(path: Path) -> str:

@@ -1,27 +1,65 @@
-"""What passes between the driver and the processes that run a model."""
+"""What passes between the driver and the processes that run a model.
+
+Nothing here may load pydantic or NumPy, either of which would more than double a host's start-up.
+"""
 
 import math
 import os
 from array import array
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+if TYPE_CHECKING:
+    import numpy as np
+
+    from sobol_tasks.files.templates import InputValue
+
+# The name and length of each output, as in `Layout.lengths`.
 Lengths = tuple[tuple[str, int | None], ...]
+# Enough for a traceback, and little enough to store with every failed run.
 _LOG_TAIL_BYTES = 2000
+
+
+class OutputSource(NamedTuple):
+    """`file` is None for standard output. `read` raises `ValueError` if it finds no value."""
+
+    file: str | None
+    read: Callable[[Path], object]
+
+
+class FunctionRecipe(NamedTuple):
+    reference: str
+    vectorized: bool
+
+
+class CommandRecipe(NamedTuple):
+    """As in `ModelSettings`, but with the programs found and `shared_files` as targets."""
+
+    arguments: tuple[str, ...]
+    templates: Mapping[str, str]
+    delimiters: tuple[str, str]
+    shared_files: frozenset[str]
+    outputs: Mapping[str, OutputSource]
+    parser: str | None
+    dakota: tuple[str, ...] | None
 
 
 @dataclass(frozen=True)
 class Recipe:
     """All that a worker needs to run one model. Paths are absolute, as the driver sees them.
 
-    `settings` is the `[model]` table. `sources` gives the digest of every file of the model, and
-    `files` says where in an attempt's folder each provided file goes. `bundle` holds the sources'
-    bytes, for a worker that cannot see them.
+    `sources` gives the digest of every file of the model, and `files` says where in an attempt's
+    folder each provided file goes. `bundle` holds the sources' bytes, for a worker that cannot see
+    them. With neither a `function` nor a `command`, runs are made by hand.
     """
 
     key: str
-    settings: Mapping[str, Any]
+    function: FunctionRecipe | None
+    command: CommandRecipe | None
+    timeout: float | None
+    retries: int
     names: tuple[str, ...]
     folder: str
     sources: Mapping[str, str]
@@ -30,6 +68,10 @@ class Recipe:
     cores: int = 1
     search_path: tuple[str, ...] = ()
     bundle: Mapping[str, bytes] | None = field(default=None, repr=False)
+
+    @property
+    def settings(self) -> Mapping[str, frozenset[str]]:
+        return {"shared_files": self.command.shared_files if self.command else frozenset()}
 
 
 @dataclass(frozen=True)
@@ -40,7 +82,7 @@ class Batch:
     among the `used` ones (any, for None) calls for another attempt.
     """
 
-    columns: Mapping[str, Any]
+    columns: Mapping[str, "Sequence[InputValue] | np.ndarray"]
     names: Sequence[str]
     attempts: Sequence[int]
     read_only: bool = False
@@ -80,6 +122,11 @@ class Unreadable(NamedTuple):
 
 class SourcesMissing(Exception):
     """The worker does not see the model's files, and needs the recipe with its bundle."""
+
+
+def as_lengths(data: Any) -> Lengths:
+    """From JSON, which has lists for tuples."""
+    return tuple((name, length) for name, length in data)
 
 
 def fault_of(error: str, outputs: Collection[str]) -> str:

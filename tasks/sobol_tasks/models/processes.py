@@ -9,7 +9,9 @@ from contextlib import suppress
 
 import psutil
 
+# From Linux's <linux/prctl.h>.
 _PR_SET_CHILD_SUBREAPER = 36
+# Seconds. A process that is stuck in the kernel cannot be killed, and must not hang its host.
 _PATIENCE = 5.0
 
 

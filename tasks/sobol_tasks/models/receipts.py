@@ -4,49 +4,66 @@ import json
 import shutil
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from sobol_tasks.files.writing import drafted
-from sobol_tasks.models.messages import Outcome
+from sobol_tasks.models.messages import Lengths, Outcome, as_lengths
 
 RUNS_FOLDER = "runs"
 # A quicker function is cheaper to call again than to write a file for.
 WORTH_KEEPING = 1.0
 
 
+class Receipt(NamedTuple):
+    """How a solver ended. `timeout` is the limit in seconds, if it was killed for exceeding it."""
+
+    exit: int = 0
+    duration: float = 0.0
+    timeout: float | None = None
+
+
+class _KeptOutcome(NamedTuple):
+    """The keys of a function's receipt. `values` are in hexadecimal."""
+
+    lengths: Lengths
+    values: str
+    time: float
+    error: str = ""
+    scalars: tuple[tuple[str, float], ...] = ()
+
+
 def attempt_folder(runs: Path, name: str, attempt: int) -> Path:
     return runs / f"{name}-{attempt}"
 
 
-def write_receipt(path: Path, facts: dict[str, Any]) -> None:
-    with drafted(path) as draft:
-        draft.write_text(json.dumps(facts))
+def write_receipt(path: Path, receipt: Receipt) -> None:
+    _write(path, {key: value for key, value in receipt._asdict().items() if value is not None})
 
 
-def read_receipt(path: Path) -> dict[str, Any] | None:
-    try:
-        return json.loads(path.read_text())
-    except (OSError, ValueError):
-        return None
+def read_receipt(path: Path) -> Receipt | None:
+    stored = _read(path)
+    return None if stored is None else Receipt(**stored)
 
 
 def keep_outcome(runs: Path, name: str, attempt: int, outcome: Outcome) -> None:
     """Leave a slow function's outputs behind until the driver has stored them."""
     if outcome.duration >= WORTH_KEEPING and outcome.values:
+        kept = _KeptOutcome(
+            outcome.lengths, outcome.values.hex(), outcome.duration, outcome.error, outcome.scalars
+        )
         with suppress(OSError):  # The outcome is still on its way to the driver.
             runs.mkdir(parents=True, exist_ok=True)
-            facts = {"lengths": outcome.lengths, "values": outcome.values.hex()}
-            more = {"time": outcome.duration, "error": outcome.error, "scalars": outcome.scalars}
-            write_receipt(_outcome_file(runs, name, attempt), facts | more)
+            _write(_outcome_file(runs, name, attempt), kept._asdict())
 
 
 def kept_outcome(runs: Path, name: str, attempt: int) -> Outcome | None:
-    facts = read_receipt(_outcome_file(runs, name, attempt))
-    if facts is None:
+    if (stored := _read(_outcome_file(runs, name, attempt))) is None:
         return None
-    lengths = tuple(map(tuple, facts["lengths"]))
-    values, scalars = bytes.fromhex(facts["values"]), tuple(map(tuple, facts.get("scalars", ())))
-    return Outcome(lengths, values, facts.get("error", ""), duration=facts["time"], scalars=scalars)
+    kept = _KeptOutcome(**stored)
+    values, scalars = bytes.fromhex(kept.values), tuple((n, value) for n, value in kept.scalars)
+    return Outcome(
+        as_lengths(kept.lengths), values, kept.error, duration=kept.time, scalars=scalars
+    )
 
 
 def tidy_up(runs: Path, name: str, first_attempt: int, outcome: Outcome, keep: str) -> None:
@@ -60,3 +77,15 @@ def tidy_up(runs: Path, name: str, first_attempt: int, outcome: Outcome, keep: s
 
 def _outcome_file(runs: Path, name: str, attempt: int) -> Path:
     return attempt_folder(runs, name, attempt).with_suffix(".json")
+
+
+def _write(path: Path, data: object) -> None:
+    with drafted(path) as draft:
+        draft.write_text(json.dumps(data))
+
+
+def _read(path: Path) -> Any:
+    try:
+        return json.loads(path.read_text())
+    except (OSError, ValueError):
+        return None

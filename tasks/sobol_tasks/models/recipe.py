@@ -14,13 +14,18 @@ from sobol_core.errors import InputError, located
 from sobol_tasks.files.templates import Template
 from sobol_tasks.files.text import read_text
 from sobol_tasks.models.command import BUILT_IN_FIELDS
-from sobol_tasks.models.listed_files import listed_files, missing_file, stays_inside
+from sobol_tasks.models.listed_files import ListedFile, listed_files, missing_file, stays_inside
 from sobol_tasks.models.loading import file_digest, imported_files, source_files
-from sobol_tasks.models.messages import Recipe
-from sobol_tasks.models.readers import DAKOTA_FILES
+from sobol_tasks.models.messages import CommandRecipe, FunctionRecipe, Recipe
+from sobol_tasks.models.readers.folder import DAKOTA_FILES
 from sobol_tasks.models.settings import ModelSettings
 
+# A bundle is held in memory, and travels with every task.
 MAX_BUNDLE_BYTES = 256 * 2**20
+# The keys of `[model]` that decide how a run is made, and how it is read.
+_RUNNING = ("python", "command", "templates", "delimiters", "dakota", "version")
+_READING = ("outputs", "parser")
+# An argument that names a file with such a suffix is part of the model, and not its data.
 _SCRIPTS = {".awk", ".bash", ".jar", ".jl", ".js", ".m", ".pl", ".py", ".r", ".rb", ".sh", ".tcl"}
 
 
@@ -59,6 +64,8 @@ def prepare_model(
     settings: ModelSettings, names: Sequence[str], folder: Path, key: str = "model"
 ) -> Model:
     """Check and digest the model's files. None of the user's code runs here."""
+    function = command = None
+    unused: tuple[str, ...] = ()
     with located(key):
         with located("files"):
             private = listed_files(settings.files, folder)
@@ -66,45 +73,38 @@ def prepare_model(
             shared = listed_files(settings.shared_files, folder)
         listed = [*private, *shared]
         files = {file.target: file.source for file in listed}
-        shared_targets = [file.target for file in shared]
-        command = settings.command
         # Format 1's fingerprints stop at a link to a folder inside a listed one.
         watched = {file.target: file.source for file in listed if not file.link}
         running = list(watched.values())
         if settings.python:
+            function = FunctionRecipe(settings.python, settings.vectorized)
             with located("python"):
                 running += source_files(settings.python, folder)
-        if command:
-            with located("command"):
-                command, scripts, elsewhere = _scripts(command, settings, folder)
-            files = scripts | files
-            places = _dakota_places(settings, files, [*scripts.values(), *elsewhere])
-            files |= {place: files[target] for place, target in places.items()}
-            shared_targets += [place for place in places if places[place] in shared_targets]
-            running += [*scripts.values(), *elsewhere, *_templates(settings, folder)]
-        unused = _unused_inputs(settings, names, folder) if command else ()
+        if settings.command:
+            command, files, scripts = _command(settings, files, shared, folder)
+            running += [*scripts, *_templates(settings, folder)]
+            unused = _unused_inputs(settings, names, folder)
         with located("parser"):
             reading = source_files(settings.parser, folder) if settings.parser else []
-    sources = {str(path): file_digest(path) for path in [*running, *reading]}
-    if command:
-        sources |= {str(p): file_digest(p) for p in files.values() if str(p) not in sources}
+    copied = files.values() if command else ()
+    sources = {
+        str(path): file_digest(path) for path in dict.fromkeys([*running, *reading, *copied])
+    }
+    given = settings.model_dump(mode="json", exclude_defaults=True)
 
-    def parts(paths: list[Path], *keys: str) -> dict[str, str]:
-        given = settings.model_dump(mode="json", exclude_defaults=True)
-        return {key: _digest(given[key]) for key in keys if key in given} | {
-            _label(path, folder): sources[str(path)] for path in paths
-        }
+    def parts(paths: list[Path], keys: Sequence[str]) -> dict[str, str]:
+        digests = {key: _digest(given[key]) for key in keys if key in given}
+        return digests | {_label(path, folder): sources[str(path)] for path in paths}
 
     # Levels that are run by hand have nothing else to tell them apart.
-    by_hand = {} if settings.python or command else {"runs made by hand": key}
-    keys = ("python", "command", "templates", "delimiters", "dakota", "version")
-    fingerprint = Fingerprint(
-        parts(running, *keys) | by_hand,
-        parts(reading, "outputs", "parser"),
-    )
+    by_hand = {} if function or command else {"runs made by hand": key}
+    fingerprint = Fingerprint(parts(running, _RUNNING) | by_hand, parts(reading, _READING))
     recipe = Recipe(
         key,
-        settings.model_dump(mode="json") | {"command": command, "shared_files": shared_targets},
+        function,
+        command,
+        settings.timeout,
+        settings.retries,
         tuple(names),
         str(folder),
         sources,
@@ -135,6 +135,27 @@ def _label(path: Path, folder: Path) -> str:
     return f"file {path.relative_to(folder) if path.is_relative_to(folder) else path.name}"
 
 
+def _command(
+    settings: ModelSettings, listed: dict[str, Path], shared: list[ListedFile], folder: Path
+) -> tuple[CommandRecipe, dict[str, Path], list[Path]]:
+    """The recipe, all the files that an attempt gets by target, and the study's own programs."""
+    with located("command"):
+        arguments, beside, elsewhere = _scripts(settings, folder)
+    files, scripts = beside | listed, [*beside.values(), *elsewhere]
+    places = _dakota_places(settings, files, scripts)
+    targets = frozenset(file.target for file in shared)
+    recipe = CommandRecipe(
+        arguments,
+        settings.templates,
+        settings.delimiters,
+        targets | {place for place, target in places.items() if target in targets},
+        {name: reader.source() for name, reader in settings.outputs.items()},
+        settings.parser,
+        settings.dakota,
+    )
+    return recipe, files | {place: files[target] for place, target in places.items()}, scripts
+
+
 def _dakota_places(
     settings: ModelSettings, files: Mapping[str, Path], scripts: Iterable[Path]
 ) -> dict[str, str]:
@@ -157,22 +178,23 @@ def _dakota_places(
 
 
 def _scripts(
-    command: tuple[str, ...], settings: ModelSettings, folder: Path
+    settings: ModelSettings, folder: Path
 ) -> tuple[tuple[str, ...], dict[str, Path], list[Path]]:
     """The command with the study's own programs found: those to copy, and those to leave.
 
     Other files that it names are not taken along unasked, as one may be a stale output.
     """
-    arguments, elsewhere = list(command), []
+    arguments, elsewhere = list(settings.command or ()), []
     beside: dict[str, Path] = {}
-    for position, argument in enumerate(command):
+    for position, argument in enumerate(settings.command or ()):
         name = argument.replace("{study}/", "", 1)
         path = folder / name
         is_script = path.suffix.lower() in _SCRIPTS
         is_own_program = position == 0 and not Path(name).is_absolute()
         if name in settings.templates or not os.path.isfile(path):  # noqa: PTH113  Never raises.
             continue
-        if not (is_script or is_own_program) or ("/" not in name and _on_path(position, name)):
+        is_on_path = position == 0 and "/" not in name and shutil.which(name)
+        if is_on_path or not (is_script or is_own_program):
             continue
         needed = [path]
         if path.suffix == ".py":
@@ -184,10 +206,6 @@ def _scripts(
             elsewhere += needed
             arguments[position] = str(path)
     return tuple(arguments), beside, elsewhere
-
-
-def _on_path(position: int, name: str) -> bool:
-    return position == 0 and shutil.which(name) is not None
 
 
 def _templates(settings: ModelSettings, folder: Path) -> list[Path]:

@@ -1,12 +1,17 @@
 """The `[model]` and `[[levels]]` tables."""
 
 import re
+from functools import partial
 from typing import Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from sobol_core.errors import InputError
 from sobol_core.settings import Settings
+from sobol_tasks.models.messages import OutputSource
+from sobol_tasks.models.readers.column import read_column
+from sobol_tasks.models.readers.json_key import read_key
+from sobol_tasks.models.readers.text import read_matches, read_numbers
 
 _COMMAND_KEYS = (
     "templates",
@@ -34,6 +39,15 @@ class OutputReader(Settings):
     key: str | None = Field(None, description="A key of a JSON file; dots reach into nested ones.")
     column: str | None = Field(None, description="A column of a table, read as a series.")
     row: int | None = Field(None, description="One row of that column, from 0; -1 is the last.")
+
+    def source(self) -> OutputSource:
+        if self.column is not None:
+            return OutputSource(self.file, partial(read_column, self.column, self.row))
+        if self.regex is not None:
+            return OutputSource(self.file, partial(read_matches, self.regex, self.match))
+        if self.key is not None:
+            return OutputSource(self.file, partial(read_key, self.key))
+        return OutputSource(self.file, read_numbers)
 
     @model_validator(mode="after")
     def _check(self) -> Self:

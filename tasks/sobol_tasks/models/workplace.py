@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from sobol_core.errors import InputError
-from sobol_tasks.models.loading import file_digest
+from sobol_tasks.models.loading import FileStamp, file_digest, file_stamp
 from sobol_tasks.models.messages import Recipe, SourcesMissing
 
 
@@ -14,7 +14,7 @@ class Workplace:
     def __init__(self, recipe: Recipe, scratch: Path) -> None:
         self.recipe = recipe
         self._scratch = scratch
-        self._verified: dict[str, tuple[int, int]] = {}
+        self._verified: dict[str, FileStamp] = {}
         for path, data in (recipe.bundle or {}).items():
             self.locate(path).parent.mkdir(parents=True, exist_ok=True)
             self.locate(path).write_bytes(data)
@@ -38,9 +38,8 @@ class Workplace:
         """Refuse to run files that are no longer those of the fingerprint."""
         for source, digest in self.recipe.sources.items():
             path = self.locate(source)
-            status = path.stat() if path.exists() else None
-            stamp = (status.st_size, status.st_mtime_ns) if status else (0, 0)
-            if self._verified.get(source) != stamp and (not status or file_digest(path) != digest):
+            stamp = file_stamp(path)
+            if not stamp or (self._verified.get(source) != stamp and file_digest(path) != digest):
                 raise InputError(
                     f"{source} changed while the campaign ran. Restore it, or choose with "
                     "on_change what becomes of the stored runs; then run again."

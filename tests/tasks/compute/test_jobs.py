@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 from sobol_core.errors import InputError
-from sobol_tasks.compute.jobs import cluster_arguments, cluster_class, walltime_seconds
+from sobol_tasks.compute.queues.jobs import cluster_arguments
+from sobol_tasks.compute.queues.kinds import QUEUES
 from sobol_tasks.compute.settings import ComputeSettings
 
 PBS = tomllib.loads((Path(__file__).parents[3] / "deploy/pbs.toml").read_text())["compute"]
@@ -21,7 +22,8 @@ def script(tmp_path, **keys):
     arguments = cluster_arguments(settings, tmp_path)
     for key in ("scheduler_options", "shared_temp_directory", "silence_logs"):
         del arguments[key]
-    job = cluster_class(settings.cluster).job_cls("tcp://127.0.0.1:1", name="w", **arguments)
+    kind = QUEUES[settings.cluster].cluster_class()
+    job = kind.job_cls("tcp://127.0.0.1:1", name="w", **arguments)
     return job.job_script()
 
 
@@ -71,4 +73,4 @@ def test_memory_needs_a_unit(tmp_path):
     ],
 )
 def test_each_queue_reads_a_walltime_in_its_own_way(cluster, text, seconds):
-    assert walltime_seconds(cluster, text) == seconds
+    assert QUEUES[cluster].walltime_seconds(text) == seconds

@@ -1,13 +1,11 @@
-from types import SimpleNamespace
-
 import pytest
 
 from sobol_tasks.compute.pace import Pace
-from sobol_tasks.models.messages import Outcome
+from sobol_tasks.models.messages import FunctionRecipe, Outcome
 
 
 def settled_size(call_seconds, vectorized=False, command=None):
-    pace = Pace(SimpleNamespace(settings={"vectorized": vectorized, "command": command}))
+    pace = Pace(None if command else FunctionRecipe("model.py:f", vectorized))
     for _ in range(20):
         pace.observe([Outcome(duration=call_seconds(pace.size) / pace.size)] * pace.size)
     return pace.size

@@ -1,0 +1,1 @@
+"""Reading a command's outputs. A reader is a module here, which `OutputReader.source` picks."""
