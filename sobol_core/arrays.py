@@ -1,4 +1,4 @@
-"""Array aliases, and the step from arrays to strict JSON."""
+"""Array aliases, two divisions that never warn, and the step from arrays to strict JSON."""
 
 import math
 from collections.abc import Mapping
@@ -10,6 +10,17 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Booleans = NDArray[np.bool_]
+
+
+def ratio_or_zero(top: Floats, bottom: Floats) -> Floats:
+    """`top / bottom`, and 0 where `bottom` is not positive."""
+    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
+
+
+def mean_of_finite(values: Floats, axis: int = 0) -> Floats:
+    """The mean over the runs that succeeded; NaN where none did."""
+    counts = np.isfinite(values).sum(axis=axis)
+    return np.nansum(values, axis=axis) / np.where(counts > 0, counts, np.nan)
 
 
 def plain(value: Any) -> Any:

@@ -1,1 +1,1 @@
-"""Pick-freeze formulas and their intervals."""
+"""Pick-freeze layouts and formulas, and intervals from samples. Nothing here knows a surrogate."""

@@ -6,10 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_SLOWEST, _FASTEST = 0.15, 2.0
+# A slower rate would forecast an absurd number of runs, and a faster one is a lucky step.
+_SLOWEST = 0.15
+_FASTEST = 2.0
+# Between Monte Carlo's rate of 1/2 and quasi-Monte Carlo's 1.
 _PRIOR_RATE = 0.75
 # The prior counts as much as two widths measured a factor of 1.5 apart in runs.
 _PRIOR_WEIGHT = 0.08
+# Steps with this many times fewer runs than now no longer tell the rate.
 _WINDOW = 4.0
 
 
@@ -23,7 +27,7 @@ class PowerLaw:
 
     @classmethod
     def through(cls, steps: Sequence[tuple[int, float]]) -> "PowerLaw":
-        """From each step's runs and width, the present ones last."""
+        """Ridge regression of log width on log runs over `steps`, the present one last."""
         runs, width = steps[-1]
         x, y = np.log([step for step in steps if step[0] * _WINDOW >= runs]).T
         x -= x.mean()

@@ -4,7 +4,6 @@ Throughout, a = f(A) and b = f(B) are independent, and c = f(A with the inputs u
 u with b, and all the other inputs with a. Outputs are taken about a centre near their mean.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +19,13 @@ def closed_terms(a: Floats, b: Floats, c: Floats) -> Floats:
 def total_terms(a: Floats, c: Floats) -> Floats:
     """Terms whose mean is the total partial variance of u (Jansen 1999); with b, the variance."""
     return (a - c) ** 2 / 2
+
+
+def with_aggregate(variances: Floats, weights: Floats | None) -> Floats:
+    """`variances` (..., m) and, given `weights` (m,), their weighted sum as one more column."""
+    if weights is None:
+        return variances
+    return np.concatenate([variances, variances @ weights[:, None]], axis=-1)
 
 
 class Pair(NamedTuple):
@@ -39,6 +45,11 @@ class Pair(NamedTuple):
     def variance(self) -> Floats:
         """Of the two outputs pooled."""
         return (self.xx + self.yy) / 2 - self.mean**2
+
+    @property
+    def covariance(self) -> Floats:
+        """About the pooled mean: the partial variance of the inputs that the two share."""
+        return self.xy - self.mean**2
 
     @property
     def half_squared_difference(self) -> Floats:
@@ -63,19 +74,16 @@ def janon(pair: Pair) -> Floats:
 
 def monod(pair: Pair) -> Floats:
     """Equation (2.12), which no other regular estimator from one pair beats."""
-    return (pair.xy - pair.mean**2) / pair.variance
+    return pair.covariance / pair.variance
 
 
 # Each gives the index of the inputs that a pair shares.
-PAIR_ESTIMATORS: dict[str, Callable[[Pair], Floats]] = {
-    "sobol": sobol,
-    "janon": janon,
-    "monod": monod,
-}
+PAIR_ESTIMATORS = {"sobol": sobol, "janon": janon, "monod": monod}
 
 
 def first_and_total(estimator: str, means: Triple) -> tuple[Floats, Floats]:
-    """The closed and the total index of u."""
+    """The closed and the total index of u. The last three estimators divide, in this order,
+    E[b (c - a)], E[(b - mean) (c - a)] and E[(b - mean) (c - mean)] by the variance."""
     ab, ac, bc = means
     if estimator in PAIR_ESTIMATORS:
         return PAIR_ESTIMATORS[estimator](bc), 1 - PAIR_ESTIMATORS[estimator](ac)

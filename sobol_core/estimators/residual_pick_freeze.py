@@ -10,16 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sobol_core.arrays import Booleans, Floats
-from sobol_core.estimators.pick_freeze import closed_terms, total_terms
+from sobol_core.arrays import Floats, mean_of_finite
+from sobol_core.estimators.pick_freeze import closed_terms, total_terms, with_aggregate
+from sobol_core.estimators.slots import A, mix, slot_sources, split_slots
 from sobol_core.estimators.student import NUMERICAL_ERROR, margin
 from sobol_core.inputs.space import InputSpace
 from sobol_core.results.indices import Term
 
+# Fewer batches say too little of their own spread.
 FEWEST_BATCHES = 16
+# A shorter stretch of a Sobol' sequence is hardly more even than random rows.
 SMALLEST_BATCH = 4
-# The quantities that a row samples; the terms follow.
-_VARIANCE, _MEAN, _NOISE, _TERMS = 0, 1, 2, 3
+# The places of the quantities that a row samples; the terms come last.
+_VARIANCE, _MEAN, _NOISE, _TERMS = range(4)
 
 
 def batch_size(rows: int) -> int:
@@ -28,54 +31,43 @@ def batch_size(rows: int) -> int:
 
 
 class Slots:
-    """The points of one row. Slot 0 is A, and each other one takes some factors from B."""
+    """The distinct points of a row of `estimators.slots`: with one or two factors, some repeat."""
 
     def __init__(self, space: InputSpace, terms: Sequence[Term]) -> None:
         self.terms = tuple(terms)
-        self._names = frozenset(factor.name for factor in space.factors)
-        taken = [frozenset(), self._names, *(frozenset({f.name}) for f in space.factors)]
-        if any(len(term.inputs) == 2 for term in terms):
-            taken += [self._names - {factor.name} for factor in space.factors]
-        self._slot = {names: slot for slot, names in enumerate(dict.fromkeys(taken))}
-        self._from_b: Booleans = np.zeros((len(self), space.dimension), dtype=bool)
-        columns = {factor.name: factor.columns for factor in space.factors}
-        for names, slot in self._slot.items():
-            self._from_b[slot, [column for name in names for column in columns[name]]] = True
+        self._number = {factor.name: number for number, factor in enumerate(space.factors)}
+        sources = slot_sources(space, A if any(len(t.inputs) == 2 for t in terms) else None)
+        distinct: dict[bytes, int] = {}
+        self._places = [distinct.setdefault(slot.tobytes(), len(distinct)) for slot in sources]
+        self._sources = sources[np.unique(self._places, return_index=True)[1]]
 
     def __len__(self) -> int:
-        return len(self._slot)
+        return len(self._sources)
 
     def mix(self, a: Floats, b: Floats) -> Floats:
         """(rows, slots, d) from the two base samples."""
-        return np.where(self._from_b, b[:, None], a[:, None])
+        return mix(np.stack([a, b]), self._sources)
 
     def samples(self, values: Floats, change: Floats) -> Floats:
         """Each row's quantities (rows, 3 + terms, m), NaN where a run that they need failed.
 
         `values` (rows, slots, m) are centred. `change` (rows, m) is what repeating A changed.
         """
+        a, b, hybrids, mirrors = split_slots(values[:, self._places], len(self._number))
+        first = closed_terms(a, b, hybrids)
+
+        def sample(kind: str, i: int, j: int = 0) -> Floats:
+            if kind == "first":
+                return first[:, i]
+            if kind == "total":
+                return total_terms(a[:, 0], hybrids[:, i])
+            # Hybrid j shares i and j with mirror i, and all the other factors with hybrid i.
+            closed = closed_terms(hybrids[:, i], mirrors[:, i], hybrids[:, j])
+            return closed if kind == "closed" else closed - first[:, i] - first[:, j]
+
         whole = [mean_of_finite(values**2, 1), mean_of_finite(values, 1), change**2 / 2]
-        return np.stack(whole + [self._sample(term, values) for term in self.terms], axis=1)
-
-    def _sample(self, term: Term, values: Floats) -> Floats:
-        def at(names: frozenset[str]) -> Floats:
-            return values[:, self._slot[names]]
-
-        def first(name: frozenset[str]) -> Floats:
-            return closed_terms(values[:, 0], at(self._names), at(name))
-
-        one, other = frozenset(term.inputs[:1]), frozenset(term.inputs[1:])
-        if term.kind == "total":
-            return total_terms(values[:, 0], at(one))
-        if term.kind == "first":
-            return first(one)
-        closed = closed_terms(at(one), at(self._names - one), at(other))
-        return closed if term.kind == "closed" else closed - first(one) - first(other)
-
-
-def mean_of_finite(values: Floats, axis: int) -> Floats:
-    counts = np.isfinite(values).sum(axis=axis)
-    return np.nansum(values, axis=axis) / np.where(counts > 0, counts, np.nan)
+        terms = [sample(kind, *(self._number[n] for n in names)) for kind, names in self.terms]
+        return np.stack(whole + terms, axis=1)
 
 
 def with_known(samples: Floats, known: Floats) -> Floats:
@@ -134,15 +126,13 @@ class Batches:
         means = self.sums.sum(axis=0) / rows
         deviations = (self.sums - self.counts * means) * (len(self.sums) / rows)
         means[_VARIANCE] -= means[_MEAN] ** 2
-        largest = self.largest
-        if weights is not None:
-            means, deviations, largest = (
-                np.concatenate([part, part @ weights[:, None]], axis=-1)
-                for part in (means, deviations, largest)
-            )
+        means, deviations, largest = (
+            with_aggregate(part, weights) for part in (means, deviations, self.largest)
+        )
         variance = np.maximum(means[_VARIANCE], 1e-50)
         shares = np.clip(means / variance, -1e3, 1e3)
         deviations = np.clip(deviations / variance, -1e3, 1e3)
+        # The delta method: N / V errs by (dN - S dV) / V.
         deviations = deviations - shares * deviations[:, :1]
         # A jump that no row has crossed yet leaves no trace in the spread: allow for one.
         unseen = np.maximum(2 * largest / variance / rows[_TERMS:], NUMERICAL_ERROR)

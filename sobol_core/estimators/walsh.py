@@ -7,8 +7,11 @@ import numpy as np
 
 from sobol_core.arrays import Floats
 
+# The smallest net, 2^9 rows.
 FIRST_ROWS = 512
+# r: how many halvings below the net's size the coefficients are read.
 _LAG = 4
+# The factor from the coefficients that are read to those that the net cannot see.
 _INFLATION = 10.0
 
 
@@ -23,7 +26,8 @@ def walsh_transform(values: Floats) -> Floats:
 
 
 def walsh_bound(values: Floats) -> Floats:
-    """How far each column's mean may lie from its integral, if its coefficients decay steadily."""
+    """How far the means of `values` (2^m, ...) may lie from their integrals, given steady decay:
+    10 / 2^m times the summed sizes of the ordered coefficients 2^(m - r - 1) to 2^(m - r)."""
     count = len(values)
     sizes = np.abs(walsh_transform(values)).reshape(count, -1)
     half = count // 2

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sobol_core.arrays import Floats
+from sobol_core.arrays import Floats, Integers
 from sobol_core.errors import InputError, located, suggest
 from sobol_core.inputs.distributions import Distribution
 from sobol_core.inputs.groups import Group
@@ -77,6 +77,12 @@ class InputSpace:
         grouped = {column for factor in factors for column in factor.columns}
         factors += [Factor(name, (i,)) for i, name in enumerate(self.names) if i not in grouped]
         return tuple(sorted(factors, key=lambda factor: min(factor.columns)))
+
+    @cached_property
+    def factor_of_column(self) -> Integers:
+        """(d,): each input's place in `factors`."""
+        owner = {c: number for number, factor in enumerate(self.factors) for c in factor.columns}
+        return np.array([owner[column] for column in range(self.dimension)])
 
     @property
     def nominal(self) -> Floats:

@@ -1,29 +1,28 @@
 """Elementary effects on a radial design (Morris 1991; Campolongo, Saltelli and Cariboni 2011)."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from textwrap import shorten
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, JsonValue
 
 from sobol_core.arrays import Booleans, Floats
 from sobol_core.designs.schedule import Doubling
 from sobol_core.estimators.moments import (
     EFFECT_MOMENTS,
     TRIPLE_MOMENTS,
-    Reading,
+    Readout,
     effect_moments,
     read_effects,
     read_triples,
     triple_moments,
 )
-from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import History
 from sobol_core.results.indices import Estimate, Indices, Term
-from sobol_core.sensitivity.base import SensitivitySettings
 from sobol_core.sensitivity.model_free.bases.radial import RadialMethod
+from sobol_core.sensitivity.settings import SensitivitySettings
 
 _LIMITS = {"mu_star": (0, np.inf), "sigma": (0, np.inf), "mu": (-np.inf, np.inf), "total": (0, 1)}
 
@@ -53,23 +52,14 @@ class Morris(RadialMethod[MorrisSettings]):
     first_rows = 8
     schedule = Doubling(units=16, first=1)
 
-    def __init__(
-        self,
-        settings: MorrisSettings,
-        space: InputSpace,
-        seed: int,
-        costs: Sequence[float] = (1.0,),
-    ) -> None:
-        super().__init__(settings, space, seed, costs)
-        self.names = np.array([factor.name for factor in space.factors])
+    def configure(self) -> None:
+        factors, distributions = self.space.factors, self.space.distributions
+        self.names = np.array([factor.name for factor in factors])
         # A step of a group or between categories has no direction, so its effects have no sign.
         signed = np.array(
-            [
-                len(f.columns) == 1 and space.distributions[f.columns[0]].labels is None
-                for f in space.factors
-            ]
+            [len(f.columns) == 1 and distributions[f.columns[0]].labels is None for f in factors]
         )
-        kinds = ("mu_star", *settings.indices)
+        kinds = ("mu_star", *self.settings.indices)
         self.having = {kind: signed | (kind in ("mu_star", "total")) for kind in kinds}
         self.width = TRIPLE_MOMENTS * (self.count + 1) + EFFECT_MOMENTS * self.count
 
@@ -99,20 +89,20 @@ class Morris(RadialMethod[MorrisSettings]):
             effects = effect_moments(outputs[:, 2:] - a, steps[batch, :, None])
             yield np.concatenate([triples, effects], axis=1)
 
-    def read(self, history: History, sums: Floats) -> Reading:
+    def read(self, history: History, sums: Floats) -> Readout:
         triples, effects = np.split(sums, [TRIPLE_MOMENTS * (self.count + 1)], axis=-2)
         totals = read_triples(triples, "glen-isaacs")[1]
         total = totals.of_terms(slice(1, None))
         variance = np.broadcast_to(totals.variance[..., :1, :], total.value.shape)
-        readings = {"total": self.with_unseen(history, total)} | {
+        readouts = {"total": self.with_unseen(history, total)} | {
             kind: total._replace(value=effect / np.sqrt(variance), variance=variance)
             for kind, effect in zip(("mu", "mu_star", "sigma"), read_effects(effects), strict=True)
         }
-        return Reading.joined([readings[kind].of_terms(has) for kind, has in self.having.items()])
+        return Readout.joined([readouts[kind].of_terms(has) for kind, has in self.having.items()])
 
     def compute(self, history: History) -> Estimate:
         estimate = super().compute(history)
-        undecided = estimate.details["undecided"]
+        undecided = self._ranked(estimate.indices, self._shortfall(estimate.indices) > 1)
         if undecided:
             estimate = replace(estimate, aim="settle the undecided inputs")
         if not undecided or self.settings.tolerance == 0:
@@ -121,16 +111,14 @@ class Morris(RadialMethod[MorrisSettings]):
         warning = f"These may lie on either side of the cutoff: {listed}."
         return replace(estimate, warnings=(*estimate.warnings, warning))
 
-    def details(self, history: History, indices: Indices) -> dict[str, Any]:
+    def details(self, history: History, indices: Indices) -> dict[str, JsonValue]:
         mu_star, _, _, largest = self._mu_star(indices)
-        undecided = self._shortfall(indices) > 1
         important = np.nanmax(mu_star - self.settings.cutoff * largest, axis=0) > 0
-        order = np.argsort(-np.nanmax(mu_star, axis=0), kind="stable")
         return {
             "explanation": f"{important.sum()} of {self.count} inputs have a mean absolute effect "
             f"above {self.settings.cutoff:g} times the largest.",
-            "important": self.names[order][important[order]].tolist(),
-            "undecided": self.names[order][undecided[order]].tolist(),
+            "important": [*self._ranked(indices, important)],
+            "undecided": [*self._ranked(indices, self._shortfall(indices) > 1)],
         }
 
     def has_enough_runs(self, history: History) -> bool:
@@ -140,12 +128,10 @@ class Morris(RadialMethod[MorrisSettings]):
         return not self.needed(history).any()
 
     def needed(self, history: History) -> Booleans:
-        if self.settings.tolerance == 0 or self.rows(history)[0] < self.first_rows:
-            return np.ones(self.count, dtype=bool)
-        indices = self.estimate(history).indices
-        if not indices.terms:
-            return np.ones(self.count, dtype=bool)
-        return self._shortfall(indices) > 1
+        can_retire = self.settings.tolerance > 0 and self.has_enough_runs(history)
+        if can_retire and (indices := self.estimate(history).indices).terms:
+            return self._shortfall(indices) > 1
+        return np.ones(self.count, dtype=bool)
 
     def growth(self, history: History) -> float:
         return 1.5
@@ -155,6 +141,11 @@ class Morris(RadialMethod[MorrisSettings]):
         shortfall = np.nan_to_num(self._shortfall(indices), posinf=np.sqrt(2))
         further = self.further_rows(history, shortfall, 0.5)
         return int(further.sum() + 2 * further.max())
+
+    def _ranked(self, indices: Indices, chosen: Booleans) -> list[str]:
+        """The chosen factors' names, the largest effect first."""
+        order = np.argsort(-np.nanmax(self._mu_star(indices)[0], axis=0), kind="stable")
+        return self.names[order][chosen[order]].tolist()
 
     def _mu_star(self, indices: Indices) -> tuple[Floats, Floats, Floats, Floats]:
         """Estimate, low and high, (outputs, factors), and each output's largest estimate."""

@@ -1,14 +1,15 @@
 """Indices from two replicated designs, at a cost that does not grow with the number of inputs."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, JsonValue
 
-from sobol_core.arrays import Floats, Integers
+from sobol_core.arrays import Floats, Integers, mean_of_finite
 from sobol_core.designs import stacked
 from sobol_core.designs.galois import next_prime_power, prime_power
 from sobol_core.designs.replicated import (
@@ -23,28 +24,37 @@ from sobol_core.errors import InputError
 from sobol_core.estimators import walsh
 from sobol_core.estimators.moments import (
     REPLICA_MOMENTS,
-    Reading,
+    Readout,
     powers,
     read_replicas,
     replica_moments,
 )
-from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import Block, History, Stop
 from sobol_core.results.indices import Indices
 from sobol_core.sensitivity.model_free.bases.incremental import (
+    Integrands,
     ModelFreeMethod,
+    ModelFreeState,
     PickFreezeSettings,
+    increments_in,
     increments_of,
 )
 
 _ARRAYS = {"algebraic": stacked.algebraic_blocks, "accept-reject": stacked.accept_reject_blocks}
+# A block of two such arrays is already 32,768 runs.
 _MOST_ARRAY_LEVELS = 128
 # Beyond this many factors, a few orthogonal arrays cost as much as a whole Latin design.
 _MOST_ARRAY_FACTORS = 33
+# The jackknife needs a few independent blocks from the start.
 _FIRST_BLOCKS = 4
+# The rows that each Latin hypercube starts with; a Sobol' net needs four times as many.
 _FIRST_ROWS = 8
-_SOBOL_SCRAMBLINGS, _LATIN_RANDOMISATIONS = 8, 16
+# Independent randomisations for the jackknife. Sobol' nets gain more from size, so they are fewer.
+_SOBOL_SCRAMBLINGS = 8
+_LATIN_RANDOMISATIONS = 16
+# The default `strata` of `sobol-additive`.
 _ADDITIVE_LEVELS = 64
+# The bias of shared values falls only with a finer grid, so each serves only so many blocks.
 _BLOCKS_A_GRID = 6
 # Each grid's blocks are about twice as large as the one before's.
 _GRIDS = (11, 16, 23, 32, 47, 64, 89, _MOST_ARRAY_LEVELS)
@@ -71,41 +81,34 @@ class ReplicatedSettings(PickFreezeSettings):
     )
 
 
-class Replicated(ModelFreeMethod[ReplicatedSettings]):
-    """A block holds, for each of its increments, the left design's rows and then the right's.
+@dataclass(frozen=True)
+class ReplicatedState(ModelFreeState):
+    """The `design` is stored, since the default one depends on the budget at the start."""
 
-    Its state names the `design`, since the default one depends on the budget at the start.
-    """
+    design: str
+
+
+class Replicated(ModelFreeMethod[ReplicatedSettings]):
+    """A block holds, for each of its increments, the left design's rows and then the right's."""
 
     settings_class = ReplicatedSettings
     kinds = ("first", "second", "closed")
 
-    def __init__(
-        self,
-        settings: ReplicatedSettings,
-        space: InputSpace,
-        seed: int,
-        costs: Sequence[float] = (1.0,),
-    ) -> None:
-        super().__init__(settings, space, seed, costs)
-        self.interval, self.stable_steps = settings.interval, settings.stable_steps
-        self.count = len(space.factors)
-        self.first_choice = settings.design or self._default_design()
+    def configure(self) -> None:
+        self.first_choice = self.settings.design or self._default_design()
         self._check_choices()
         self._designs = {self.first_choice: self._build_design(self.first_choice)}
-        self.pairs = np.triu_indices(self.count * self.wants_pairs, 1)
         self.width = REPLICA_MOMENTS * (self.count + len(self.pairs[0]))
-        self.check_size(1)
 
     def next_block(self, history: History) -> Block | Stop:
         name, design = self._name(history), self._design(history)
+        start = increments_in(history).stop
         if history.blocks:
-            start = increments_of(history.blocks[-1]).stop
             stop = self.extent(history, start, (self.growth(history) - 1) * history.runs / 2, 2)
         else:
             schedule = design.schedule
             units = schedule.units if isinstance(schedule, Doubling) else _FIRST_BLOCKS
-            start, stop = 0, self.extent(history, 0, units * schedule.size(0), 2, min(units, 2))
+            stop = self.extent(history, 0, units * schedule.size(0), 2, min(units, 2))
         if isinstance(stop, Stop):
             return stop
         if stop == start:
@@ -115,15 +118,16 @@ class Replicated(ModelFreeMethod[ReplicatedSettings]):
                 "block avoids the cells that are already visited. A larger `strata` gives more.",
             )
         unit = [unit_points(design, self.space.factors, n) for n in range(start, stop)]
-        state = {"increments": [start, stop], "design": name}
-        return Block(self.space.from_unit(np.concatenate(unit)), state)
+        state = ReplicatedState(range(start, stop), name)
+        return state.block(self.space.from_unit(np.concatenate(unit)))
 
     def schedule_of(self, history: History) -> Schedule:
         return self._design(history).schedule
 
     def moments(self, history: History, increment: int) -> Iterator[Floats]:
         outputs, levels = self._outputs(history, increment), self._design(history).levels(increment)
-        chance, (left, right) = _mean(outputs[0]) * _mean(outputs[1]), map(powers, outputs)
+        chance = np.nan_to_num(mean_of_finite(outputs, axis=1).prod(axis=0))
+        left, right = map(powers, outputs)
         if self._name(history) in _ARRAYS:
             # Every row at a level is a partner; over them, the other factors' main effects cancel.
             order = math.isqrt(len(levels.left))
@@ -141,43 +145,43 @@ class Replicated(ModelFreeMethod[ReplicatedSettings]):
             moments = [replica_moments(own, table[:, at[batch]], chance) for table, at in matches]
             yield np.concatenate(moments, axis=1)
 
-    def read(self, history: History, sums: Floats) -> Reading:
+    def read(self, history: History, sums: Floats) -> Readout:
         singles, doubles = np.split(sums, [REPLICA_MOMENTS * self.count], axis=-2)
         first = read_replicas(singles, self.settings.estimator)
         if self._name(history) == "collision-free":
             # With no level ever shared, the other inputs' effects are slightly opposed in a pair.
-            opposed = increments_of(history.blocks[-1]).stop / (history.runs / 2)
+            opposed = len(increments_in(history)) / (history.runs / 2)
             first = first._replace(above=opposed * (1 - np.clip(first.value, 0, 1)))
-        readings = {"first": first}
+        readouts = {"first": first}
         if self.wants_pairs:
-            closed = readings["closed"] = read_replicas(doubles, self.settings.estimator)
+            closed = readouts["closed"] = read_replicas(doubles, self.settings.estimator)
             alone = sum(first.of_terms(members).value for members in self.pairs)
             # The bias is added once and taken away twice.
-            readings["second"] = closed._replace(
+            readouts["second"] = closed._replace(
                 value=closed.value - alone, below=closed.above, above=closed.below
             )
-        joined = Reading.joined([readings[kind] for kind in self.requested])
+        joined = Readout.joined([readouts[kind] for kind in self.requested])
         if self._name(history) not in _ARRAYS:
             return self.with_unseen(history, joined)
         # An array of q^2 rows has only q values of each input.
-        sizes = map(self.schedule_of(history).size, range(increments_of(history.blocks[-1]).stop))
+        sizes = map(self.schedule_of(history).size, increments_in(history))
         values = history.memo((self, "values"), lambda: sum(map(math.isqrt, sizes)))
         joined = joined._replace(concentration=joined.concentration * history.runs / (2 * values))
         return self.with_unseen(history, joined, values)
 
-    def integrands(self, history: History) -> Iterator[tuple[list[int], Floats, Floats, Floats]]:
-        increments = range(increments_of(history.blocks[-1]).stop)
+    def integrands(self, history: History) -> Iterator[Integrands]:
+        increments = increments_in(history)
         left, right = np.concatenate([self._outputs(history, n) for n in increments], axis=1)
         design = self._design(history)
         offsets = np.cumsum([0, *map(design.schedule.size, increments)])
         rows = np.concatenate([_partners(design.levels(n)) + offsets[n] for n in increments])
         for factor in range(self.count):
             b, c = left, right[rows[:, factor]]
-            centre = _mean((b + c) / 2)
+            centre = mean_of_finite((b + c) / 2)
             b, c = b - centre, c - centre
             yield [factor], (b * c)[:, None], (b * b + c * c) / 2, (b + c) / 2
 
-    def details(self, history: History, indices: Indices) -> dict[str, Any]:
+    def details(self, history: History, indices: Indices) -> dict[str, JsonValue]:
         return {
             "explanation": f"Two replicated {self._name(history)} designs of "
             f"{history.runs // 2:,} points, with {self.interval} intervals.",
@@ -185,7 +189,7 @@ class Replicated(ModelFreeMethod[ReplicatedSettings]):
         }
 
     def _name(self, history: History) -> str:
-        return history.blocks[0].state["design"] if history.blocks else self.first_choice
+        return ReplicatedState.of(history.blocks[0]).design if history.blocks else self.first_choice
 
     def _design(self, history: History) -> ReplicatedDesign:
         if (name := self._name(history)) not in self._designs:
@@ -275,8 +279,3 @@ def _partners(levels: Levels) -> Integers:
     rows = np.empty_like(levels.right)
     np.put_along_axis(rows, levels.right, np.arange(len(rows))[:, None], axis=0)
     return np.take_along_axis(rows, levels.left, axis=0)
-
-
-def _mean(outputs: Floats) -> Floats:
-    """Over the runs that succeeded; zero if none did."""
-    return np.nansum(outputs, axis=0) / np.maximum(np.count_nonzero(~np.isnan(outputs), axis=0), 1)

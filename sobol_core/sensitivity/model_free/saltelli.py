@@ -1,33 +1,34 @@
 """First-order, total and second-order indices by pick-freeze on scrambled Sobol' points."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, JsonValue
 
-from sobol_core.arrays import Booleans, Floats
+from sobol_core.arrays import Booleans, Floats, Integers, mean_of_finite
 from sobol_core.designs.schedule import Doubling
 from sobol_core.errors import InputError
 from sobol_core.estimators import walsh
 from sobol_core.estimators.moments import (
     PRODUCT_MOMENTS,
     TRIPLE_MOMENTS,
-    Reading,
+    Readout,
     product_moments,
     read_products,
     read_triples,
     triple_moments,
 )
 from sobol_core.estimators.pick_freeze import closed_terms, total_terms
-from sobol_core.inputs.space import InputSpace
-from sobol_core.loop.history import Block, History
+from sobol_core.estimators.slots import THIRD, A, B, split_slots
+from sobol_core.loop.history import History
 from sobol_core.loop.outputs import Layout
 from sobol_core.results.indices import Indices
-from sobol_core.sensitivity.model_free.bases.incremental import PickFreezeSettings
-from sobol_core.sensitivity.model_free.bases.radial import RadialMethod
+from sobol_core.sensitivity.model_free.bases.incremental import Integrands, PickFreezeSettings
+from sobol_core.sensitivity.model_free.bases.radial import RadialMethod, RadialState
 
+# Four rows of each scrambling.
 _FIRST_ROWS = 32
 # Fewer give too rough a spread; more make each net too small to beat plain Monte Carlo.
 _SCRAMBLINGS = 8
@@ -37,20 +38,13 @@ _SMALL_INDEX = 0.1
 _TRUSTED_ROWS = 128
 
 
+Estimator = Literal[
+    "glen-isaacs", "monod", "janon", "sobol", "correlation1", "correlation2", "oracle1", "oracle2"
+]
+
+
 class SaltelliSettings(PickFreezeSettings):
-    estimator: (
-        Literal[
-            "glen-isaacs",
-            "monod",
-            "janon",
-            "sobol",
-            "correlation1",
-            "correlation2",
-            "oracle1",
-            "oracle2",
-        ]
-        | None
-    ) = Field(
+    estimator: Estimator | None = Field(
         None,
         description="The formulas; by default `glen-isaacs`, and `oracle1` with the Walsh bound. "
         "`correlation2` spends one more run a row on each first-order index below 0.1.",
@@ -60,32 +54,23 @@ class SaltelliSettings(PickFreezeSettings):
 class Saltelli(RadialMethod[SaltelliSettings]):
     settings_class = SaltelliSettings
 
-    def __init__(
-        self,
-        settings: SaltelliSettings,
-        space: InputSpace,
-        seed: int,
-        costs: Sequence[float] = (1.0,),
-    ) -> None:
-        super().__init__(settings, space, seed, costs)
-        self.interval, self.stable_steps = settings.interval, settings.stable_steps
+    def configure(self) -> None:
         bounded = self.interval == "walsh"
-        self.estimator = settings.estimator or ("oracle1" if bounded else "glen-isaacs")
+        self.estimator = self.settings.estimator or ("oracle1" if bounded else "glen-isaacs")
         self.third_sample = self.estimator == "correlation2"
         self._check_choices()
         self.first_rows = walsh.FIRST_ROWS if bounded else _FIRST_ROWS
         several = self.interval == "jackknife"
         self.schedule = Doubling(_SCRAMBLINGS, 1) if several else Doubling(1, self.first_rows)
+        # Half-widths fall as rows ** -rate: faster where they see the quasi-Monte Carlo error.
         self.rate = 0.7 if several or bounded else 0.5
         # An interval that only just meets the tolerance may do so by luck, which a retired input
         # would keep. The Walsh bound has its own margin.
         self.retires_at = 1.0 if bounded else 0.5
-        self.mirror = 0 if self.wants_pairs else 2 if self.third_sample else None
-        self.pairs = np.triu_indices(self.count * self.wants_pairs, 1)
+        self.mirror = A if self.wants_pairs else THIRD if self.third_sample else None
         self.triples = self.count * (2 if self.wants_pairs else 1)
-        products = len(self.pairs[0]) + self.count * self.third_sample
+        products = self.count if self.third_sample else len(self.pairs[0])
         self.width = TRIPLE_MOMENTS * self.triples + PRODUCT_MOMENTS * products
-        self.check_size(1)
 
     def adopt(self, points: Floats, outputs: Floats, layout: Layout) -> History:
         """Runs made elsewhere, as (rows, slots, ...) in SALib's order: A, the hybrids, then B."""
@@ -96,8 +81,8 @@ class Saltelli(RadialMethod[SaltelliSettings]):
                 "interval",
             )
         stop = max(0, (len(points) - 1) // self.first_rows).bit_length() + 1
-        state = {"increments": [0, stop], "slots": [0, *range(2, self.slots), 1]}
-        block = Block(points.reshape(len(points) * self.slots, -1), state)
+        state = RadialState(range(stop), [A, *range(2, self.slots), B])
+        block = state.block(points.reshape(len(points) * self.slots, -1))
         return History((block.evaluated(outputs.reshape(len(block), -1)),), layout)
 
     def has_enough_runs(self, history: History) -> bool:
@@ -123,7 +108,7 @@ class Saltelli(RadialMethod[SaltelliSettings]):
 
     def moments(self, history: History, increment: int) -> Iterator[Floats]:
         for _, outputs in self.increment_outputs(history, increment):
-            a, b, c, mirrors = np.split(outputs, [1, 2, 2 + self.count], axis=1)
+            a, b, c, mirrors = split_slots(outputs, self.count)
             if self.mirror is None:
                 yield triple_moments(a, b, c)
             elif self.third_sample:
@@ -135,33 +120,33 @@ class Saltelli(RadialMethod[SaltelliSettings]):
                 triples = triple_moments(bases, np.roll(bases, self.count, axis=1), outputs[:, 2:])
                 yield np.concatenate([triples, self._interactions(a, b, c, mirrors)], axis=1)
 
-    def read(self, history: History, sums: Floats) -> Reading:
+    def read(self, history: History, sums: Floats) -> Readout:
         triples, products = np.split(sums, [TRIPLE_MOMENTS * self.triples], axis=-2)
         first, total = read_triples(triples, "oracle1" if self.third_sample else self.estimator)
-        readings = {"first": first, "total": total}
+        readouts = {"first": first, "total": total}
         if self.third_sample:
             improved = self._has_third_sample(history)[:, None]
-            readings["first"] = Reading(*np.where(improved, read_products(products), first))
+            readouts["first"] = Readout(*np.where(improved, read_products(products), first))
         if self.wants_pairs:
-            for kind, both in readings.items():
-                readings[kind] = Reading(*np.mean(np.split(np.stack(both), 2, axis=-2), axis=0))
-            second = readings["second"] = read_products(products)
-            one, other = (readings["first"].of_terms(members) for members in self.pairs)
-            readings["closed"] = second._replace(
+            for kind, both in readouts.items():
+                readouts[kind] = Readout(*np.mean(np.split(np.stack(both), 2, axis=-2), axis=0))
+            second = readouts["second"] = read_products(products)
+            one, other = (readouts["first"].of_terms(members) for members in self.pairs)
+            readouts["closed"] = second._replace(
                 value=second.value + one.value + other.value,
                 concentration=np.maximum(one.concentration, other.concentration),
             )
-        joined = Reading.joined([readings[kind] for kind in self.requested])
+        joined = Readout.joined([readouts[kind] for kind in self.requested])
         return self.with_unseen(history, joined)
 
-    def integrands(self, history: History) -> Iterator[tuple[list[int], Floats, Floats, Floats]]:
-        bases = np.stack([self.slot_outputs(history, slot) for slot in (0, 1)])
+    def integrands(self, history: History) -> Iterator[Integrands]:
+        bases = np.stack([self.slot_outputs(history, slot) for slot in (A, B)])
         improved = self._has_third_sample(history)
         for factor in range(self.count):
             c = self.slot_outputs(history, 2 + factor)
             # A row is whole or missing in all its integrands alike.
             a, b = bases[:, : len(c)] + 0 * (bases[:, : len(c)].sum(axis=0) + c)
-            centre = np.nansum(a + b, axis=0) / (2 * np.count_nonzero(~np.isnan(a), axis=0))
+            centre = mean_of_finite(a + b) / 2
             mirror = 2 + self.count + factor
             other = self.slot_outputs(history, mirror) if improved[factor] else centre
             partials = {"first": closed_terms(a, b - other, c), "total": total_terms(a, c)}
@@ -172,7 +157,7 @@ class Saltelli(RadialMethod[SaltelliSettings]):
                 (a + b) / 2,
             )
 
-    def details(self, history: History, indices: Indices) -> dict[str, Any]:
+    def details(self, history: History, indices: Indices) -> dict[str, JsonValue]:
         most, _, *rows = self.rows(history).tolist()
         names = (factor.name for factor in self.space.factors)
         return {
@@ -220,12 +205,12 @@ class Saltelli(RadialMethod[SaltelliSettings]):
     def _widths(self, indices: Indices) -> Floats:
         """For each factor, the widest half-width of the terms that it is in."""
         widths = np.zeros(self.count)
-        np.maximum.at(
-            widths, self._members, np.nanmax(indices.high - indices.low, axis=0)[:, None] / 2
-        )
+        half_widths = np.nanmax(indices.high - indices.low, axis=0) / 2
+        np.maximum.at(widths, self._members, half_widths[:, None])
         return widths
 
     @cached_property
-    def _members(self) -> np.ndarray:
+    def _members(self) -> Integers:
+        """(terms, 2): each term's first and last factor."""
         numbers = {factor.name: number for number, factor in enumerate(self.space.factors)}
         return np.array([[numbers[t.inputs[0]], numbers[t.inputs[-1]]] for t in self.wanted])

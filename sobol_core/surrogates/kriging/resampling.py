@@ -7,11 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from sobol_core.arrays import Floats
-from sobol_core.designs.pick_freeze import hybrid
+from sobol_core.estimators.bootstrap import multinomial_counts
+from sobol_core.estimators.pick_freeze import Pair, with_aggregate
+from sobol_core.estimators.slots import A, B, mix
 from sobol_core.surrogates.common.fitted import Part
 from sobol_core.surrogates.common.parts import TermParts
 
+# Rows at a time: each holds a value of every realisation and output.
 _CHUNK = 1000
+# A limit on time: every row is evaluated for every part.
 MOST_SAMPLES = 200_000
 
 
@@ -79,36 +83,33 @@ class Resampler:
             allowed = max(found.surrogate_variance.max(), negligible)
             if (excess := found.monte_carlo_variance.max() / allowed) <= 1:
                 break
-            found = self.fixed(
-                min(_CHUNK * math.ceil(self._samples * excess / _CHUNK), MOST_SAMPLES)
-            )
+            chunks = math.ceil(self._samples * excess / _CHUNK)
+            found = self.fixed(min(_CHUNK * chunks, MOST_SAMPLES))
         return found
 
     def _add(self, count: int) -> None:
         """Whole rows are resampled, within their chunk; the first resample is the sample itself."""
-        counts = self._rng.multinomial(count, np.full(count, 1 / count), self._resamples)
-        counts = np.vstack([np.ones(count), counts[1:]])
-        base, other = self._sample(count), self._sample(count)
-        # A hybrid shares a closed part's inputs with the other point, and the rest with the base.
-        partners = {True: self._realisations(base), False: self._realisations(other)}
+        counts = multinomial_counts(self._rng, self._resamples, count).astype(float)
+        counts[0] = 1
+        samples = np.stack([self._sample(count), self._sample(count)])
+        a, b = map(self._realisations, samples)
         for columns in dict.fromkeys(part.columns for part in self._wanted.parts):
-            whole = len(columns) == base.shape[1]
-            mixed = partners[False] if whole else self._realisations(hybrid(base, other, columns))
+            from_b = np.isin(np.arange(samples.shape[2]), columns)
+            c = b if from_b.all() else self._realisations(mix(samples, np.where(from_b, B, A)))
             for part in self._wanted.parts:
                 if part.columns == columns:
-                    x, y = partners[part.total], mixed
-                    terms = np.stack([(x + y) / 2, (x * x + y * y) / 2, x * y], axis=1)
+                    # The hybrid shares the part's inputs with B, and all the others with A.
+                    x = a if part.total else b
+                    terms = np.stack([(x + c) / 2, (x * x + c * c) / 2, x * c], axis=1)
                     self._sums[part] = self._sums.get(part, 0) + np.tensordot(counts, terms, 1)
         self._samples += count
 
     def _share(self, part: Part) -> Floats:
         """Monod's estimator of one part, (resamples, realisations, outputs)."""
         mean, square, product = np.moveaxis(self._sums[part] / self._samples, 1, 0)
-        partial, whole = product - mean**2, square - mean**2
-        if self._weights is not None:
-            partial, whole = (
-                np.concatenate([each, each @ self._weights[:, None]], axis=-1)
-                for each in (partial, whole)
-            )
+        pair = Pair(mean, mean, square, square, product)
+        partial, whole = (
+            with_aggregate(v, self._weights) for v in (pair.covariance, pair.variance)
+        )
         shared = partial / np.maximum(whole, np.finfo(float).tiny)
         return 1 - shared if part.total else shared

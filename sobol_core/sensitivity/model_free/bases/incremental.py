@@ -1,30 +1,40 @@
 """What the methods without a surrogate share: growth by increments, sums, intervals, stopping."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
 from functools import cached_property, partial, reduce
-from typing import Any, ClassVar, Literal, TypeVar
+from typing import ClassVar, Literal, Self, TypeVar
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, JsonValue
 
-from sobol_core.arrays import Floats
+from sobol_core.arrays import Floats, mean_of_finite
 from sobol_core.designs.schedule import Schedule
 from sobol_core.errors import InputError
 from sobol_core.estimators import intervals, walsh
-from sobol_core.estimators.moments import Reading
+from sobol_core.estimators.moments import Readout
+from sobol_core.estimators.pick_freeze import with_aggregate
 from sobol_core.failures.region import FailingRegion
-from sobol_core.loop.history import EvaluatedBlock, History, Stop
+from sobol_core.inputs.space import InputSpace
+from sobol_core.loop.history import Block, EvaluatedBlock, History, Stop
 from sobol_core.loop.outputs import AGGREGATE
 from sobol_core.results.indices import Estimate, Indices, Term
-from sobol_core.sensitivity.base import SensitivityMethod, SensitivitySettings
+from sobol_core.sensitivity.base import SensitivityMethod
 from sobol_core.sensitivity.rounding import varying_columns
+from sobol_core.sensitivity.settings import SensitivitySettings
 
 # A history is held in memory: 2 GB of inputs and outputs.
 MAX_STORED_NUMBERS = 250_000_000
+# Running sums are kept for every increment, and by the bootstrap for each of its resamples.
 _MAX_SUMS = 3_000_000
 _MAX_BOOTSTRAP_SUMS = 300_000
+# The moments of a batch of rows take 4 MB.
 _BATCH_NUMBERS = 500_000
+
+# For the Walsh bound: the numbers of some terms and, in the design's natural order, the rows of
+# their partial variances (n, terms, columns), of the variance and of the output (n, columns).
+Integrands = tuple[list[int], Floats, Floats, Floats]
 
 
 class PickFreezeSettings(SensitivitySettings):
@@ -44,17 +54,49 @@ class PickFreezeSettings(SensitivitySettings):
     )
 
 
+@dataclass(frozen=True)
+class ModelFreeState:
+    """A block's `increments` of the design, which are stored as [start, stop]."""
+
+    increments: range
+
+    @classmethod
+    def of(cls, block: Block) -> Self:
+        increments, *others = (block.state[field.name] for field in fields(cls))
+        return cls(range(*increments), *others)
+
+    def block(self, points: Floats) -> Block:
+        ends = [self.increments.start, self.increments.stop]
+        return Block(points, vars(self) | {"increments": ends})
+
+
 S = TypeVar("S", bound=SensitivitySettings)
 
 
 class ModelFreeMethod(SensitivityMethod[S]):
-    """A block's state names its `increments` of the design, as [start, stop]."""
+    """A design that grows by increments, and indices that are read from sums of `moments`."""
 
     group_kinds = ("plain", "ordered", "correlated")
+    interval: str = "jackknife"
+    stable_steps: int | None = None
     # How many moments `moments` gives for each row and output column.
     width: int
-    interval = "jackknife"
-    stable_steps: int | None = None
+
+    def __init__(
+        self, settings: S, space: InputSpace, seed: int, costs: Sequence[float] = (1.0,)
+    ) -> None:
+        super().__init__(settings, space, seed, costs)
+        if isinstance(settings, PickFreezeSettings):
+            self.interval, self.stable_steps = settings.interval, settings.stable_steps
+        self.count = len(space.factors)
+        self.wants_pairs = "second" in self.requested or "closed" in self.requested
+        self.pairs = np.triu_indices(self.count if self.wants_pairs else 0, 1)
+        self.configure()
+        self.check_size(1)
+
+    @abstractmethod
+    def configure(self) -> None:
+        """Check the settings, choose the design and set `width`."""
 
     @abstractmethod
     def schedule_of(self, history: History) -> Schedule: ...
@@ -64,28 +106,22 @@ class ModelFreeMethod(SensitivityMethod[S]):
         """The increment's rows, in `batches`, as (rows, width, columns)."""
 
     @abstractmethod
-    def read(self, history: History, sums: Floats) -> Reading:
+    def read(self, history: History, sums: Floats) -> Readout:
         """The terms' indices from sums of moments, (..., width, columns)."""
 
     @abstractmethod
-    def details(self, history: History, indices: Indices) -> dict[str, Any]: ...
+    def details(self, history: History, indices: Indices) -> dict[str, JsonValue]: ...
 
     def forecast(self, history: History, indices: Indices) -> int | None:
         """The further runs that the tolerance asks for, or None for the usual forecast."""
         return None
 
-    def integrands(self, history: History) -> Iterator[tuple[list[int], Floats, Floats, Floats]]:
-        """For the Walsh bound: the numbers of some terms and, in the design's natural order, the
-        rows of their partial variances (n, terms, columns), of the variance and of the output."""
+    def integrands(self, history: History) -> Iterator[Integrands]:
         raise NotImplementedError
 
     @cached_property
     def wanted(self) -> tuple[Term, ...]:
         return self.terms()
-
-    @property
-    def wants_pairs(self) -> bool:
-        return "second" in self.requested or "closed" in self.requested
 
     def compute(self, history: History) -> Estimate:
         self.check_size(len(history.layout.columns))
@@ -106,7 +142,9 @@ class ModelFreeMethod(SensitivityMethod[S]):
 
     def region_doubt(self, region: FailingRegion) -> str:
         """Leaving out the rows that have a failed run is right in a box, and only there."""
-        return region.couples_factors * (
+        if not region.couples_factors:
+            return ""
+        return (
             'Runs fail in a region whose edge ties inputs together, which method = "auto" '
             f'allows for but "{self.settings.method}" does not'
         )
@@ -169,7 +207,7 @@ class ModelFreeMethod(SensitivityMethod[S]):
         centre, scale = _reference(history)
         return (outputs - centre) / scale
 
-    def with_unseen(self, history: History, reading: Reading, values: float = np.inf) -> Reading:
+    def with_unseen(self, history: History, readout: Readout, values: float = np.inf) -> Readout:
         """See `intervals.with_unseen`. All the runs tell of the tails, also to a retired input."""
 
         def even_powers(block: EvaluatedBlock) -> Floats:
@@ -186,7 +224,7 @@ class ModelFreeMethod(SensitivityMethod[S]):
             return count * fourth / second**2
 
         tails = history.memo((self, "kurtosis"), kurtosis)
-        return intervals.with_unseen(reading, tails, values, self.settings.confidence)
+        return intervals.with_unseen(readout, tails, values, self.settings.confidence)
 
     def limits(self) -> Floats:
         """The least and the most that each term can be, as (2, terms, 1)."""
@@ -208,16 +246,23 @@ class ModelFreeMethod(SensitivityMethod[S]):
         return reduce(np.add, (rows.sum(axis=0) for rows in self.moments(history, increment)))
 
     def _resample(self, history: History) -> Floats:
-        aggregate, confidence = self._aggregator(history), self.settings.confidence
+        """Estimate, low and high, (3, terms, columns), by one of `estimators.intervals`."""
+        confidence = self.settings.confidence
 
-        def read(sums: Floats) -> Reading:
-            reading = self.read(history, sums)
-            return Reading(*aggregate(np.stack(reading), reading.variance))
+        def read(sums: Floats) -> Readout:
+            """Appends the generalised index (Gamboa et al. 2014): the columns' mean by variance."""
+            readout = self.read(history, sums)
+            if len(history.layout.columns) == 1:
+                return readout
+            shares = self._weights(history, readout.variance) * readout.variance
+            shares /= shares.sum(axis=-1, keepdims=True)
+            figures = np.stack(readout)
+            mean = np.where(shares == 0, 0.0, shares * figures).sum(axis=-1, keepdims=True)
+            return Readout(*np.concatenate([figures, mean], axis=-1))
 
         units = self._sums(history)
         total = units.sum(axis=0)
-        count = max(increments_of(block).stop for block in history.blocks)
-        rows = (batch for increment in range(count) for batch in self.moments(history, increment))
+        rows = (batch for n in increments_in(history) for batch in self.moments(history, n))
         if self.interval == "jackknife":
             parts = (units[batch] for batch in self.batches(history, len(units)))
             under, over = intervals.jackknife(read, total, parts, confidence)
@@ -231,41 +276,23 @@ class ModelFreeMethod(SensitivityMethod[S]):
         return np.clip([estimate, estimate - under, estimate + over], *limits)
 
     def _bound(self, history: History) -> Floats:
-        columns, weights = len(history.layout.columns), self._weights(history)
+        """The same by the Walsh bound. The net needs every row, so failed ones take the mean."""
+        columns = len(history.layout.columns)
         figures = np.empty((3, len(self.wanted), columns + (columns > 1)))
-        for terms, *integrands in self.integrands(history):
-            partials, squares, outputs = (_filled(rows) for rows in integrands)
-            mean_error = walsh.walsh_bound(outputs) ** 2
-            if columns > 1:
-                each = weights(squares.mean(axis=0))
-                partials, squares, mean_error = (
-                    np.concatenate([part, (part @ each)[..., None]], axis=-1)
-                    for part in (partials, squares, mean_error)
-                )
-            figures[:, terms] = walsh.ratio_bounds(partials, squares, mean_error)
+        for terms, *rows in self.integrands(history):
+            partials, squares, outputs = (np.where(np.isnan(x), mean_of_finite(x), x) for x in rows)
+            weights = self._weights(history, squares.mean(axis=0)) if columns > 1 else None
+            parts = partials, squares, walsh.walsh_bound(outputs) ** 2
+            figures[:, terms] = walsh.ratio_bounds(*(with_aggregate(x, weights) for x in parts))
         return figures
 
-    def _weights(self, history: History) -> Callable[[Floats], Floats]:
-        """From the columns' variances to what their partial variances count in the aggregate."""
+    def _weights(self, history: History, variance: Floats) -> Floats:
+        """What the partial variances of columns of this `variance` count in the aggregate."""
         varies = varying_columns(history)
-        scale = np.where(varies, _reference(history)[1], 0.0)
         if self.settings.scale_outputs:
-            return lambda variance: np.where(varies & (variance > 0), 1 / variance, 0.0)
-        return lambda variance: (scale / scale.max()) ** 2
-
-    def _aggregator(self, history: History) -> Callable[[Floats, Floats], Floats]:
-        """Appends the generalised index (Gamboa et al. 2014): the columns' mean by variance."""
-        weights = self._weights(history)
-
-        def aggregate(figures: Floats, variance: Floats) -> Floats:
-            if figures.shape[-1] == 1:
-                return figures
-            shares = weights(variance) * variance
-            shares /= shares.sum(axis=-1, keepdims=True)
-            mean = np.where(shares == 0, 0.0, shares * figures).sum(axis=-1, keepdims=True)
-            return np.concatenate([figures, mean], axis=-1)
-
-        return aggregate
+            return np.where(varies & (variance > 0), 1 / variance, 0.0)
+        scale = np.where(varies, _reference(history)[1], 0.0)
+        return (scale / scale.max()) ** 2
 
     def _cautions(self, indices: Indices, unknown: int) -> tuple[str, ...]:
         cautions = []
@@ -288,7 +315,11 @@ class ModelFreeMethod(SensitivityMethod[S]):
 
 
 def increments_of(block: EvaluatedBlock) -> range:
-    return range(*block.state["increments"])
+    return ModelFreeState.of(block).increments
+
+
+def increments_in(history: History) -> range:
+    return range(max((increments_of(block).stop for block in history.blocks), default=0))
 
 
 def _reference(history: History) -> tuple[Floats, Floats]:
@@ -305,9 +336,3 @@ def _reference(history: History) -> tuple[Floats, Floats]:
         return centre, np.where(spread > 0, spread, np.where(centre == 0, 1.0, np.abs(centre)))
 
     return block.memo("model-free reference", find)
-
-
-def _filled(rows: Floats) -> Floats:
-    """The net needs every row, so those of failed runs take the mean of the rest."""
-    whole = ~np.isnan(rows)
-    return np.where(whole, rows, np.nansum(rows, axis=0) / whole.sum(axis=0))

@@ -2,39 +2,38 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
 from sobol_core.arrays import Booleans, Floats, Integers
-from sobol_core.designs.pick_freeze import hybrid
 from sobol_core.designs.schedule import Doubling
 from sobol_core.designs.sobol import sobol_points
+from sobol_core.estimators.slots import THIRD, mix, slot_sources
 from sobol_core.loop.history import Block, History, Stop
-from sobol_core.sensitivity.model_free.bases.incremental import (
-    ModelFreeMethod,
-    S,
-    increments_of,
-)
+from sobol_core.sensitivity.model_free.bases.incremental import ModelFreeMethod, ModelFreeState, S
 
+# The jackknife needs a few randomisations, whatever the budget.
 _FEWEST_ROWS = 4
 
 
-class RadialMethod(ModelFreeMethod[S]):
-    """Each row of the design has a run in each of several slots.
+@dataclass(frozen=True)
+class RadialState(ModelFreeState):
+    """The block holds the runs of these `slots`, row by row."""
 
-    Slot 0 is sample A and slot 1 sample B. Then comes, for each factor, A with that factor from B;
-    and, where `mirror` names a sample, for each factor B with that factor from that sample. A block
-    holds the `slots` of its state, row by row. A slot that is not needed falls behind, and catches
-    up if a tighter tolerance asks for it again, so its runs are always the design's first rows.
+    slots: list[int]
+
+
+class RadialMethod(ModelFreeMethod[S]):
+    """Each row of the design has a run in each of the slots of `estimators.slots`.
+
+    There are mirrors where `mirror` names a sample. A slot that is not needed falls behind, and
+    catches up if a tighter tolerance asks for it again, so its runs are the design's first rows.
     """
 
     schedule: Doubling
     first_rows: int
     mirror: int | None = None
-
-    @property
-    def count(self) -> int:
-        return len(self.space.factors)
 
     @property
     def slots(self) -> int:
@@ -59,28 +58,28 @@ class RadialMethod(ModelFreeMethod[S]):
             stop = self.extent(history, 0, self.first_rows, len(slots), fewest)
         if isinstance(stop, Stop):
             return stop
-        points = self._points(range(start, stop), slots)
-        return Block(points, {"increments": [start, stop], "slots": slots})
+        unit = np.concatenate([self.unit_samples(n) for n in range(start, stop)], axis=1)
+        samples = self.space.from_unit(unit.reshape(-1, unit.shape[2])).reshape(unit.shape)
+        points = mix(samples, slot_sources(self.space, self.mirror)[slots])
+        state = RadialState(range(start, stop), slots.tolist())
+        return state.block(points.reshape(-1, unit.shape[2]))
 
     def schedule_of(self, history: History) -> Doubling:
         return self.schedule
 
     def progress(self, history: History) -> Integers:
         """How many increments each slot has."""
-
-        def find() -> Integers:
-            progress = np.zeros(self.slots, dtype=np.int64)
-            for block in history.blocks:
-                progress[block.state["slots"]] = increments_of(block).stop
-            return progress
-
-        return history.memo((self, "progress"), find)
+        progress = np.zeros(self.slots, dtype=np.int64)
+        for state in map(RadialState.of, history.blocks):
+            progress[state.slots] = state.increments.stop
+        return progress
 
     def rows(self, history: History) -> Integers:
         """How many rows each slot has."""
         rows = np.zeros(self.slots, dtype=np.int64)
         for block in history.blocks:
-            rows[block.state["slots"]] += len(block) // len(block.state["slots"])
+            slots = RadialState.of(block).slots
+            rows[slots] += len(block) // len(slots)
         return rows
 
     def further_rows(self, history: History, shortfall: Floats, rate: float) -> Floats:
@@ -93,11 +92,11 @@ class RadialMethod(ModelFreeMethod[S]):
         first = self.schedule.rows_before(increment)
         parts = []
         for block in history.blocks:
-            if increment in (increments := increments_of(block)):
-                slots = block.state["slots"]
-                table = block.outputs.reshape(-1, len(slots), block.outputs.shape[1])
-                offset = first - self.schedule.rows_before(increments.start)
-                parts.append((slots, table[offset : offset + self.schedule.size(increment)]))
+            state = RadialState.of(block)
+            if increment in state.increments:
+                table = block.outputs.reshape(-1, len(state.slots), block.outputs.shape[1])
+                offset = first - self.schedule.rows_before(state.increments.start)
+                parts.append((state.slots, table[offset : offset + self.schedule.size(increment)]))
         for batch in self.batches(history, len(parts[0][1])):
             shape = (batch.stop - batch.start, self.slots, len(history.layout.columns))
             outputs = np.full(shape, np.nan)
@@ -110,29 +109,15 @@ class RadialMethod(ModelFreeMethod[S]):
         parts = [
             block.outputs[slots.index(slot) :: len(slots)]
             for block in history.blocks
-            if slot in (slots := block.state["slots"])
+            if slot in (slots := RadialState.of(block).slots)
         ]
         return self.centred(history, np.concatenate(parts))
 
     def unit_samples(self, increment: int) -> Floats:
         """(samples, rows, inputs): A, B and, if it is the mirror, a third."""
-        samples, dimension = max(2, 1 + (self.mirror or 0)), self.space.dimension
+        samples, dimension = (3 if self.mirror == THIRD else 2), self.space.dimension
         rng = self.rng("scrambling", self.schedule.unit(increment))
         points = sobol_points(rng, samples * dimension, *self.schedule.span(increment))
         # An input's two values meet in every term, and neighbouring columns are the best spread.
         a, b = points[:, : 2 * dimension : 2], points[:, 1 : 2 * dimension : 2]
         return np.stack([a, b, points[:, -dimension:]][:samples])
-
-    def _points(self, increments: range, slots: Integers) -> Floats:
-        unit = np.concatenate([self.unit_samples(increment) for increment in increments], axis=1)
-        # A group changes as a whole, so mixing physical values keeps its dependence.
-        samples = self.space.from_unit(unit.reshape(-1, unit.shape[2])).reshape(unit.shape)
-        points = np.empty((unit.shape[1], len(slots), unit.shape[2]))
-        for place, slot in enumerate(slots):
-            if slot < 2:
-                points[:, place] = samples[slot]
-                continue
-            mirrored, factor = divmod(slot - 2, self.count)
-            base, other = samples[[1, self.mirror or 0]] if mirrored else samples[:2]
-            points[:, place] = hybrid(base, other, self.space.factors[factor].columns)
-        return points.reshape(-1, unit.shape[2])

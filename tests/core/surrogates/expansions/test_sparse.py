@@ -6,9 +6,9 @@ from scipy import stats
 from sklearn.linear_model import lars_path
 
 from sobol_core.designs.sobol import sobol_points
+from sobol_core.estimators.bootstrap import bca_interval, percentile_interval
 from sobol_core.inputs.space import InputSpace
 from sobol_core.surrogates.common.fitted import Part
-from sobol_core.surrogates.expansions.bootstrap import bca_interval, percentile_interval
 from sobol_core.surrogates.expansions.chaos import bounded_columns, fit_chaos, load_chaos
 from sobol_core.surrogates.expansions.expansion import Expansion
 from sobol_core.surrogates.expansions.lar import least_angle_path
