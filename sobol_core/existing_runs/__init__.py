@@ -1,1 +1,1 @@
-"""Runs that were made elsewhere: their table, the distributions of its columns, and checks on them."""
+"""Tables of runs made elsewhere: reading them, and checking them against the distributions."""

@@ -1,20 +1,24 @@
 """Whether a table's runs can stand for a sample of the input distributions."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import linalg, sparse, stats
 
 from sobol_core.arrays import Floats, Integers
+from sobol_core.existing_runs.columns import first_few
 from sobol_core.inputs.distributions import Distribution
 from sobol_core.inputs.space import InputSpace
 from sobol_core.results.indices import Doubt
 
 # The chance that a sound table gets each kind of warning.
 _FALSE_ALARM_RATE = 0.002
-# Departures that a large table detects, but that are too small to matter.
-_LEAST_DISTANCE, _LEAST_CORRELATION = 0.02, 0.1
-_MOST_ROWS, _MOST_LISTED, _MOST_CONTRASTS = 5000, 5, 6
+# A large table detects a smaller Kolmogorov distance or correlation, but it does not matter.
+_LEAST_DISTANCE = 0.02
+_LEAST_CORRELATION = 0.1
+# About as many rows as it takes to detect the least of those.
+_MOST_ROWS = 5000
+# Only an input's commonest labels are tested, as rare ones would spoil the chi-squared limit.
+_MOST_CONTRASTS = 6
+_MOST_LISTED = 5
 # A part of the space that no run tests may hold this many times its share of the variance: the
 # rule of three, for the gap between two levels.
 _VARIANCE_PER_SHARE = 3.0
@@ -29,9 +33,8 @@ _FEWEST_ROUNDED_LEVELS = 10
 def check_distributions(space: InputSpace, points: Floats, rng: np.random.Generator) -> list[Doubt]:
     """A Kolmogorov-Smirnov test of each column; `space` is of independent inputs."""
     astray = {}
-    for name, distribution, values in zip(
-        space.names, space.distributions, points[:_MOST_ROWS].T, strict=True
-    ):
+    columns = points[:_MOST_ROWS].T
+    for name, distribution, values in zip(space.names, space.distributions, columns, strict=True):
         places = distribution.cdf(values)
         if distribution.is_discrete:
             places = places + distribution.frozen.pmf(values) * (rng.random(len(values)) - 0.5)
@@ -44,9 +47,9 @@ def check_distributions(space: InputSpace, points: Floats, rng: np.random.Genera
     if not astray:
         return []
     text = (
-        f"The values of {_listed(list(astray))} do not follow the stated distributions. The indices are for "
-        "the stated distributions, where these runs cannot test the surrogate; state the distributions that the runs "
-        "were drawn from, or add runs."
+        f"The values of {first_few(list(astray), _MOST_LISTED)} do not follow the stated "
+        "distributions. The indices are for the stated distributions, where these runs cannot "
+        "test the surrogate; state the distributions that the runs were drawn from, or add runs."
     )
     return [Doubt(text, _VARIANCE_PER_SHARE * max(astray.values()))]
 
@@ -54,8 +57,8 @@ def check_distributions(space: InputSpace, points: Floats, rng: np.random.Genera
 def check_levels(space: InputSpace, points: Floats, stated: bool) -> list[Doubt]:
     """Inputs that take a few values only, as in a grid or a Morris sample.
 
-    With no stated distribution, labels and counts are taken to have no values in between, unless they are
-    all that the table has. A column that was rounded in a table of scattered runs is no design.
+    Unless distributions are `stated`, labels and counts are taken to have no values in between,
+    if the table has other inputs too. A column that was rounded among scattered runs is no design.
     """
     few, counts = {}, []
     tallies = [np.unique(column, return_counts=True) for column in points.T]
@@ -77,9 +80,11 @@ def check_levels(space: InputSpace, points: Floats, stated: bool) -> list[Doubt]
     if not few:
         return []
     least, most = min(few.values()), max(few.values())
-    levels_text = f"{least} to " * (least < most) + f"{most} level{'s' * (most > 1)}"
+    count = f"{least} to {most}" if least < most else most
+    levels_text = f"{count} levels" if most > 1 else "1 level"
+    names = first_few(list(few), _MOST_LISTED)
     text = (
-        f"The table has only {levels_text} of {_listed(list(few))}, as a grid or a Morris "
+        f"The table has only {levels_text} of {names}, as a grid or a Morris "
         "sample does, and these cannot test a surrogate between them. Add runs at other values; "
         "or, if there are no others, state the inputs as integer or categorical in a study."
     )
@@ -105,8 +110,9 @@ def check_independence(space: InputSpace, points: Floats) -> list[Doubt]:
     found = _dependent_pairs(space, points) or _determined_inputs(space, points)
     if not found:
         return []
+    names = first_few(list(found), _MOST_LISTED)
     text = (
-        f"The inputs are dependent in this table: {_listed(list(found))}. The indices treat them "
+        f"The inputs are dependent in this table: {names}. The indices treat them "
         "as independent; declare a correlated or ordered group, or drop a column."
     )
     # A correlation of r lets one input take over up to r of another's effect.
@@ -119,11 +125,7 @@ def twin_sets(space: InputSpace, points: Floats) -> Integers:
     Such runs come from repeats, or from one-at-a-time and pick-freeze designs. Each gives the
     other's output away, so they should be held out together.
     """
-    continuous = [
-        column
-        for column, distribution in enumerate(space.distributions)
-        if not distribution.is_discrete
-    ]
+    continuous = [k for k, each in enumerate(space.distributions) if not each.is_discrete]
     rows = np.arange(len(points))
     if not continuous:
         return rows
@@ -152,11 +154,12 @@ def check_twins(sets: Integers) -> list[Doubt]:
 
 
 def _dependent_pairs(space: InputSpace, points: Floats) -> dict[str, float]:
-    """Neyman's smooth test on each pair, which also sees a U-shaped relation."""
-    frames = [
-        _features(distribution, values)
-        for distribution, values in zip(space.distributions, points.T, strict=True)
-    ]
+    """Neyman's smooth test on each pair, which also sees a U-shaped relation.
+
+    For the (n, p) and (n, q) features F and G of independent columns, n |F'G|^2 tends to
+    chi-squared with p q degrees of freedom.
+    """
+    frames = list(map(_features, space.distributions, points.T))
     sizes = np.array([frame.shape[1] for frame in frames])
     starts, features = np.cumsum(sizes) - sizes, np.hstack(frames)
     squares = np.add.reduceat(np.add.reduceat((features.T @ features) ** 2, starts), starts, axis=1)
@@ -184,7 +187,11 @@ def _features(distribution: Distribution, values: Floats) -> Floats:
 
 
 def _determined_inputs(space: InputSpace, points: Floats) -> dict[str, float]:
-    """Inputs that the others foretell, as with shares that sum to 1, though no pair shows it."""
+    """Inputs that the others foretell, as with shares that sum to 1, though no pair shows it.
+
+    With C the (d, d) correlation matrix of n runs, the others explain R_k^2 = 1 - 1 / inv(C)_kk of
+    input k. For independent normal inputs that is Beta((d - 1) / 2, (n - d) / 2).
+    """
     runs, dimension = points.shape
     if dimension < 3 or runs < 2 * dimension:
         return {}
@@ -195,11 +202,6 @@ def _determined_inputs(space: InputSpace, points: Floats) -> dict[str, float]:
     by_chance = stats.beta.isf(
         _FALSE_ALARM_RATE / dimension, (dimension - 1) / 2, (runs - dimension) / 2
     )
-    # Heavy tails make chance correlations larger than the beta distribution allows, hence the floor.
+    # Heavy tails make chance correlations larger than the beta distribution allows: hence 0.8.
     found = np.flatnonzero(explained > max(by_chance, 0.8))
     return {f"{space.names[k]!r} with the others": float(np.sqrt(explained[k])) for k in found}
-
-
-def _listed(items: Sequence[str]) -> str:
-    more = len(items) - _MOST_LISTED
-    return ", ".join(items[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")

@@ -15,7 +15,7 @@ from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.outputs import Layout
 
 Columns = dict[str, pd.Series]
-# Values printed with a few digits may fall just outside a bounded distribution: this share of its range.
+# Values printed with a few digits may lie outside their bounds, by this share of the range.
 _ROUNDING = 1e-3
 
 
@@ -47,10 +47,10 @@ def read_outputs(columns: Columns, names: Sequence[str]) -> tuple[Layout, Floats
     used = []
     for name in dict.fromkeys(names):
         steps = [] if name in columns else step_columns(name, columns)
-        if name not in columns and not steps:
-            raise InputError(f"the table has no column {name!r}. {suggest(name, columns)}")
-        lengths.append((name, None if name in columns else len(steps)))
-        used += [name] if name in columns else steps
+        if not steps:
+            require(columns, name)
+        lengths.append((name, len(steps) or None))
+        used += steps or [name]
     outputs = np.column_stack([numbers(columns, name) for name in used])
     outputs[~np.isfinite(outputs).all(axis=1)] = np.nan
     return Layout(tuple(lengths)), outputs, used
@@ -85,6 +85,11 @@ def numbers(columns: Columns, name: str) -> Floats:
             "and leave the cell empty for a failed run."
         )
     return values.to_numpy(dtype=float, na_value=np.nan, copy=True)
+
+
+def first_few(items: Sequence[str], most: int) -> str:
+    more = len(items) - most
+    return ", ".join(items[:most]) + (f" and {more:,} more" if more > 0 else "")
 
 
 def _allowed(values: Floats, distribution: Distribution) -> Floats:

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Mapping
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -32,6 +31,7 @@ _UNEVEN_WEIGHT = 5
 _FALSE_ALARM_RATE = 1e-5
 # A column with fewer values than this is a factor, whose values recur by design.
 _MANY_LEVELS = 12
+# With fewer rows, any fit may be luck.
 _FEWEST_ROWS = 8
 # These four bound the work to a few seconds, whatever the table's size.
 _MOST_ROWS = 400
@@ -40,16 +40,11 @@ _MOST_PREDICTORS = 40
 _MOST_TERMS = 40
 # Products are formed among this many predictors, those most related to the column.
 _MOST_INTERACTING = 8
+# The highest degree in one predictor, and the highest total degree of a product of two.
 _DEGREE = 8
 _PAIR_DEGREE = 5
 # Beyond this skewness or excess kurtosis, a few rows would decide a fit.
 _HEAVY_TAIL = 1.0
-
-
-class _Table(NamedTuple):
-    names: list[str]
-    values: Floats
-    is_factor: list[bool]
 
 
 def followers(
@@ -66,7 +61,7 @@ def followers(
         return []
     whole, rows = values, rows[: 10 * _MOST_ROWS]
     values = values[rows]
-    table = _Table(list(columns), values, [len(np.unique(x)) < _MANY_LEVELS for x in values.T])
+    names, is_factor = list(columns), [len(np.unique(x)) < _MANY_LEVELS for x in values.T]
     ranks = _unit(stats.rankdata(values, axis=0))
     links = (ranks.T @ ranks) ** 2 - np.eye(len(columns))
     beside_output = _beside_output(values, outputs[rows])
@@ -82,16 +77,16 @@ def followers(
     for target in dict.fromkeys([*first, *order[:_MOST_SUSPECTS].tolist(), last]):
         others = sorted((k for k in kept if k != target), key=lambda k: -links[target, k])
         needed = _EXPLAINED_BESIDE_OUTPUT if beside_output[target] > _LIKE_OUTPUT else _EXPLAINED
-        if table.is_factor[target] and len(columns) <= _FEW_COLUMNS:
+        if is_factor[target] and len(columns) <= _FEW_COLUMNS:
             needed = min(needed, _EXPLAINED_OF_FLAG)
         levels = np.unique(whole[np.isfinite(whole[:, target]), target])
         is_rank = target in first and not (2 * levels % 1).any()
         if _is_even(levels) and not is_rank:
             needed = _EXPLAINED_IN_DESIGN
-        if others and table.names[target] not in exempt and _follows(table, target, others, needed):
+        if names[target] not in exempt and _follows(values, is_factor, target, others, needed):
             kept.remove(target)
             found.append(target)
-    return [table.names[target] for target in sorted(found)]
+    return [names[target] for target in sorted(found)]
 
 
 def _beside_output(values: Floats, outputs: Floats) -> Floats:
@@ -103,17 +98,20 @@ def _beside_output(values: Floats, outputs: Floats) -> Floats:
     return np.asarray(np.abs(one.T @ other).max(axis=1))
 
 
-def _follows(table: _Table, target: int, others: list[int], needed: float) -> bool:
-    if table.is_factor[target]:
+def _follows(
+    values: Floats, is_factor: list[bool], target: int, others: list[int], needed: float
+) -> bool:
+    """Whether the columns `others` explain the share `needed` of the variance of `target`."""
+    if is_factor[target]:
         # In a fractional factorial design, one factor is rightly the product of others.
-        others = [k for k in others if not table.is_factor[k]]
-    rows = _unrelated_rows(table.values, others if table.is_factor[target] else [target])
-    column = table.values[rows, target]
+        others = [k for k in others if not is_factor[k]]
+    rows = _unrelated_rows(values, others if is_factor[target] else [target])
+    column = values[rows, target]
     # A column that differs from its commonest value in a few rows only is fitted by luck.
     if not others or len(rows) - np.unique(column, return_counts=True)[1].max() < _FEWEST_ROWS - 1:
         return False
-    predictors = table.values[rows][:, others]
-    tamed = np.column_stack([_tamed(values) for values in predictors.T])
+    predictors = values[rows][:, others]
+    tamed = np.column_stack([_tamed(predictor) for predictor in predictors.T])
     shared = float(np.max((_unit(_tamed(column)) @ _unit(tamed)) ** 2))
     if shared < _COPY:
         needed = max(needed, 1 - (1 - shared) * _BEYOND_CORRELATION)
@@ -165,7 +163,10 @@ def _unit(values: Floats) -> Floats:
 
 
 def _is_linear(column: Floats, predictors: Floats, needed: float) -> bool:
-    """By the F test on all predictors at once, which sees a sum of many small parts."""
+    """By the F test on all predictors at once, which sees a sum of many small parts.
+
+    By chance, p predictors leave a share Beta((n - p - 1) / 2, p / 2) of the variance of n runs.
+    """
     runs, count = predictors.shape
     if runs < count + 4:
         return False
@@ -177,7 +178,11 @@ def _is_linear(column: Floats, predictors: Floats, needed: float) -> bool:
 
 
 def _is_polynomial(column: Floats, predictors: Floats, needed: float) -> bool:
-    """Forward selection. The chance of so good a fit is bounded over all choices of terms."""
+    """Forward selection. The chance of so good a fit is bounded over all choices of terms.
+
+    There are at most (e m / k)^k ways to choose k of m terms, and the union bound multiplies the
+    F test's chance by that.
+    """
     residual = _unit(column)
     terms = _unit(_terms(residual, predictors))
     runs = len(column)

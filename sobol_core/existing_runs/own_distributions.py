@@ -1,7 +1,6 @@
 """The distribution of a column, when the user states none."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,17 +12,21 @@ from sobol_core.existing_runs.labels import one_spelling
 from sobol_core.inputs.distributions import Distribution
 from sobol_core.inputs.parsing import parse_input
 
+# Numbers with more distinct values than this are taken as continuous.
 _MOST_LEVELS = 20
+# Text with more distinct values than this is no set of labels.
 _MOST_LABELS = 100
+# Of the histogram that stands in where no family fits.
 _MOST_BINS = 200
 _MOST_LISTED = 5
+# The Kolmogorov-Smirnov p-value above which a family is taken to fit.
 _LEAST_FIT = 0.05
 
 
 def own_distributions(
     columns: Columns, names: Sequence[str], passed_over: Mapping[str, str] | None = None
 ) -> tuple[dict[str, Distribution], list[str]]:
-    """A distribution for each named column that can be an input, and a warning for those that cannot.
+    """A distribution for each named column that can be an input, and a warning of the others.
 
     The warning also gives the columns `passed_over` before, each with its reason.
     """
@@ -51,10 +54,10 @@ def own_distributions(
                 unusable[name] = "constant"
             else:
                 distributions[name] = _categorical(cells)
-    listed = ", ".join(f"{name!r} ({reason})" for name, reason in unusable.items())
-    return distributions, [f"These columns were not taken as inputs: {listed}."] * bool(
-        unusable
-    ) + warnings
+    if unusable:
+        listed = ", ".join(f"{name!r} ({reason})" for name, reason in unusable.items())
+        warnings.insert(0, f"These columns were not taken as inputs: {listed}.")
+    return distributions, warnings
 
 
 def _is_numeric(cells: pd.Series) -> bool:
@@ -79,7 +82,7 @@ def _why_no_input(cells: pd.Series) -> str:
 def _categorical(cells: pd.Series) -> Distribution:
     counts = sorted(cells.astype(object).value_counts().items(), key=lambda item: str(item[0]))
     labels, weights = zip(*counts, strict=True)
-    return _distribution({"values": plain(labels), "weights": plain(weights)})
+    return _distribution(values=plain(labels), weights=plain(weights))
 
 
 def _numeric_distribution(values: Floats) -> Distribution:
@@ -87,10 +90,7 @@ def _numeric_distribution(values: Floats) -> Distribution:
     levels = len(np.unique(values))
     if levels <= min(_MOST_LEVELS, len(values) / 2):
         return _categorical(pd.Series(values if (values % 1).any() else values.astype(np.int64)))
-    best = max(
-        map(_distribution, _families(values)),
-        key=lambda distribution: distribution.frozen.logpdf(values).sum(),
-    )
+    best = max(_families(values), key=lambda family: family.frozen.logpdf(values).sum())
     if stats.kstest(values, best.cdf).pvalue > _LEAST_FIT:
         return best
     # Bins are finest in the tails, and never of zero width, even where many runs share a value.
@@ -101,22 +101,23 @@ def _numeric_distribution(values: Floats) -> Distribution:
     return Distribution(histogram, {"dist": "histogram"}, float(np.median(values)))
 
 
-def _families(values: Floats) -> Iterator[dict[str, Any]]:
+def _families(values: Floats) -> Iterator[Distribution]:
     def ends(x: Floats) -> Floats:
+        """The unbiased estimates of a uniform distribution's bounds."""
         return x[[0, -1]] + np.ptp(x) / (len(x) - 1) * np.array([-1, 1])
 
     low, high = ends(values)
-    yield {"dist": "uniform", "low": low, "high": high}
-    yield {"dist": "normal", "mean": values.mean(), "sd": values.std(ddof=1)}
+    yield _distribution(dist="uniform", low=low, high=high)
+    yield _distribution(dist="normal", mean=values.mean(), sd=values.std(ddof=1))
     # Over a narrower range, the logarithm's families cannot be told from these.
     if values[0] > 0 and values[-1] > 1.5 * values[0]:
         logs = np.log(values)
         low, high = np.exp(ends(logs))
-        yield {"dist": "loguniform", "low": low, "high": high}
-        yield {"dist": "lognormal", "log_mean": logs.mean(), "log_sd": logs.std(ddof=1)}
+        yield _distribution(dist="loguniform", low=low, high=high)
+        yield _distribution(dist="lognormal", log_mean=logs.mean(), log_sd=logs.std(ddof=1))
 
 
-def _distribution(table: dict[str, Any]) -> Distribution:
+def _distribution(**table: object) -> Distribution:
     distribution = parse_input(table)
     assert isinstance(distribution, Distribution)
     return distribution

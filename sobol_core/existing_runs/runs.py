@@ -10,7 +10,13 @@ import pandas as pd
 
 from sobol_core.arrays import Booleans, Floats
 from sobol_core.errors import InputError, located
-from sobol_core.existing_runs.columns import Columns, read_columns, read_outputs, read_points
+from sobol_core.existing_runs.columns import (
+    Columns,
+    first_few,
+    read_columns,
+    read_outputs,
+    read_points,
+)
 from sobol_core.existing_runs.followers import followers
 from sobol_core.existing_runs.own_distributions import own_distributions
 from sobol_core.existing_runs.roles import (
@@ -36,7 +42,7 @@ _MOST_LISTED = 12
 
 @dataclass(frozen=True, eq=False)
 class TableRuns:
-    """A row of NaN in `outputs` is a failed run. `stated` says whether the user gave the distributions."""
+    """A row of NaN in `outputs` is a failed run. `stated`: the user gave the distributions."""
 
     space: InputSpace
     points: Floats
@@ -108,7 +114,8 @@ def read_table_runs(
 def _names(given: Any, key: str) -> list[str]:
     names = [given] if isinstance(given, str) else given
     if not isinstance(names, Iterable) or not (names := [str(name) for name in names]):
-        raise InputError(f'name at least one column, as in ["{"xy"[key == "outputs"]}"].', key)
+        example = "y" if key == "outputs" else "x"
+        raise InputError(f'name at least one column, as in ["{example}"].', key)
     return names
 
 
@@ -177,7 +184,7 @@ def _refuse_hidden_outputs(
         found, reason = followers(columns, outputs, dependent), "determined by the other columns"
     if found:
         rest = [name for name in columns if name not in found]
-        example = ",".join(rest[:_MOST_LISTED]) + ",..." * (len(rest) > _MOST_LISTED)
+        example = ",".join([*rest[:_MOST_LISTED], "..."] if len(rest) > _MOST_LISTED else rest)
         raise InputError(
             f"{_listed(found)} {'is' if len(found) == 1 else 'are'} {reason}, as an output would "
             f"be. Name the true inputs: --inputs {example}, if that is what they are (in Python, "
@@ -187,5 +194,4 @@ def _refuse_hidden_outputs(
 
 
 def _listed(names: Sequence[str]) -> str:
-    more = len(names) - _MOST_LISTED
-    return ", ".join(map(repr, names[:_MOST_LISTED])) + (f" and {more:,} more" if more > 0 else "")
+    return first_few(list(map(repr, names)), _MOST_LISTED)

@@ -7,9 +7,13 @@ from scipy import stats
 
 from sobol_core.arrays import Booleans, Floats
 
+# With fewer, A and B cannot be compared as samples.
 _FEWEST_BASE_POINTS = 4
+# The chance that a true design is turned down because A and B seem to differ in distribution.
 _FALSE_ALARM_RATE = 1e-4
+# Halfway between the rank correlations of independent ends and of one-at-a-time steps.
 _MOST_CORRELATION = 0.5
+# Base points. More would only slow the tests down.
 _MOST_TESTED = 5000
 
 

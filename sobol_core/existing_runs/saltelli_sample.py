@@ -22,13 +22,14 @@ from sobol_core.sensitivity.model_free.saltelli import Saltelli, SaltelliSetting
 from sobol_core.surrogates.common.coordinates import Coordinates
 
 _PAIR_KINDS = {"second", "closed"}
+# Unrelated outputs give every input a total index of 1; few models have all of them above this.
 _UNRELATED_TOTAL = 0.75
 
 
 def verified_design(
     space: InputSpace, points: Floats, stated: bool, seed: int
 ) -> SaltelliDesign | None:
-    """The table's design, if it also has the groups and the distributions that were `stated` for it."""
+    """The table's design, if it also has the groups and the distributions that were `stated`."""
     design = recognise(points)
     factors = {frozenset(factor.columns) for factor in space.factors}
     if design is None or (space.groups and factors != set(design.factors)):
@@ -58,7 +59,8 @@ def analyse_sample(
     seed: int,
 ) -> tuple[SaltelliSettings, Estimate]:
     chosen = {"interval": "asymptotic", "estimator": "oracle1", **settings, "max_runs": MAX_RUNS}
-    chosen["indices"] = settings.get("indices") or ["first", "total", *["second"] * design.mirrored]
+    kinds = ["first", "total", "second"] if design.mirrored else ["first", "total"]
+    chosen["indices"] = settings.get("indices") or kinds
     parsed = SaltelliSettings.parse(chosen | {"method": "saltelli"})
     method = Saltelli(parsed, _grouped(space, design), seed)
     if method.wants_pairs and not design.mirrored:
@@ -74,7 +76,7 @@ def analyse_sample(
         estimate = replace(estimate, indices=_as_salib(estimate.indices, method, rows[:, slots]))
         explanation += " The estimates use SALib's formulas."
     spare = len(points) % design.slots
-    notes = [f"The last {spare} row(s) complete no base point, and were left out."] * bool(spare)
+    notes = [f"The last {spare} row(s) complete no base point, and were left out."] if spare else []
     details = {**estimate.details, "explanation": explanation, "base_points": len(rows)}
     estimate = replace(estimate, warnings=(*notes, *estimate.warnings), details=details)
     return parsed, estimate.doubted(_check_order(estimate.indices))

@@ -1,17 +1,9 @@
 """The columns `flow[0]`, `flow[1]`, ... that hold the steps of a series."""
 
-import re
 from collections.abc import Iterable
 
 from sobol_core.errors import InputError
-
-_STEP = re.compile(r"(.+)\[(\d+)\]", re.DOTALL)
-
-
-def split_step(column: str) -> tuple[str, int | None]:
-    """`flow[3]` is ("flow", 3), and `mass` is ("mass", None)."""
-    found = _STEP.fullmatch(column)
-    return (found[1], int(found[2])) if found else (column, None)
+from sobol_core.loop.outputs import split_step
 
 
 def output_of(column: str) -> str:

@@ -32,7 +32,7 @@ def refuse_foreign_table(path: Path, command: str, columns: Iterable[str] = ()) 
     """Pass a new or empty file, and a table of our runs that has `columns`, as `command` writes."""
     if not path.is_file() or not path.stat().st_size:
         return
-    header, first, *_ = *_first_rows(path), "", ""
+    header, first = [*_first_rows(path), "", ""][:2]
     names = {word.removeprefix("sobol_") for word in re.findall(r"\w+", header.casefold())}
     if "run" not in names or (first and not (_RUN_NAME.search(first) and names >= set(columns))):
         raise InputError(

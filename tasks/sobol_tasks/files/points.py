@@ -31,8 +31,11 @@ def read_points(path: Path, space: InputSpace, warn: Callable[[str], object]) ->
             raise InputError("the table has no rows; add one for each run.")
         for name, value in space.constants.items():
             if name in table and not _all_equal(table[name], value):
-                problem = f"the study fixes this at {value!r}; give it a distribution, or drop the column."
-                raise InputError(problem, f"column {name!r}")
+                raise InputError(
+                    f"the study fixes this at {value!r}; give it a distribution, or drop the "
+                    "column.",
+                    f"column {name!r}",
+                )
         return table_points(table, space)
 
 
@@ -44,10 +47,8 @@ def _all_equal(cells: pd.Series, value: object) -> bool:
 
 
 def table_points(table: pd.DataFrame, space: InputSpace) -> Floats:
-    distributions = zip(space.names, space.distributions, strict=True)
-    return np.column_stack(
-        [input_column(table, name, distribution) for name, distribution in distributions]
-    )
+    inputs = zip(space.names, space.distributions, strict=True)
+    return np.column_stack([input_column(table, *each) for each in inputs])
 
 
 def input_column(table: pd.DataFrame, name: str, distribution: Distribution) -> Floats:
@@ -58,12 +59,7 @@ def input_column(table: pd.DataFrame, name: str, distribution: Distribution) -> 
         values = number_column(table, name)
     unfit = ~np.isfinite(values) | (distribution.is_discrete & (values != np.round(values)))
     if unfit.any():
-        kind = (
-            "label"
-            if distribution.labels
-            else "whole number"
-            if distribution.is_discrete
-            else "number"
-        )
+        number = "whole number" if distribution.is_discrete else "number"
+        kind = "label" if distribution.labels else number
         raise InputError(f"data row {unfit.argmax() + 1} needs a {kind}.", f"column {name!r}")
     return values

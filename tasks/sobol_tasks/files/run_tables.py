@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,13 @@ from sobol_core.existing_runs.roles import own_columns
 from sobol_core.existing_runs.series import output_of
 from sobol_core.loop.outputs import DEFAULT_OUTPUT
 from sobol_tasks.files.tables import number_column, read_table
-from sobol_tasks.ledger.keys import run_keys, run_name
+from sobol_tasks.files.templates import InputValue
+from sobol_tasks.ledger.keys import InputShape, run_keys, run_name
 
 
-class Runs(NamedTuple):
+class RunTable(NamedTuple):
+    """`inputs` is None if neither the user nor the table says which columns they are."""
+
     table: pd.DataFrame
     outputs: list[str]
     inputs: Sequence[str] | None
@@ -28,7 +31,7 @@ def read_runs(
     inputs: Sequence[str] | None,
     outputs: Sequence[str] | None,
     labels: Collection[str] = (),
-) -> Runs:
+) -> RunTable:
     """Columns without a header take the names given, in order: the inputs', then the outputs'."""
     if results is None and not outputs:
         raise InputError("name the output columns, as in --outputs y.", file=path)
@@ -43,7 +46,7 @@ def read_runs(
     columns = [name for name in table if name in wanted or output_of(name) in wanted]
     with located(file=results or path):
         table = table.assign(**{name: number_column(table, name) for name in columns})
-    return Runs(table, wanted, inputs or _exported_inputs(table, columns), warnings)
+    return RunTable(table, wanted, inputs or _exported_inputs(table, columns), warnings)
 
 
 def _named(
@@ -96,7 +99,7 @@ def _joined(
     return pd.concat([table, told[[name for name in kept if name not in table]]], axis=1)
 
 
-def _agree(one: Any, other: Any) -> bool:
+def _agree(one: pd.Series, other: pd.Series) -> bool:
     if all(map(pd.api.types.is_numeric_dtype, (one, other))):
         return np.allclose(one, other, rtol=1e-3, atol=1e-3 * other.std(), equal_nan=True)
     return one.equals(other)
@@ -108,12 +111,12 @@ def _exported_inputs(table: pd.DataFrame, outputs: Collection[str]) -> list[str]
     if "model" not in ours or table.empty:
         return None
     row = table.iloc[:1].to_dict("records")[0]
-    values: dict[str, Any] = {}
+    values: dict[str, InputValue] = {}
     for name in (name for name in table if name not in ours.values()):
         if name in outputs or not isinstance(row[name], str | int | float):
             break
         values[name] = row[name]
-        shape = {"names": [], "constants": values}
+        shape = InputShape(names=[], labels={}, integers=[], constants=values)
         key = run_keys(str(row[ours["model"]]), shape, np.empty((1, 0)))[0]
         if run_name(key) == row[ours["run"]]:
             return list(values)

@@ -8,7 +8,7 @@ from typing import Any
 
 from sobol_core.errors import InputError, located
 from sobol_core.inputs.salib import LAWS, from_problem
-from sobol_tasks.files.grids import split_line
+from sobol_tasks.files.grids.text import split_line
 from sobol_tasks.files.numbers import is_number, parse_number
 from sobol_tasks.files.text import read_text
 
@@ -75,7 +75,7 @@ def _parameter(fields: list[str]) -> tuple[str, list[float], str | None, str | N
 
 
 def _count_numbers(fields: list[str]) -> int:
-    """Two, or as many more as the row's distribution takes. A group may be named by a number too."""
+    """Two, or as many as the row's distribution takes. A group's name may be a number too."""
     *before, distribution = (field for field in fields if field)
     if distribution.lower() not in LAWS:
         return 2

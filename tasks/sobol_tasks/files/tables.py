@@ -17,15 +17,20 @@ import pandas as pd
 from sobol_core.arrays import Floats
 from sobol_core.errors import InputError, located, suggest
 from sobol_tasks.files import cells
-from sobol_tasks.files.grids import Body, Grid, Row, match_names, sheet_grid, text_grid
+from sobol_tasks.files.grids.body import Body, headless_body, named_body
+from sobol_tasks.files.grids.grid import Grid, Row, match_names
+from sobol_tasks.files.grids.sheets import sheet_grid
+from sobol_tasks.files.grids.text import text_grid
 from sobol_tasks.files.packed import unpacked
-from sobol_tasks.files.text import decode, read_bytes
+from sobol_tasks.files.text import abridged, decode, read_bytes
 from sobol_tasks.files.writing import drafted
 
 METADATA_KEY = "sobol_flows"
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t", ".dat": "\t"}
 _SUFFIXES = (*_SEPARATORS, ".xlsx", ".parquet")
+# Excel's rows below the header, and its columns.
 _LARGEST_SHEET = (1_048_575, 16_384)
+# Of each column. Looking at all would cost more than reading the table.
 _CELLS_SHOWING_MARKS = 500
 _MOST_LISTED = 5
 _LOG = logging.getLogger(__name__)
@@ -59,7 +64,7 @@ def read_table(
         grid = _grid(data, names)
         is_named = needs_header or grid.has_header(names)
         known = labels if isinstance(labels, Mapping) else {}
-        body = grid.table(names, known) if is_named else grid.matrix()
+        body = named_body(grid, names, known) if is_named else headless_body(grid)
         if body.skipped:
             warn(_skipped_rows(Path(path), body.skipped))
         if is_named:
@@ -101,7 +106,7 @@ def numbers_or_marks(column: pd.Series) -> Floats:
 
 
 def write_table(
-    frame: pd.DataFrame, path: str | os.PathLike[str], metadata: Mapping[str, Any] | None = None
+    frame: pd.DataFrame, path: str | os.PathLike[str], metadata: Mapping[str, object] | None = None
 ) -> None:
     """Write in the format of the suffix, with every digit. Only Parquet keeps `metadata`."""
     file = Path(path)
@@ -131,19 +136,18 @@ def _grid(data: bytes, expected: Collection[str]) -> Grid:
 
 
 def _skipped_rows(path: Path, rows: Sequence[Row]) -> str:
-    lines = ", ".join(str(row.line) for row in rows[:_MOST_LISTED])
-    lines += ", ..." * (len(rows) > _MOST_LISTED)
+    lines = abridged([str(row.line) for row in rows], _MOST_LISTED)
     which = f"line {lines} was" if len(rows) == 1 else f"{len(rows):,} rows (lines {lines}) were"
+    advice = " If that is data, remove the mark at its start." if rows[0].is_comment else ""
     return (
         f"In {path.name}, {which} passed over as a comment or as units, though as wide as the "
-        f"data: {' '.join(rows[0].cells)!r:.60}."
-    ) + " If that is data, remove the mark at its start." * rows[0].is_comment
+        f"data: {' '.join(rows[0].cells)!r:.60}.{advice}"
+    )
 
 
 def _named_columns(body: Body, expected: Collection[str]) -> dict[str, Sequence[str]]:
-    found, rows, _ = body
-    names = _column_names(found, expected)
-    columns = list(zip(*(row.cells for row in rows), strict=True)) or [()] * len(names)
+    names = _column_names(body.names, expected)
+    columns = list(zip(*(row.cells for row in body.rows), strict=True)) or [()] * len(names)
     # A column without a name is a margin, or the row numbers that pandas and R add.
     named = zip(names, columns, strict=True)
     return {name: column for name, column in named if name}
@@ -205,7 +209,7 @@ def _read_parquet(data: bytes, marked: float) -> pd.DataFrame:
     return frame
 
 
-def _parquet_bytes(frame: pd.DataFrame, metadata: Mapping[str, Any] | None) -> bytes:
+def _parquet_bytes(frame: pd.DataFrame, metadata: Mapping[str, object] | None) -> bytes:
     import pyarrow
     import pyarrow.parquet
 

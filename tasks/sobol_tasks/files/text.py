@@ -3,7 +3,7 @@
 import codecs
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from os import PathLike
 from pathlib import Path
 
@@ -20,6 +20,7 @@ _MARKS = (
 _WESTERN = "cp1252"
 _OTHER_SCRIPTS = ("cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950")
 _CODE_PAGES = (_WESTERN, "cp1250", "cp1254", "cp1257", "mac_roman", "cp850", *_OTHER_SCRIPTS)
+# UTF-16 without a mark shows in this many bytes, by a zero in every other one.
 _SNIFFED_BYTES = 4096
 
 
@@ -52,6 +53,10 @@ def decode(data: bytes, expected: Iterable[str] = ()) -> str:
 def folded(name: str) -> str:
     """`name` without what people do not see or mean: letter case, spaces and invisible marks."""
     return re.sub(r"[\s_\u200b-\u200f\ufeff]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def abridged(items: Sequence[str], most: int) -> str:
+    return ", ".join([*items[:most], "..."] if len(items) > most else items)
 
 
 def _unicode_encoding(data: bytes) -> str | None:

@@ -5,6 +5,7 @@ from dataclasses import asdict
 from typing import NamedTuple
 
 from sobol_core.errors import InputError
+from sobol_tasks.files.text import abridged
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.runs import CURRENT, RunStore
 from sobol_tasks.ledger.shapes import as_lengths
@@ -108,8 +109,7 @@ def _has_success(ledger: Ledger, generation: int) -> bool:
 
 
 def _refusal(model: Model, earlier: Fingerprint, only_readers: bool) -> InputError:
-    changes = model.fingerprint.changes_from(earlier)
-    listed = ", ".join(changes[:10]) + (", ..." if len(changes) > 10 else "")
+    listed = abridged(model.fingerprint.changes_from(earlier), 10)
     reread = " Or `sobol reread` reads the kept folders again." if only_readers else ""
     return InputError(
         f"the model has changed since its runs were stored ({listed}). Set on_change = "

@@ -1,18 +1,30 @@
 """What identifies a run: its model's generation and the exact value of every input."""
 
-from collections.abc import Mapping
 from hashlib import blake2b
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
 from sobol_core.arrays import Floats
+from sobol_tasks.files.templates import InputValue
 
 DOUBLE = np.dtype("<f8")
 _BITS = np.dtype("<u8")
 
 
-def run_keys(salt: str, shape: Mapping[str, Any], points: Floats) -> list[bytes]:
+class InputShape(TypedDict):
+    """What gives meaning to stored points: their columns, and the inputs that do not vary.
+
+    A column in `labels` holds places among those, and one in `integers` whole numbers.
+    """
+
+    names: list[str]
+    labels: dict[str, list[InputValue]]
+    integers: list[str]
+    constants: dict[str, InputValue]
+
+
+def run_keys(salt: str, shape: InputShape, points: Floats) -> list[bytes]:
     """Equal for equal values, in any order of the inputs, whether each varies or is a constant."""
     columns = {
         name: np.full(len(points), _bits(value)) for name, value in shape["constants"].items()
@@ -38,7 +50,7 @@ def row_bytes(table: np.ndarray) -> list[bytes]:
     return [data[start : start + width] for start in range(0, len(data), width)]
 
 
-def _bits(value: Any) -> np.uint64:
+def _bits(value: InputValue) -> np.uint64:
     if isinstance(value, bool | str) or float(value) != value:
         return np.frombuffer(blake2b(repr(value).encode(), digest_size=8).digest(), _BITS)[0]
     return np.array([value + 0.0], DOUBLE).view(_BITS)[0]

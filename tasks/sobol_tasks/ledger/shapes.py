@@ -6,30 +6,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sobol_core.arrays import Floats
+from sobol_tasks.files.templates import InputValue
+from sobol_tasks.ledger.keys import InputShape
 
 if TYPE_CHECKING:
     from sobol_core.inputs.space import InputSpace
 
 
-def input_shape(space: "InputSpace", constants: Mapping[str, Any]) -> dict[str, Any]:
-    distributions = dict(zip(space.names, space.distributions, strict=True))
-    return {
-        "names": list(space.names),
-        "labels": {
-            name: list(distribution.labels)
-            for name, distribution in distributions.items()
-            if distribution.labels
-        },
-        "integers": [
-            name
-            for name, distribution in distributions.items()
-            if distribution.is_discrete and not distribution.labels
-        ],
-        "constants": {**space.constants, **constants},
-    }
+def input_shape(space: "InputSpace", constants: Mapping[str, InputValue]) -> InputShape:
+    inputs = list(zip(space.names, space.distributions, strict=True))
+    return InputShape(
+        names=list(space.names),
+        labels={name: list(each.labels) for name, each in inputs if each.labels},
+        integers=[name for name, each in inputs if each.is_discrete and not each.labels],
+        constants={**space.constants, **constants},
+    )
 
 
-def input_columns(shape: Mapping[str, Any], points: Floats) -> dict[str, list[Any]]:
+def input_columns(shape: InputShape, points: Floats) -> dict[str, list[InputValue]]:
     """Stored points as the model got them, constants included."""
     columns = {}
     for name, values in zip(shape["names"], points.T, strict=True):
