@@ -36,7 +36,9 @@ class BlockStore:
             ledger.write(
                 "INSERT OR IGNORE INTO analyses (identity, stage, space, runs_before) "
                 "VALUES (?, ?, ?, (SELECT coalesce(max(id), 0) FROM runs))",
-                *(digest, stage, space),
+                digest,
+                stage,
+                space,
             )
             self.id, self.runs_before = ledger.rows(
                 "SELECT id, runs_before FROM analyses WHERE identity = ?", digest

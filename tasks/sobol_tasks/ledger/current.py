@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.outputs import Layout
 from sobol_tasks.ledger.database import Ledger
-from sobol_tasks.ledger.shapes import as_lengths
+from sobol_tasks.models.messages import as_lengths
 
 _ANALYSES = "current JOIN analyses ON id = analysis"
 _OF_STAGE = "case_name = ? AND current.stage = ?"

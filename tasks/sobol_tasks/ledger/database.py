@@ -12,6 +12,7 @@ from filelock import FileLock, Timeout
 from sobol_core.errors import InputError
 from sobol_tasks.errors import PlatformError, disk_full, is_disk_full
 from sobol_tasks.files.overwriting import refuse_foreign_folder
+from sobol_tasks.files.writing import drafted
 from sobol_tasks.ledger import faults
 from sobol_tasks.ledger.schema import APPLICATION_ID, FORMAT, SCHEMA
 
@@ -19,7 +20,9 @@ LEDGER_FILE = "ledger.sqlite"
 _LOCK_FILE = "driver.lock"
 # `sobol status` holds the lock for an instant, to learn whether a driver has it.
 _LOCK_PATIENCE = 1.0
+# Seconds to wait for another connection, which on a shared file system may be slow to let go.
 _BUSY_PATIENCE = 600.0
+# A reader holds the file for one page at a time, which takes a fraction of a second.
 _PAGE_ROWS = 20_000
 
 
@@ -124,12 +127,12 @@ class Ledger:
             self.folder.mkdir(parents=True, exist_ok=True)
             stack.enter_context(FileLock(self.folder / _LOCK_FILE, timeout=_LOCK_PATIENCE))
             if not self.path.exists():
-                # Renamed into place, so that a kill never leaves half a schema.
-                draft = self.path.with_suffix(".draft")
-                draft.unlink(missing_ok=True)
-                with self._explained(), closing(sqlite3.connect(draft)) as connection:
+                with (
+                    drafted(self.path) as draft,
+                    self._explained(),
+                    closing(sqlite3.connect(draft)) as connection,
+                ):
                     connection.executescript(f"PRAGMA journal_mode = OFF; BEGIN; {SCHEMA} COMMIT;")
-                draft.replace(self.path)
         except Timeout:
             raise InputError(
                 "another driver is already running this campaign and holds its lock; wait for "

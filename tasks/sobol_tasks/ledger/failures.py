@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Collection
 from functools import lru_cache
-from typing import Any
+from typing import TypedDict
 
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.keys import run_name
@@ -16,6 +16,15 @@ _MOST_KINDS = 10
 _DETAIL = re.compile(
     r"(output '[^']*'|(?:code|signal) \d+\b)|(?<=not finite).*|-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 )
+
+
+class CommonError(TypedDict):
+    """One run's `error`, `log` and `folder` (empty if gone), and the `count` of its kind."""
+
+    error: str
+    count: int
+    log: str
+    folder: str
 
 
 def commonest_cause(causes: Counter[str]) -> str:
@@ -33,7 +42,7 @@ def describe_cause(error: str, count: int) -> str:
     return f"The commonest cause of failure, in {count:,} of the runs: {_first_line(error)}"
 
 
-def common_errors(ledger: Ledger, generations: Collection[int]) -> list[dict[str, Any]]:
+def common_errors(ledger: Ledger, generations: Collection[int]) -> list[CommonError]:
     """The commonest errors, each with one run's log. Errors that differ in a number are one."""
     counts: Counter[str] = Counter()
     examples: dict[str, tuple[str, bytes, str, int]] = {}
@@ -49,7 +58,7 @@ def common_errors(ledger: Ledger, generations: Collection[int]) -> list[dict[str
         error, key, log, attempt = examples[kind]
         folder = attempt_folder(ledger.folder / RUNS_FOLDER, run_name(key), attempt)
         kept = str(folder) if folder.is_dir() else ""
-        errors.append({"error": error, "count": counts[kind], "log": log, "folder": kept})
+        errors.append(CommonError(error=error, count=counts[kind], log=log, folder=kept))
     return errors
 
 

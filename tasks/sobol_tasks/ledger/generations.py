@@ -8,9 +8,8 @@ from sobol_core.errors import InputError
 from sobol_tasks.files.text import abridged
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.runs import CURRENT, RunStore
-from sobol_tasks.ledger.shapes import as_lengths
 from sobol_tasks.ledger.verdicts import OutputRules
-from sobol_tasks.models.messages import Lengths
+from sobol_tasks.models.messages import Lengths, as_lengths
 from sobol_tasks.models.recipe import Fingerprint, Model
 
 

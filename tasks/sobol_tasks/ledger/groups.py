@@ -9,13 +9,15 @@ from zlib import crc32
 import numpy as np
 
 from sobol_core.arrays import Floats
+from sobol_core.failures.codes import is_code
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.outputs import Layout
+from sobol_tasks.files.templates import InputValue
 from sobol_tasks.ledger.database import Ledger
-from sobol_tasks.ledger.keys import DOUBLE
+from sobol_tasks.ledger.keys import DOUBLE, InputShape
 from sobol_tasks.ledger.runs import CURRENT, Origin
-from sobol_tasks.ledger.shapes import as_lengths, input_columns, input_shape
-from sobol_tasks.ledger.verdicts import is_code
+from sobol_tasks.ledger.shapes import input_columns, input_shape
+from sobol_tasks.models.messages import as_lengths
 
 
 class RunRecord(NamedTuple):
@@ -52,14 +54,14 @@ class RunGroup:
     `outputs` has NaN for an infinity, and for a failure code of the latest study.
     """
 
-    shape: Mapping[str, Any]
+    shape: InputShape
     points: Floats
     layout: Layout
     outputs: Floats
     keys: tuple[bytes, ...]
     facts: Mapping[str, tuple[Any, ...]]
 
-    def inputs(self) -> dict[str, list[Any]]:
+    def inputs(self) -> dict[str, list[InputValue]]:
         return input_columns(self.shape, self.points)
 
     @property
@@ -79,6 +81,12 @@ def all_runs(ledger: Ledger) -> list[RunGroup]:
 def runs_of(ledger: Ledger, generation: int, *, only_good: bool = False) -> list[RunGroup]:
     condition = "generation = ? AND status = 'ok'" if only_good else "generation = ?"
     return read_groups(ledger, _RECORD, condition, generation)
+
+
+def calibration_runs(ledger: Ledger, generation: int, last_run: int) -> list[RunGroup]:
+    calibrated = "analysis IN (SELECT id FROM analyses WHERE stage = 'calibration')"
+    condition = f"generation = ? AND id <= ? AND {calibrated}"
+    return read_groups(ledger, _RECORD, condition, generation, last_run)
 
 
 def sampled_runs(ledger: Ledger, generation: int, size: int) -> list[RunGroup]:

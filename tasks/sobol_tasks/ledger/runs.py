@@ -3,7 +3,7 @@
 import json
 import time
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 from zlib import crc32
 
@@ -14,13 +14,13 @@ from sobol_core.loop.outputs import Layout
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.keys import DOUBLE, row_bytes
 from sobol_tasks.ledger.scalars import ScalarStore
-from sobol_tasks.ledger.shapes import as_lengths
 from sobol_tasks.ledger.verdicts import OutputRules, RawRuns, Verdict, common_layout, shape_faults
-from sobol_tasks.models.messages import Lengths, Outcome, fault_of
+from sobol_tasks.models.messages import Lengths, Outcome, as_lengths, fault_of
 
 if TYPE_CHECKING:
     from sobol_core.loop.usage import Usage
 
+# The condition on runs that count: those that have not been set aside.
 CURRENT = "next_attempt IS NULL"
 _GOOD = Verdict(False, "")
 
@@ -86,12 +86,6 @@ class RunStore:
     def first_attempt(self, key: bytes) -> int:
         return self._next_attempts.get(key, 1)
 
-    def values(self, key: bytes) -> bytes | None:
-        """A run's raw outputs in the layout: empty if it lacks any, None if it is not stored."""
-        if not (values := self._values.get(key)):
-            return values
-        return self.in_layout(self._layouts[self._shapes[key]].lengths, values)
-
     def outputs(self, keys: Sequence[bytes], layout: Layout | None = None) -> Floats:
         """(n, m), with NaN for each bad output, and for a run that is not stored."""
         layout = layout or self.layout or Layout()
@@ -121,14 +115,6 @@ class RunStore:
         faults = shape_faults(Layout(outcome.lengths), self.layout)
         error = fault_of("\n".join(faults.values()), self.rules.used(self.layout))
         return outcome._replace(error=error)
-
-    def in_layout(self, lengths: Lengths, values: bytes) -> bytes:
-        """Empty if the run does not fit the layout."""
-        if not values or self.layout is None or lengths == self.layout.lengths:
-            return values
-        if shape_faults(own := Layout(lengths), self.layout):
-            return b""
-        return np.frombuffer(values, DOUBLE)[own.select(self.layout.names)[1]].tobytes()
 
     def store(
         self, origin: Origin, keys: Sequence[bytes], points: Floats, outcomes: Sequence[Outcome]
@@ -195,16 +181,8 @@ class RunStore:
         """Bring each run's status and error into line with today's rules and the layout."""
         verdicts = self._judged(list(self._values), layout or self.layout)
         changed = {k: new for k, new in verdicts.items() if new != self._verdicts.get(k, _GOOD)}
-        if changed:
-            rows = self.ledger.scan_runs(
-                "id, key", f"generation = ? AND {CURRENT}", self.generation
-            )
-            with self.ledger.transaction() as connection:
-                connection.executemany(
-                    "UPDATE runs SET status = ?, error = ? WHERE id = ?",
-                    [(*_stored(changed[key]), number) for number, key in rows if key in changed],
-                )
-            self._verdicts.update(changed)
+        self._update("status = ?, error = ?", {key: _stored(new) for key, new in changed.items()})
+        self._verdicts.update(changed)
         self.has_success = not all(verdict.failed for verdict in verdicts.values())
 
     def set_failures_aside(self, *, reread: bool = False) -> int:
@@ -220,15 +198,18 @@ class RunStore:
 
     def set_aside(self, keys: Sequence[bytes]) -> None:
         """Those of these runs that are stored no longer count, as they are about to be replaced."""
-        if stored := {key for key in keys if key in self}:
-            rows = self.ledger.scan_runs(
-                "id, key", f"generation = ? AND {CURRENT}", self.generation
+        self._update("next_attempt = attempt + 1", {key: () for key in keys if key in self})
+
+    def _update(self, assignments: str, parameters: Mapping[bytes, tuple[str, ...]]) -> None:
+        """Change the runs with these keys. Keys have no index, so one scan finds their ids."""
+        if not parameters:
+            return
+        rows = self.ledger.scan_runs("id, key", f"generation = ? AND {CURRENT}", self.generation)
+        with self.ledger.transaction() as connection:
+            connection.executemany(
+                f"UPDATE runs SET {assignments} WHERE id = ?",
+                [(*parameters[key], number) for number, key in rows if key in parameters],
             )
-            with self.ledger.transaction() as connection:
-                connection.executemany(
-                    "UPDATE runs SET next_attempt = attempt + 1 WHERE id = ?",
-                    [(number,) for number, key in rows if key in stored],
-                )
 
     def _remember(self, key: bytes, shape: int, values: bytes, verdict: Verdict) -> None:
         self._values[key], self._shapes[key] = values, shape

@@ -1,13 +1,14 @@
 """The names that give meaning to a run's stored numbers."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sobol_core.arrays import Floats
 from sobol_tasks.files.templates import InputValue
 from sobol_tasks.ledger.keys import InputShape
+from sobol_tasks.models.messages import as_lengths as as_lengths
 
 if TYPE_CHECKING:
     from sobol_core.inputs.space import InputSpace
@@ -32,8 +33,3 @@ def input_columns(shape: InputShape, points: Floats) -> dict[str, list[InputValu
         else:
             columns[name] = values.astype(np.int64 if name in shape["integers"] else float).tolist()
     return columns | {name: [value] * len(points) for name, value in shape["constants"].items()}
-
-
-def as_lengths(data: Any) -> tuple[tuple[str, int | None], ...]:
-    """A layout's lengths, from JSON."""
-    return tuple((name, length) for name, length in data)

@@ -39,8 +39,8 @@ class CommandModel:
         self.workplace, self.recipe, self.command = workplace, workplace.recipe, command
         self.reader = FolderReader(workplace, command)
         self.shared = SharedCopies(workplace.runs)
-        built_ins = (sys.executable, str(workplace.folder), self.recipe.cores)
-        self.built_ins = dict(zip(BUILT_IN_FIELDS, built_ins, strict=True))
+        values: list[InputValue] = [sys.executable, str(workplace.folder), self.recipe.cores]
+        self.built_ins = dict(zip(BUILT_IN_FIELDS, values, strict=True))
         self.arguments = [
             Template(
                 str(workplace.locate(word)) if word in self.recipe.sources else word,
