@@ -10,7 +10,6 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, reduce
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -50,9 +49,9 @@ class KnownFunction:
 
     name: str
     model: Callable[[Columns], Floats]
-    inputs: Mapping[str, Any]
+    inputs: Mapping[str, object]
     partial_variance: Callable[[frozenset[str]], float]
-    groups: tuple[Mapping[str, Any], ...] = ()
+    groups: tuple[Mapping[str, object], ...] = ()
 
     @cached_property
     def space(self) -> InputSpace:
@@ -236,9 +235,14 @@ def _sum_of_products(
     bounds: tuple[float, float] = (0.0, 1.0),
     ordered: tuple[str, ...] = (),
 ) -> KnownFunction:
-    """Partial variances of such a function need only the moments of each input's functions."""
+    """Partial variances of such a function need only the moments of each input's functions:
+
+    E[E[y | x_u]^2] = sum_pq prod_(i in u) E[f_pi f_qi] prod_(i not in u) E[f_pi] E[f_qi]
+    """
     names = _names(dimension)
-    factors = [(member,) for member in names if member not in ordered] + [ordered] * bool(ordered)
+    factors: list[tuple[str, ...]] = [(member,) for member in names if member not in ordered]
+    if ordered:
+        factors.append(ordered)
     grid = bounds[0] + (bounds[1] - bounds[0]) * (np.arange(_CELLS) + 0.5) / _CELLS
 
     def model(x: Columns) -> Floats:

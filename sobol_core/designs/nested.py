@@ -7,14 +7,12 @@ get copies of it with scramblings and row orders of their own (Latin supercube s
 shuffle that keeps the design nested).
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from sobol_core.arrays import Floats, Integers
-from sobol_core.designs.sobol import sobol_points
+from sobol_core.designs.sobol import Streams, sobol_points
 
-Streams = Callable[[str, int], np.random.Generator]
+# The inputs that one sequence serves; further columns start to copy each other.
 _WIDEST_SEQUENCE = 10
 
 

@@ -12,7 +12,9 @@ import numpy as np
 from sobol_core.arrays import Floats, Integers
 from sobol_core.designs.sobol import sobol_positions
 
+# Columns are compared over their first 2^14 points.
 _DIGITS = 14
+# The later columns to choose from: three for each factor, at the most factors.
 _CANDIDATES = 96
 # The search is quadratic, and among many factors it finds little.
 _MOST_FACTORS = 32

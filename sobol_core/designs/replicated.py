@@ -3,7 +3,7 @@
 Every increment is replicated by itself, so the estimates can be updated from it alone.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -13,11 +13,8 @@ from sobol_core.arrays import Floats, Integers
 from sobol_core.designs.pairing import partner_columns
 from sobol_core.designs.schedule import Doubling, Schedule
 from sobol_core.designs.simplex import subdivided_simplex
-from sobol_core.designs.sobol import nested_strata, sobol_points, sobol_positions
+from sobol_core.designs.sobol import Streams, nested_strata, sobol_points, sobol_positions
 from sobol_core.inputs.space import Factor
-
-# The random stream of a purpose and a number: a fresh generator at every call.
-Streams = Callable[[str, int], np.random.Generator]
 
 
 class Levels(NamedTuple):

@@ -1,9 +1,10 @@
-"""Sobol' points under Owen's nested uniform scrambling, by seed and index range.
+"""Sobol' points under Owen's (1995) nested uniform scrambling, by seed and index range.
 
 SciPy supplies the direction numbers. Its own scrambled points come in Gray-code order and cannot
 share a scrambling between columns, which the Walsh bound and replicated designs need.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -14,6 +15,9 @@ from sobol_core.arrays import Floats, Integers
 
 Words = NDArray[np.uint64]
 Seed = int | np.random.Generator
+# The random stream of a purpose and a number: a fresh generator at every call.
+Streams = Callable[[str, int], np.random.Generator]
+# The binary digits of a coordinate: with the half that centres it, all that a double holds.
 _DIGITS = 52
 
 

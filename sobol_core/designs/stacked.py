@@ -14,12 +14,13 @@ import numpy as np
 
 from sobol_core.arrays import Floats, Integers
 from sobol_core.designs.galois import field_tables, orthogonal_array
-from sobol_core.designs.replicated import Levels, Streams, dimension_of, permutations, with_groups
-from sobol_core.designs.sobol import nested_strata, sobol_positions
+from sobol_core.designs.replicated import Levels, dimension_of, permutations, with_groups
+from sobol_core.designs.sobol import Streams, nested_strata, sobol_positions
 from sobol_core.inputs.space import Factor
 
 # Every block is an independent draw; beyond this many they share the jackknife's units.
 _UNITS = 64
+# After this many relabellings in a row that visit a cell again, the design has run out.
 _REJECTIONS = 1000
 
 

@@ -23,11 +23,13 @@ _ABSURD_SIZE = 1e25
 # A value stands out by occurring at least this many times as often as any other.
 _OUTNUMBERS = 3
 
+# 99, 99.9, 99.99 and so on.
 _NINES = [10.0**whole - 10.0**-decimals for whole in range(2, 11) for decimals in range(5)]
 # Those of surveys, well logs, data loggers and seismograms.
 _CUSTOMARY = [777, 888, 998, 999.25, 6999, 7777, 7999, 8888, 9998, 9999.25, 12345, 77777, 88888]
 _INTEGER_LIMITS = [2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1]
 _FILLS = np.sort(np.array([*_NINES, *_CUSTOMARY, *_INTEGER_LIMITS], dtype=np.float64))
+# netCDF's fill value, SCPI's infinity, Surfer's blank, and the largest single and double floats.
 _LIMITS = np.array([9.96921e36, 9.9e37, 1.70141e38, 3.40282e38, 1.79769e308])
 _POWERS = np.array([10.0**power for power in range(2, 309)])
 _SMALL_FLAGS = (-1.0, -9.0, -9.9, -9.99)

@@ -1,32 +1,42 @@
 """Where in the input space runs fail."""
 
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 from scipy import stats
 
 from sobol_core.arrays import Booleans, Floats
 from sobol_core.failures.region import FailingRegion
+from sobol_core.inputs.parsing import Constant
 from sobol_core.inputs.space import InputSpace
 
 # Shared among the inputs, so that random failures are seldom pinned on one of many.
 _FALSE_ALARM_RATE = 0.01
+# More runs than this add time to the test, and no power that matters.
 _LARGEST_SAMPLE = 20_000
 
 
-def failure_regions(space: InputSpace, points: Floats, succeeded: Booleans) -> list[dict[str, Any]]:
+class FailedRange(TypedDict):
+    """Where a numeric input's failures lie, as it is stored."""
+
+    input: str
+    low: float
+    high: float
+
+
+class FailedLabels(TypedDict):
+    """The same for a categorical input."""
+
+    input: str
+    values: list[Constant]
+
+
+FailedValues = FailedRange | FailedLabels
+
+
+def failure_regions(space: InputSpace, points: Floats, succeeded: Booleans) -> list[FailedValues]:
     """For each input whose values differ between failed and good runs, where the failures lie."""
-    failed, good = points[~succeeded], points[succeeded]
-    if len(failed) == 0 or len(good) == 0:
-        return []
-    drivers = []
-    for column in range(space.dimension):
-        test = stats.ks_2samp(
-            failed[:_LARGEST_SAMPLE, column], good[:_LARGEST_SAMPLE, column], method="asymp"
-        )
-        if test.pvalue < _FALSE_ALARM_RATE / space.dimension:
-            drivers.append(column)
-    return [_extent(space, failed, column) for column in drivers]
+    return [_extent(space, points[~succeeded], column) for column in _drivers(points, succeeded)]
 
 
 def describe_failures(
@@ -37,25 +47,37 @@ def describe_failures(
     drivers = learnt.unmapped or learnt.columns if learnt else ()
     if learnt and (learnt.unmapped or len(drivers) > 1):
         *others, last = (space.names[column] for column in drivers)
-        return f"{failed}, in a region set by {', '.join(others)}{' and ' * bool(others)}{last}."
+        names = f"{', '.join(others)} and {last}" if others else last
+        return f"{failed}, in a region set by {names}."
     if learnt and drivers and (inside := ~succeeded & (learnt.clear(points) < 0.5)).any():
-        regions = [_extent(space, points[inside], drivers[0])]
+        places = [_phrase(space, points[inside], drivers[0])]
     else:
-        regions = failure_regions(space, points, succeeded)
-    places = [
-        f"{region['input']} in {{{', '.join(map(str, region['values']))}}}"
-        if "values" in region
-        else f"{region['input']} = {region['low']:.4g}"
-        if region["low"] == region["high"]
-        else f"{region['input']} between {region['low']:.4g} and {region['high']:.4g}"
-        for region in regions
-    ]
+        places = [_phrase(space, points[~succeeded], c) for c in _drivers(points, succeeded)]
     where = f"with {' and '.join(places)}" if places else "in no clear range of any input"
     return f"{failed}, {where}."
 
 
-def _extent(space: InputSpace, failed: Floats, column: int) -> dict[str, Any]:
+def _drivers(points: Floats, succeeded: Booleans) -> list[int]:
+    """The columns in which a Kolmogorov-Smirnov test tells failed runs from good ones."""
+    failed, good = points[~succeeded][:_LARGEST_SAMPLE], points[succeeded][:_LARGEST_SAMPLE]
+    if len(failed) == 0 or len(good) == 0:
+        return []
+    chances = stats.ks_2samp(failed, good, method="asymp", axis=0).pvalue
+    return np.flatnonzero(chances < _FALSE_ALARM_RATE / len(chances)).tolist()
+
+
+def _extent(space: InputSpace, failed: Floats, column: int) -> FailedValues:
     name, distribution, values = space.names[column], space.distributions[column], failed[:, column]
     if distribution.labels is not None:
-        return {"input": name, "values": distribution.decode(np.unique(values)).tolist()}
-    return {"input": name, "low": float(values.min()), "high": float(values.max())}
+        return FailedLabels(input=name, values=distribution.decode(np.unique(values)).tolist())
+    return FailedRange(input=name, low=float(values.min()), high=float(values.max()))
+
+
+def _phrase(space: InputSpace, failed: Floats, column: int) -> str:
+    name, distribution = space.names[column], space.distributions[column]
+    values = distribution.decode(np.unique(failed[:, column])).tolist()
+    if distribution.labels is not None:
+        return f"{name} in {{{', '.join(map(str, values))}}}"
+    if len(values) == 1:
+        return f"{name} = {values[0]:.4g}"
+    return f"{name} between {values[0]:.4g} and {values[-1]:.4g}"

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from scipy.special import bdtr
 
+# The rule is not asked before this many runs, unless a study says otherwise.
 GIVE_UP_AFTER = 8
 # A model that runs in less of the box than this is more likely broken than bounded.
 _FAIR_SHARE = 0.2
@@ -36,14 +37,12 @@ class GiveUpRule:
 
     def applies(self, tally: Tally, *, is_finished: bool = False) -> bool:
         """A finished stage is judged by its plain share, as no more evidence will come."""
-        runs = tally.runs
+        runs, succeeded = tally.runs, tally.runs - tally.failed
         if runs < self.after:
             return False
-        if self.is_search and bdtr(runs - tally.failed, runs, _FAIR_SHARE_OF_A_SEARCH) < (
-            _SIGNIFICANCE
-        ):
+        if self.is_search and bdtr(succeeded, runs, _FAIR_SHARE_OF_A_SEARCH) < _SIGNIFICANCE:
             return True
-        good = runs - (tally.uneven if self.is_search else tally.failed)
+        good = runs - tally.uneven if self.is_search else succeeded
         if is_finished and runs >= _FEWEST_RUNS_AT_THE_END:
             return good < _FAIR_SHARE * runs
         return bool(bdtr(good, runs, _FAIR_SHARE) < _SIGNIFICANCE)

@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from pydantic import JsonValue
 from scipy import stats
 
 from sobol_core.arrays import Floats
@@ -13,6 +14,7 @@ from sobol_core.errors import InputError, suggest
 
 # An unbounded distribution is cut here, so that the cube's faces map to finite values.
 _TAIL = 1e-12
+# Methods that sum over a discrete distribution's values list them all.
 MAX_ATOMS = 100_000
 
 
@@ -20,18 +22,18 @@ MAX_ATOMS = 100_000
 class Distribution:
     """A frozen `scipy.stats` distribution, with what a study adds to it.
 
-    `spec` is plain data that identifies the distribution. A categorical input is held as the position of
-    its value in `labels`, and so is its `nominal`.
+    `spec` is plain data that identifies the distribution. A categorical input is held as the
+    position of its value in `labels`, and so is its `nominal`.
     """
 
     frozen: Any
-    spec: Mapping[str, Any]
+    spec: Mapping[str, JsonValue]
     nominal: float
     labels: tuple[Any, ...] | None = None
 
     @cached_property
     def family(self) -> str:
-        """SciPy's name for the distribution, such as `uniform`, `norm` or `randint`; or `categorical`."""
+        """SciPy's name for it, such as `uniform`, `norm` or `randint`; or `categorical`."""
         return "categorical" if self.labels is not None else str(self.frozen.dist.name)
 
     @cached_property
@@ -43,7 +45,7 @@ class Distribution:
         low, high = self.frozen.support()
         # SciPy's loc + scale can round past the bound that was written; randint's is exclusive.
         written = None if self.is_discrete else self.spec.get("high")
-        return float(low), float(high if written is None else written)
+        return float(low), float(cast(float, high if written is None else written))
 
     def ppf(self, unit: Floats) -> Floats:
         low, high = self.support
@@ -55,20 +57,23 @@ class Distribution:
         return np.clip(self.frozen.ppf(unit), low, high)
 
     def cdf(self, values: Floats) -> Floats:
-        """The place in [0, 1]; for a discrete distribution, the middle of the value's own interval."""
+        """The place in [0, 1]; for a discrete value, the middle of its own interval."""
         if self.family == "uniform":
             low, high = self.support
             return np.clip((values - low) / (high - low), 0.0, 1.0)
         below = self.frozen.cdf(values)
         return below - self.frozen.pmf(values) / 2 if self.is_discrete else below
 
+    def has_few_values(self, most: int = MAX_ATOMS) -> bool:
+        return self.is_discrete and bool(np.ptp(self.ppf(np.array([0.0, 1.0]))) < most)
+
     def atoms(self) -> tuple[Floats, Floats]:
         """A discrete distribution's values and their probabilities."""
         low, high = self.ppf(np.array([0.0, 1.0]))
         if high - low >= MAX_ATOMS:
             raise InputError(
-                f"a discrete distribution with over {MAX_ATOMS:,} values is too wide for this method; "
-                "use a continuous distribution and round in the model."
+                f"a discrete distribution with over {MAX_ATOMS:,} values is too wide for this "
+                "method; use a continuous distribution and round in the model."
             )
         values = np.arange(low, high + 1)
         weights = self.frozen.pmf(values)
@@ -91,7 +96,6 @@ class Distribution:
         if isinstance(value, bool) or not isinstance(value, int | float | np.number):
             raise InputError(f"give a number, not {value!r}.")
         if not np.isfinite(value) or (self.is_discrete and float(value) % 1):
-            raise InputError(
-                f"give a {'whole' if self.is_discrete else 'finite'} number, not {value}."
-            )
+            kind = "whole" if self.is_discrete else "finite"
+            raise InputError(f"give a {kind} number, not {value}.")
         return float(value)

@@ -1,4 +1,4 @@
-"""The distributions that a study can name, each from its named parameters to a SciPy distribution."""
+"""The distributions that a study can name, each made in SciPy from its named parameters."""
 
 import math
 from collections.abc import Callable

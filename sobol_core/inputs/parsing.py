@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from pydantic import JsonValue
 from scipy import stats
 
 from sobol_core.arrays import plain
@@ -17,18 +18,18 @@ from sobol_core.inputs.families import FAMILIES
 
 Constant = bool | int | float | str
 _SPELLINGS = {"truncatednormal": "truncnormal", "gaussian": "normal", "int": "integer"}
-_SCIPY_LAWS = (stats.rv_continuous, stats.rv_discrete)
+_SCIPY_FAMILIES = (stats.rv_continuous, stats.rv_discrete)
 
 
 def parse_input(given: Any) -> Distribution | Constant:
-    """Read a constant, `(low, high)`, a list of labels, a frozen SciPy distribution or a study's table."""
+    """Read a constant, `(low, high)`, a list of labels, a SciPy distribution or a table."""
     if isinstance(given, Distribution):
         return given
     if isinstance(given, Mapping):
         return _from_table(dict(given))
-    if isinstance(given, _SCIPY_LAWS) and not given.shapes:
+    if isinstance(given, _SCIPY_FAMILIES) and not given.shapes:
         given = given()
-    if isinstance(getattr(given, "dist", None), _SCIPY_LAWS):
+    if isinstance(getattr(given, "dist", None), _SCIPY_FAMILIES):
         names = [*_shape_names(given.dist), "loc", "scale"]
         parameters = dict(zip(names, given.args, strict=False)) | given.kwds
         return _checked(given, {"dist": f"scipy.{given.dist.name}", **plain(parameters)})
@@ -64,11 +65,9 @@ def _from_table(table: dict[str, Any]) -> Distribution | Constant:
     else:
         forms = [*FAMILIES.get(family, ()), *_scipy_form(name.removeprefix("scipy."))]
         if not forms:
-            known = [*FAMILIES, "categorical", "constant"]
-            raise InputError(
-                f"{name!r} is no distribution of ours or of scipy.stats. {suggest(name, known)}",
-                "dist",
-            )
+            nearest = suggest(name, [*FAMILIES, "categorical", "constant"])
+            problem = f"{name!r} is no distribution of ours or of scipy.stats. {nearest}"
+            raise InputError(problem, "dist")
         numbers = {key: _number(key, value) for key, value in table.items()}
         distribution = _checked(_build(name, forms, numbers), {"dist": family, **plain(numbers)})
     if nominal is None:
@@ -109,7 +108,7 @@ def _shape_names(family: Any) -> list[str]:
 
 def _scipy_form(name: str) -> list[Callable[..., Any]]:
     family = getattr(stats, name, None)
-    if not isinstance(family, _SCIPY_LAWS):
+    if not isinstance(family, _SCIPY_FAMILIES):
         return []
 
     def freeze(**parameters: float) -> Any:
@@ -124,29 +123,22 @@ def _scipy_form(name: str) -> list[Callable[..., Any]]:
     return [freeze]
 
 
-def _checked(frozen: Any, spec: dict[str, Any]) -> Distribution:
-    with np.errstate(all="ignore"):
-        median = frozen.median()
+@np.errstate(all="ignore")
+def _checked(frozen: Any, spec: dict[str, JsonValue]) -> Distribution:
+    median = frozen.median()
     if np.ndim(median) or not np.isfinite(median):
         raise InputError(
             f"the parameters {spec} define no distribution of one number; check their ranges."
         )
-    if isinstance(frozen.dist, stats.rv_discrete) and (
-        median % 1 or np.any(getattr(frozen.dist, "xk", np.zeros(1)) % 1)
-    ):
-        raise InputError(
-            'a discrete distribution must take whole values; use dist = "categorical".'
-        )
     distribution = Distribution(frozen, spec, float(median))
-    # A discrete distribution's far quantiles are found by counting, which can take very long.
-    with np.errstate(all="ignore"):
-        if (
-            not distribution.is_discrete
-            and not np.isfinite(distribution.ppf(np.array([0.0, 1.0]))).all()
-        ):
+    # A discrete distribution's far quantiles are found by counting, so they are not checked.
+    if distribution.is_discrete:
+        if median % 1 or np.any(getattr(frozen.dist, "xk", np.zeros(1)) % 1):
             raise InputError(
-                f"the distribution {spec} has values too large for a number; narrow it."
+                'a discrete distribution must take whole values; use dist = "categorical".'
             )
+    elif not np.isfinite(distribution.ppf(np.array([0.0, 1.0]))).all():
+        raise InputError(f"the distribution {spec} has values too large for a number; narrow it.")
     return distribution
 
 
@@ -164,5 +156,5 @@ def _categorical(values: Any, weights: Any = None) -> Distribution:
     if not (np.isfinite(shares) & (shares > 0)).all():
         raise InputError("every weight must be above 0; leave out a value instead.", "weights")
     frozen = stats.rv_discrete(values=(np.arange(len(labels)), shares / shares.sum()))()
-    spec = {"dist": "categorical", "values": list(labels), "weights": shares.tolist()}
+    spec = plain({"dist": "categorical", "values": labels, "weights": shares})
     return Distribution(frozen, spec, float(np.argmax(shares)), labels)

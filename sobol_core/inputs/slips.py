@@ -21,7 +21,7 @@ def input_warnings(space: InputSpace) -> Iterator[str]:
                 f'Input {name!r} is the text "{value}", and the model gets just that: arithmetic '
                 "is not evaluated. Give a number, or compute it in the model."
             )
-    for name, distribution in zip(space.names, space.distributions, strict=True):
+    for name, distribution in space.by_name.items():
         alike = defaultdict(list)
         for label in distribution.labels or ():
             if isinstance(label, str):

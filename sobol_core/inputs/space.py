@@ -3,9 +3,11 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from pydantic import JsonValue
 
 from sobol_core.arrays import Floats, Integers
 from sobol_core.errors import InputError, located, suggest
@@ -14,6 +16,7 @@ from sobol_core.inputs.groups import Group
 from sobol_core.inputs.parsing import Constant, parse_input
 from sobol_core.inputs.salib import from_problem, is_problem
 
+# Pick-freeze rows and correlation matrices grow as its square.
 MAX_INPUTS = 2000
 
 
@@ -36,7 +39,7 @@ class InputSpace:
 
     @classmethod
     def parse(cls, inputs: Any, groups: Iterable[Any] = ()) -> "InputSpace":
-        """From a mapping of name to distribution (see `parse_input`) or a SALib problem, and the groups."""
+        """From a mapping of each name to what `parse_input` reads, or from a SALib problem."""
         if isinstance(inputs, InputSpace):
             return inputs
         if not isinstance(inputs, Mapping):
@@ -63,12 +66,18 @@ class InputSpace:
             raise InputError("no input varies; add one, as in x = { low = 0, high = 1 }.", "inputs")
         with located("groups"):
             parsed_groups = tuple(Group.parse(group) for group in groups)
-            _check_groups(parsed_groups, distributions)
+            for place, group in enumerate(parsed_groups):
+                with located(group.label):
+                    _check_group(group, parsed_groups[:place], distributions)
         return cls(tuple(distributions), tuple(distributions.values()), constants, parsed_groups)
 
     @property
     def dimension(self) -> int:
         return len(self.names)
+
+    @cached_property
+    def by_name(self) -> dict[str, Distribution]:
+        return dict(zip(self.names, self.distributions, strict=True))
 
     @cached_property
     def factors(self) -> tuple[Factor, ...]:
@@ -89,7 +98,7 @@ class InputSpace:
         return np.array([distribution.nominal for distribution in self.distributions])
 
     def from_unit(self, unit: Floats) -> Floats:
-        """Independent uniforms (n, d) to points that follow the distributions and the groups' dependence."""
+        """Independent uniforms (n, d) to points with the inputs' joint distribution."""
         points = np.array(unit, dtype=float)
         for group in self.groups:
             columns = self._columns_of(group)
@@ -100,70 +109,53 @@ class InputSpace:
 
     def to_unit(self, points: Floats) -> Floats:
         """Points (n, d) to a place in the unit cube that `from_unit` maps back to them."""
-        unit = np.column_stack(
-            [distribution.cdf(points[:, i]) for i, distribution in enumerate(self.distributions)]
-        )
+        unit = np.column_stack([d.cdf(points[:, i]) for i, d in enumerate(self.distributions)])
         for group in self.groups:
             columns = self._columns_of(group)
             unit[:, columns] = group.uncouple(unit[:, columns])
         return unit
 
     def columns(
-        self, points: Floats, constants: Mapping[str, Any] | None = None
+        self, points: Floats, constants: Mapping[str, Constant] | None = None
     ) -> dict[str, np.ndarray]:
         """What a vectorized model gets: a column for each input, constants included."""
         fixed = {**self.constants, **(constants or {})}
-        return {
-            name: distribution.decode(points[:, column])
-            for column, (name, distribution) in enumerate(
-                zip(self.names, self.distributions, strict=True)
-            )
-        } | {name: np.full(len(points), value) for name, value in fixed.items()}
+        varying = {name: d.decode(points[:, i]) for i, (name, d) in enumerate(self.by_name.items())}
+        return varying | {name: np.full(len(points), value) for name, value in fixed.items()}
 
-    def values(self, point: Floats, constants: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    def values(
+        self, point: Floats, constants: Mapping[str, Constant] | None = None
+    ) -> dict[str, Any]:
         """What a scalar model gets for one point: built-in numbers and labels."""
         columns = self.columns(point[None, :], constants)
         return {name: column.tolist()[0] for name, column in columns.items()}
 
-    def identity(self) -> dict[str, Any]:
+    def identity(self) -> dict[str, JsonValue]:
         """Plain data that is equal for two spaces exactly when they give the same samples."""
-        return {
-            "laws": [
-                [name, distribution.spec]
-                for name, distribution in zip(self.names, self.distributions, strict=True)
-            ],
-            "constants": dict(self.constants),
-            "groups": [
-                group.model_dump(mode="json", exclude_defaults=True) for group in self.groups
-            ],
-        }
+        specs: list[JsonValue] = [[name, {**d.spec}] for name, d in self.by_name.items()]
+        groups = [group.model_dump(mode="json", exclude_defaults=True) for group in self.groups]
+        return {"laws": specs, "constants": {**self.constants}, "groups": [*groups]}
 
     def _columns_of(self, group: Group) -> list[int]:
         return [self.names.index(name) for name in group.inputs]
 
 
-def _check_groups(groups: tuple[Group, ...], distributions: Mapping[str, Distribution]) -> None:
-    members: set[str] = set()
-    labels: set[str] = set()
-    for group in groups:
-        if group.label in labels or (
-            group.label in distributions and group.label not in group.inputs
-        ):
-            raise InputError("another group or an input has this name; rename it.", group.label)
-        labels.add(group.label)
-        for name in group.inputs:
-            if name not in distributions:
-                raise InputError(
-                    f"{name!r} is no varying input. {suggest(name, distributions)}", group.label
-                )
-            if name in members:
-                raise InputError(f"{name!r} is listed twice; keep it in one group.", group.label)
-            members.add(name)
-        specs = [distributions[name].spec for name in group.inputs]
-        if group.kind == "ordered" and any(spec != specs[0] for spec in specs):
-            raise InputError(
-                "give the members of an ordered group the same distribution.", group.label
-            )
-        nominals = [distributions[name].nominal for name in group.inputs]
-        if group.kind == "ordered" and nominals != sorted(nominals):
-            raise InputError("make the members' nominal values ascend too.", group.label)
+def _check_group(
+    group: Group, earlier: tuple[Group, ...], distributions: Mapping[str, Distribution]
+) -> None:
+    is_an_input = group.label in distributions and group.label not in group.inputs
+    if is_an_input or any(other.label == group.label for other in earlier):
+        raise InputError("another group or an input has this name; rename it.")
+    taken = {name for other in earlier for name in other.inputs}
+    for name in group.inputs:
+        if name not in distributions:
+            raise InputError(f"{name!r} is no varying input. {suggest(name, distributions)}")
+        if name in taken:
+            raise InputError(f"{name!r} is listed twice; keep it in one group.")
+        taken.add(name)
+    if group.kind == "ordered":
+        members = [distributions[name] for name in group.inputs]
+        if any(member.spec != members[0].spec for member in members):
+            raise InputError("give the members of an ordered group the same distribution.")
+        if any(one.nominal > other.nominal for one, other in pairwise(members)):
+            raise InputError("make the members' nominal values ascend too.")

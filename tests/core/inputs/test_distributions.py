@@ -11,7 +11,7 @@ from sobol_core.errors import InputError
 from sobol_core.inputs.parsing import parse_input
 
 MIDPOINTS = (np.arange(20_000) + 0.5) / 20_000
-LAWS = [
+DISTRIBUTIONS = [
     ((2, 5), stats.uniform(2, 3)),
     ({"dist": "log-uniform", "low": 0.1, "high": 10}, stats.loguniform(0.1, 10)),
     ({"dist": "normal", "mean": 3, "sd": 2}, stats.norm(3, 2)),
@@ -30,7 +30,7 @@ LAWS = [
 ]
 
 
-@pytest.mark.parametrize(("written", "expected"), LAWS)
+@pytest.mark.parametrize(("written", "expected"), DISTRIBUTIONS)
 def test_a_distribution_has_scipys_quantiles_support_and_median(written, expected):
     distribution, unit = parse_input(written), MIDPOINTS[::500]
     np.testing.assert_allclose(distribution.ppf(unit), expected.ppf(unit), atol=1e-9)

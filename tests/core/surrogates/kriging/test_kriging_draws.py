@@ -31,7 +31,7 @@ def cheap(x):
     return (np.sin(6 * x[:, 0]) + np.cos(4 * x[:, 1] * x[:, 2]))[:, None]
 
 
-def dear(x):
+def expensive(x):
     return 1.7 * cheap(x) + np.sin(3 * x[:, 2:] + x[:, :1])
 
 
@@ -99,7 +99,7 @@ def two_levels(runs=12):
         CUBE, POINTS, cheap(POINTS), np.arange(40), None, template(POINTS, "matern32")
     )
     points = POINTS[:runs]
-    return fit_level(CUBE, points, dear(points), np.arange(runs), below, below.model.hyper)
+    return fit_level(CUBE, points, expensive(points), np.arange(runs), below, below.model.hyper)
 
 
 def papers_equations(points, values, hyper, below, at):
@@ -126,7 +126,7 @@ def test_cokriging_and_algorithm_2_follow_the_papers_equations():
     level = two_levels()
     points = POINTS[:12]
     mean, variance = papers_equations(
-        points, dear(points), level.model.hyper, level.cheaper.model, NEW
+        points, expensive(points), level.model.hyper, level.cheaper.model, NEW
     )
     np.testing.assert_allclose(level.predict(NEW)[:, 0], mean, atol=1e-4)
     assert level.rho[0] == pytest.approx(1.7, abs=0.2)
@@ -139,7 +139,7 @@ def test_cokriging_and_algorithm_2_follow_the_papers_equations():
 def test_a_fold_is_left_out_of_every_level():
     level = two_levels()
     below = Kriging(POINTS[3:], cheap(POINTS[3:]), level.cheaper.model.hyper)
-    mean, _ = papers_equations(POINTS[3:12], dear(POINTS[3:12]), level.model.hyper, below, NEW)
+    mean, _ = papers_equations(POINTS[3:12], expensive(POINTS[3:12]), level.model.hyper, below, NEW)
     np.testing.assert_allclose(level.without([np.arange(3)]).predict(NEW)[:, 0], mean, atol=1e-4)
 
 
