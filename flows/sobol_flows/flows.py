@@ -1,4 +1,4 @@
-"""The Prefect flows: a campaign, and its three stages."""
+"""The Prefect flows: a campaign, and a subflow for each stage."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,6 +14,8 @@ from sobol_flows.session.campaign import Campaign
 from sobol_flows.session.embedded import prefect_api
 from sobol_flows.session.opening import Session, open_session
 from sobol_flows.study.sections import Study
+from sobol_flows.study.stages import STAGES
+from sobol_flows.study.stages.base import Stage
 from sobol_tasks.campaign import steps
 from sobol_tasks.campaign.analysis import Analysis
 
@@ -61,31 +63,29 @@ def run_campaign(
     return Campaign(session.ledger.folder)
 
 
-@_flow
-def run_sweep(
-    study: Path | Study, directory: Path | None = None, workers: int | None = None
-) -> Campaign:
-    """Run or resume a study's `[sweep]`."""
-    return _run_stages(["sweep"], study, directory, workers)
+def _stage_flow(kind: type[Stage]) -> Flow[..., Campaign]:
+    def run_stage(
+        study: Path | Study, directory: Path | None = None, workers: int | None = None
+    ) -> Campaign:
+        is_alone = _session.get() is None
+        with _joined(study, directory, workers) as session:
+            for name in (*kind.needs, kind.name):
+                _run_analyses(session, name)
+            if is_alone:
+                steps.report(session.publish)
+        return Campaign(session.ledger.folder)
+
+    # A deployment finds its flow again by this name.
+    run_stage.__name__ = run_stage.__qualname__ = f"run_{kind.name}"
+    after = "".join(f", after its `[{need}]`" for need in kind.needs)
+    run_stage.__doc__ = f"Run or resume a study's `[{kind.name}]`{after}."
+    return _flow(run_stage)
 
 
-@_flow
-def run_sensitivity(
-    study: Path | Study, directory: Path | None = None, workers: int | None = None
-) -> Campaign:
-    """Run or resume a study's `[sensitivity]`."""
-    return _run_stages(["sensitivity"], study, directory, workers)
-
-
-@_flow
-def run_calibration(
-    study: Path | Study, directory: Path | None = None, workers: int | None = None
-) -> Campaign:
-    """Run or resume a study's `[calibration]`, after the screening that it needs."""
-    return _run_stages(["sensitivity", "calibration"], study, directory, workers)
-
-
-_SUBFLOWS = {"sweep": run_sweep, "sensitivity": run_sensitivity, "calibration": run_calibration}
+_SUBFLOWS = {kind.name: _stage_flow(kind) for kind in STAGES}
+run_sweep = _SUBFLOWS["sweep"]
+run_sensitivity = _SUBFLOWS["sensitivity"]
+run_calibration = _SUBFLOWS["calibration"]
 
 
 @contextmanager
@@ -98,26 +98,16 @@ def _joined(study: Path | Study, directory: Path | None, workers: int | None) ->
         yield session
 
 
-def _run_stages(
-    stages: list[str], study: Path | Study, directory: Path | None, workers: int | None
-) -> Campaign:
-    is_alone = _session.get() is None
-    with _joined(study, directory, workers) as session:
-        for stage in stages:
-            analyses = session.analyses(stage)
-            while not session.is_out_of_time and (analysis := next(analyses, None)):
-                if analysis.stop is None:
-                    _turn_loop(session, analysis)
-        if is_alone:
-            steps.report(session.publish)
-    return Campaign(session.ledger.folder)
+def _run_analyses(session: Session, stage: str) -> None:
+    analyses = session.analyses(stage)
+    while not session.is_out_of_time and (analysis := next(analyses, None)):
+        if analysis.stop is None:
+            _turn_loop(session, analysis)
 
 
 def _turn_loop(session: Session, analysis: Analysis) -> None:
-    artifacts, progress = (
-        steps.Artifacts(session.study.path.stem, analysis),
-        session.evaluator.progress,
-    )
+    artifacts = steps.Artifacts(session.study.path.stem, analysis)
+    progress = session.evaluator.progress
     progress.listener = artifacts.show_progress
     while not isinstance(steps.propose(analysis), Stop):
         if not steps.evaluate(analysis, session.evaluator):

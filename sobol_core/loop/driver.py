@@ -7,11 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sobol_core.arrays import Booleans, Floats
-from sobol_core.calibration.plan import Optimiser
 from sobol_core.errors import InputError, ModelError, located
 from sobol_core.failures.giving_up import GIVE_UP_AFTER, GiveUpRule, Tally
 from sobol_core.inputs.space import InputSpace
-from sobol_core.loop.dispatch import method_usage
 from sobol_core.loop.history import Block, History, Method, Stop
 from sobol_core.loop.outputs import Layout
 from sobol_core.loop.returned import Returned, read_returned, scalar_warning, varying_scalar
@@ -58,13 +56,13 @@ class MemoryDriver:
 
     def run(
         self,
-        method: Method[Any],
+        method: Method,
         history: History | None = None,
         on_step: Callable[[History], None] | None = None,
     ) -> tuple[History, Stop]:
         """Raises `ModelError` as soon as it is clear that most runs fail."""
-        usage, raw = method_usage(method), history or History()
-        rule = GiveUpRule(self.give_up_after, is_search=isinstance(method, Optimiser))
+        usage, raw = method.usage, history or History()
+        rule = GiveUpRule(self.give_up_after, is_search=getattr(method, "is_search", False))
         history, self._tally = usage.shown(raw), Tally()
         while isinstance(proposal := method.propose(history), Block):
             raw = self._extended(raw, proposal, usage)

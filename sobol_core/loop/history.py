@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
-from typing import Any, Literal, Protocol, TypeVar, get_args
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeVar, get_args
 
 import numpy as np
 import scipy.linalg  # noqa: F401  Its BLAS must be loaded before the thread pools are listed.
@@ -14,8 +14,10 @@ from threadpoolctl import ThreadpoolController
 from sobol_core.arrays import Booleans, Floats, plain
 from sobol_core.loop.outputs import Layout
 
+if TYPE_CHECKING:
+    from sobol_core.loop.usage import Usage
+
 T = TypeVar("T")
-Answer_co = TypeVar("Answer_co", covariant=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,12 +160,17 @@ def stage_status(stop: Stop | None, doubts: Sequence[str] = ()) -> dict[str, Any
     }
 
 
-class Method(Protocol[Answer_co]):
-    """Both functions depend on history and settings alone, so resuming is no special path."""
+class Method(Protocol):
+    """What a driver asks of a method. Each also estimates from a history, in a type of its own.
+
+    Proposals and estimates depend on history and settings alone, so resuming is no special path.
+    A search has `is_search = True`, which makes drivers more patient with its failed runs.
+    """
+
+    @property
+    def usage(self) -> "Usage": ...
 
     def propose(self, history: History) -> Block | Stop: ...
-
-    def estimate(self, history: History) -> Answer_co: ...
 
 
 def generator(seed: int, stage: str, step: int = 0) -> np.random.Generator:

@@ -10,6 +10,8 @@ from sobol_core.errors import InputError, located
 from sobol_core.existing_runs.runs import read_table_runs
 from sobol_core.inputs.space import InputSpace
 from sobol_flows.commands.terminal import print_results
+from sobol_flows.study.sections import Study
+from sobol_flows.study.stages.sensitivity import SensitivityStage
 from sobol_tasks.files.numbers import parse_number
 from sobol_tasks.files.points import label_names
 from sobol_tasks.files.run_tables import read_runs
@@ -113,11 +115,9 @@ def _stated(files: TableFiles) -> _Stated:
             return _Stated(InputSpace.parse(*read_parameters(files.parameters)))
     if not files.study:
         return _Stated()
-    from sobol_flows.study.sections import Study  # Loads every stage.
-
     study = Study.load(files.study)
     stated = _Stated(study.space, study.seed, study.model.missing)
-    if section := study.sensitivity:
+    if section := study.section(SensitivityStage):
         settings = section.model_dump(include=_STUDY_KEYS, exclude_unset=True)
         return stated._replace(outputs=section.outputs, settings=settings)
     return stated

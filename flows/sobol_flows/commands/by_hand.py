@@ -7,6 +7,7 @@ from sobol_core.errors import InputError, ModelError
 from sobol_flows.commands.terminal import note, print_results
 from sobol_flows.session.opening import open_session
 from sobol_flows.study.sections import Study
+from sobol_flows.study.stages import STAGES
 from sobol_tasks.campaign.exchange import refuse_to_overwrite, take_outputs, write_block
 from sobol_tasks.publishing.results import read_results
 
@@ -37,9 +38,9 @@ def _refuse_studys_file(study: Study, path: Path) -> None:
     """A table of `ask` may since have become the study's sweep, or its observations."""
     names = [study.path.name, study.inputs, *study.model.files]
     for case in study.variants.values():
-        observations = case.calibration and case.calibration.observations
-        names += [case.sweep.table or ""] if case.sweep else []
-        names += [observations.file or ""] if observations else []
+        for kind in STAGES:
+            if section := case.section(kind):
+                names += kind.files(section)
     files = (study.folder / name for name in names if isinstance(name, str))
     if path.is_file() and any(file.is_file() and file.samefile(path) for file in files):
         raise InputError("the study reads this file; ask into another.", file=path)

@@ -14,7 +14,7 @@ from sobol_core.loop.returned import scalar_warning
 from sobol_core.loop.usage import joint_usage
 from sobol_core.presentation.tables import input_table
 from sobol_flows.commands.terminal import print_table
-from sobol_flows.session.opening import stage_plans, study_models
+from sobol_flows.session.opening import study_models
 from sobol_flows.study.sections import Study
 from sobol_flows.study.warnings import study_warnings
 from sobol_tasks.campaign.evaluation import model_columns
@@ -26,37 +26,32 @@ from sobol_tasks.models.receipts import attempt_folder
 from sobol_tasks.models.recipe import Model
 from sobol_tasks.publishing.view import describe_inputs
 
-_NAME = "r" + "0" * 16
-_SHOWN_STEPS = 5
+_NAME = "r" + "0" * 16  # Of the same form as a run's name, which a solver may be given.
+_SHOWN_STEPS = 5  # Of a series: what fits on one line.
 
 
 def check_study(path: Path) -> None:
     study = Study.load(path)
     with located(file=study.path):
-        models, plans = study_models(study), list(stage_plans(study).values())
-        space = plans[0].study.space
+        models, stages = study_models(study), study.build_stages()
+        space = stages[0].case.space
         inputs = {"inputs": describe_inputs(space), "constants": space.constants}
         print_table(input_table(inputs), most=len(study.input_names))
-        doubts = [doubt for plan in plans if plan.calibration for doubt in plan.calibration.doubts]
-        notices = [text for plan in plans for text in plan.notices]
+        doubts = [doubt for stage in stages for doubt in stage.doubts]
+        notices = [text for stage in stages for text in stage.notices]
         for warning in dict.fromkeys([*study_warnings(study, models[0]), *notices, *doubts]):
             print(f"Warning: {warning}")
         if not models[0].can_run:
             print("The study is valid. It has no model: make its runs with `sobol ask` and `tell`.")
             return
-        usage = joint_usage(plan.usage for plan in plans)
+        usage, cores = joint_usage(stage.usage for stage in stages), study.compute.cores_per_run
         layouts = [
-            _nominal_run(
-                model,
-                space,
-                study.compute.cores_per_run,
-                OutputRules(model.settings.missing, usage),
-            )
+            _nominal_run(model, space, cores, OutputRules(model.settings.missing, usage))
             for model in models
             if model.can_run
         ]
-        for plan in plans:
-            plan.check(layouts[0])
+        for stage in stages:
+            stage.check(layouts[0])
     print("The study is valid.")
 
 

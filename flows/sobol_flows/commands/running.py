@@ -9,7 +9,6 @@ from sobol_flows.session.opening import (
     Session,
     campaign_folder,
     open_session,
-    stage_plans,
     study_models,
 )
 from sobol_flows.study.sections import Study
@@ -50,7 +49,7 @@ def serve(
     study = Study.load(path)
     with located(file=study.path):  # A bad study is refused now, not at the first scheduled run.
         study_models(study)
-        stage_plans(study)
+        study.build_stages()
     from sobol_flows.commands.schedule import serve_study
 
     serve_study(study, cron, timezone, directory, workers)

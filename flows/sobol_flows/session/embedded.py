@@ -21,7 +21,8 @@ from prefect.settings import get_current_settings, temporary_settings
 
 from sobol_tasks.errors import PlatformError
 
-_STARTUP_SECONDS, _SHUTDOWN_SECONDS = 300, 10
+_STARTUP_SECONDS = 300  # It takes seconds, but imports from a cluster's shared disk can be slow.
+_SHUTDOWN_SECONDS = 10  # Within the time that the command allows itself for exiting.
 
 
 @contextmanager

@@ -1,48 +1,46 @@
 """One call on a campaign: the lock, the ledger, the models and the analyses, without Prefect."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 from sobol_core.errors import InputError, ModelError, located
-from sobol_core.loop.history import History, Stop
+from sobol_core.loop.history import Stop
 from sobol_core.loop.usage import joint_usage
-from sobol_flows.session.stages import CalibrationStage, StagePlan
 from sobol_flows.study.sections import Study
+from sobol_flows.study.stages import STAGES
+from sobol_flows.study.stages.base import Opening, Stage
 from sobol_flows.study.warnings import study_warnings
-from sobol_tasks.campaign.analysis import Analysis, OpenBlock, Terms
+from sobol_tasks.campaign.analysis import Analysis, Terms
 from sobol_tasks.campaign.evaluation import Evaluator
+from sobol_tasks.campaign.open_block import OpenBlock
 from sobol_tasks.compute.settings import ComputeSettings
 from sobol_tasks.errors import PlatformError
 from sobol_tasks.files.text import read_text
-from sobol_tasks.ledger.blocks import BlockStore
+from sobol_tasks.files.writing import write_whole
 from sobol_tasks.ledger.calls import begin_call, fail_call
 from sobol_tasks.ledger.database import Ledger
-from sobol_tasks.ledger.earlier import earlier_calibrations
 from sobol_tasks.ledger.finished import (
     deciding_settings,
-    finished_selection,
     record_earlier_finishes,
 )
 from sobol_tasks.ledger.generations import open_runs
+from sobol_tasks.ledger.plan import CallPlan, PlannedCase, PlannedModel
 from sobol_tasks.ledger.runs import RunStore
 from sobol_tasks.ledger.verdicts import OutputRules
 from sobol_tasks.models.receipts import RUNS_FOLDER
 from sobol_tasks.models.recipe import Model, prepare_model
 from sobol_tasks.publishing.results import (
     RESULTS_FILE,
-    STAGES,
     read_results,
     results_text,
-    write_whole,
 )
 from sobol_tasks.publishing.view import write_report
 
 Directory = str | PathLike[str] | None
-_RESULTS_SECONDS = 10.0
+_RESULTS_SECONDS = 10.0  # Between writings of results.json, which quick blocks would wait for.
 
 
 def study_models(study: Study) -> list[Model]:
@@ -50,14 +48,6 @@ def study_models(study: Study) -> list[Model]:
     names = next(iter(study.variants.values())).input_names
     sections = {"model": study.model} | {f"levels.{n}": s for n, s in enumerate(study.levels)}
     return [prepare_model(settings, names, study.folder, key) for key, settings in sections.items()]
-
-
-def stage_plans(study: Study) -> dict[str, StagePlan]:
-    plans = {}
-    for case, variant in study.variants.items():
-        with located(_case_key(case)):
-            plans[case] = StagePlan(variant)
-    return plans
 
 
 def campaign_folder(study: Study, directory: Directory) -> Path:
@@ -78,43 +68,43 @@ class Session:
     """Made by `open_session`."""
 
     def __init__(
-        self, study: Study, ledger: Ledger, plans: dict[str, StagePlan], evaluator: Evaluator
+        self, study: Study, ledger: Ledger, stages: Sequence[Stage], evaluator: Evaluator
     ) -> None:
-        self.study, self.ledger, self.plans, self.evaluator = study, ledger, plans, evaluator
+        self.study, self.ledger, self.stages, self.evaluator = study, ledger, stages, evaluator
         self._analyses: dict[tuple[str, str], Analysis] = {}
         self._written = time.monotonic()
         self.is_out_of_time = False
         self.levels: list[RunStore] = []
-        usage = joint_usage(plan.usage for plan in plans.values())
+        usage = joint_usage(stage.usage for stage in stages)
         with ledger.transaction():
             record_earlier_finishes(ledger)
             for level, model in enumerate(evaluator.models):
                 store = open_runs(ledger, level, model, OutputRules(model.settings.missing, usage))
                 same = (other for other in self.levels if other.generation == store.generation)
                 self.levels.append(next(same, store))
-            self.stages = {case: plan.waiting() for case, plan in plans.items()}
             text = read_text(study.path) if study.path.is_file() else repr(study)
-            self._planned = self._plan()
-            self.call = begin_call(ledger, text, self._planned)
+            self._plan = self._call_plan()
+            self.call = begin_call(ledger, text, self._plan)
 
-    def analyses(self, stage: str) -> Iterator[Analysis]:
-        """That stage of each case that has it. Calibration needs the sensitivity stage finished."""
-        for case, stages in self.stages.items():
-            if stage in stages:
-                if (case, stage) not in self._analyses:
-                    self._analyses[case, stage] = self._begin(case, stage)
-                yield self._analyses[case, stage]
+    def analyses(self, name: str) -> Iterator[Analysis]:
+        """That stage of each case that has it. The stages that it needs must have finished."""
+        for stage in self.stages:
+            if stage.name == name:
+                key = stage.case.name, name
+                if key not in self._analyses:
+                    self._analyses[key] = stage.begin(self._opening(stage))
+                yield self._analyses[key]
 
-    def has_stage(self, stage: str) -> bool:
-        return any(stage in stages for stages in self.stages.values())
+    def has_stage(self, name: str) -> bool:
+        return any(stage.name == name for stage in self.stages)
 
     def blocks(self) -> list[OpenBlock]:
         return [block for analysis in self._analyses.values() for block in analysis.blocks]
 
     def advance(self) -> OpenBlock | None:
         """Go as far as the stored runs allow, and return the block that needs more."""
-        for stage in STAGES:
-            for analysis in self.analyses(stage):
+        for kind in STAGES:
+            for analysis in self.analyses(kind.name):
                 while not isinstance(opened := analysis.propose(), Stop):
                     if opened.missing():
                         return opened
@@ -130,72 +120,47 @@ class Session:
         self.write_results()
         write_report(self.ledger)
 
-    def _begin(self, case: str, name: str) -> Analysis:
-        plan = self.plans[case]
-        study, stage = plan.study, getattr(plan, name)
-        screening = self._analyses.get((case, "sensitivity"))
-
-        def calibration(earlier: History | None) -> CalibrationStage:
-            assert plan.calibration
-            screened = None
-            if screening and plan.sensitivity:
-                screened = plan.sensitivity.estimate(screening.history), screening.model_history()
-            with located("calibration"):
-                optimiser = plan.calibration.optimiser(screened, earlier)
-            return CalibrationStage(study, optimiser, plan.calibration_usage)
-
-        if name == "calibration":
-            stage = calibration(None)
-        used = self.levels if name == "sensitivity" else self.levels[:1]
-        identity = {
-            "seed": study.seed,
-            "space": study.space.identity(),
-            "models": [[runs.generation, runs.revision] for runs in used],
-            "settings": stage.identity,
-        }
+    def _opening(self, stage: Stage) -> Opening:
+        case = stage.case.name
+        sections = self._plan["cases"][case]["settings"]
+        deciding = deciding_settings(self._plan, case, stage.name)
         terms = Terms(
             self.call,
-            deciding_settings(self._planned, case, name),
+            deciding | {need: sections.get(need) for need in stage.needs},
             [model.settings.give_up_after for model in self.evaluator.models],
         )
-        kept = None
-        if name == "calibration" and screening and screening.stayed_finished:
-            # A later release may select other inputs from the same screening.
-            selected = finished_selection(self.ledger, case, identity, terms.settings)
-            if selected not in (None, stage.identity["selected"]):
-                kept = _other_selection(stage.identity["selected"])
-                identity["settings"] = stage.identity | {"selected": selected}
-        blocks = BlockStore(self.ledger, case, name, identity, study.space_data)
-        if name == "calibration":
-            stage = calibration(earlier_calibrations(used[0], study.space, blocks.runs_before))
-        analysis = Analysis(stage, case, study.space, blocks, self.levels, terms)
-        if kept:
-            analysis.keep_stored_answer(kept)
-        return analysis
+        needed = {n: self._analyses[case, n] for n in stage.needs if (case, n) in self._analyses}
+        levels = self.levels if stage.runs_cheaper_levels else self.levels[:1]
+        return Opening(self.ledger, levels, terms, needed)
 
-    def _plan(self) -> dict[str, Any]:
-        notices = dict.fromkeys(text for plan in self.plans.values() for text in plan.notices)
-        return {
-            "study": self.study.path.name,
-            "title": self.study.title,
-            "seed": self.study.seed,
-            "models": [
-                {"fingerprint": model.fingerprint.digest, "generation": runs.generation}
-                | ({"missing": sorted(model.settings.missing)} if model.settings.missing else {})
-                for model, runs in zip(self.evaluator.models, self.levels, strict=True)
-            ],
-            "warnings": [*study_warnings(self.study, self.evaluator.models[0]), *notices],
-            "cases": {
-                case: {
-                    "space": plan.study.space_data,
-                    "stages": self.stages[case],
-                    "settings": plan.study.model_dump(
-                        mode="json", include=set(STAGES), exclude_defaults=True, fallback=repr
-                    ),
-                }
-                for case, plan in self.plans.items()
-            },
-        }
+    def _call_plan(self) -> CallPlan:
+        study, models = self.study, self.evaluator.models
+        notices = dict.fromkeys(text for stage in self.stages for text in stage.notices)
+        return CallPlan(
+            study=study.path.name,
+            title=study.title,
+            seed=study.seed,
+            models=list(map(_planned_model, models, self.levels)),
+            warnings=[*study_warnings(study, models[0]), *notices],
+            cases={case: self._planned_case(case) for case in study.variants},
+        )
+
+    def _planned_case(self, case: str) -> PlannedCase:
+        study = self.study.variants[case]
+        own = [stage for stage in self.stages if stage.case.name == case]
+        names = {stage.name for stage in own}
+        settings = study.model_dump(
+            mode="json", include=names, exclude_defaults=True, fallback=repr
+        )
+        waiting = {stage.name: stage.waiting().to_data() for stage in own}
+        return PlannedCase(space=study.space_data, stages=waiting, settings=settings)
+
+
+def _planned_model(model: Model, runs: RunStore) -> PlannedModel:
+    planned = PlannedModel(fingerprint=model.fingerprint.digest, generation=runs.generation)
+    if model.settings.missing:
+        planned["missing"] = sorted(model.settings.missing)
+    return planned
 
 
 @contextmanager
@@ -205,11 +170,11 @@ def open_session(
     """Hold the campaign's lock. A failure inside is recorded, and errors name the study."""
     folder = campaign_folder(study, directory)
     with located(file=study.path), ExitStack() as stack:
-        models, plans = study_models(study), stage_plans(study)
+        models, stages = study_models(study), study.build_stages()
         compute = compute_settings(study, workers)
         ledger = stack.enter_context(Ledger(folder, writer=True))
         evaluator = Evaluator(models, compute, study.folder, folder / RUNS_FOLDER)
-        session = Session(study, ledger, plans, evaluator)
+        session = Session(study, ledger, stages, evaluator)
         stack.callback(evaluator.close)
         try:
             yield session
@@ -222,14 +187,3 @@ def open_session(
                 if isinstance(error, ModelError):
                     write_report(ledger)
             raise
-
-
-def _other_selection(selected: list[str]) -> str:
-    return (
-        "This calibration finished with the inputs that an earlier release selected; screening "
-        f"now selects {', '.join(selected)}. To calibrate those, change calibration.max_runs."
-    )
-
-
-def _case_key(case: str) -> str:
-    return f"cases.{case}" if case else ""

@@ -1,1 +1,1 @@
-"""A study: its file, its sections, and the warnings on it."""
+"""A study: its file, its sections, its stages, and the warnings on it."""

@@ -5,49 +5,65 @@ from collections.abc import Mapping
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
-from pydantic import Field, SerializeAsAny, field_serializer, field_validator, model_validator
+from pydantic import (
+    Field,
+    TypeAdapter,
+    create_model,
+    field_serializer,
+    field_validator,
+    model_validator,
+)
 
 from sobol_core.arrays import plain
-from sobol_core.calibration.problem.settings import CalibrationSettings
 from sobol_core.errors import InputError, located, suggest
 from sobol_core.inputs.distributions import Distribution
 from sobol_core.inputs.parsing import parse_input
 from sobol_core.inputs.space import InputSpace
-from sobol_core.sensitivity.base import SensitivitySettings
-from sobol_core.sensitivity.registry import parse_settings
 from sobol_core.settings import Settings, one_problem
-from sobol_core.sweep.method import SweepSettings
 from sobol_flows.study.file import read_study_file
+from sobol_flows.study.stages import DEFAULT_STAGE, STAGES
+from sobol_flows.study.stages.base import Section, Stage, StudyCase
 from sobol_tasks.compute.settings import ComputeSettings
+from sobol_tasks.files.salib import read_parameters
 from sobol_tasks.models.settings import LevelSettings, ModelSettings
 
-_CASE_SECTIONS = ("inputs", "sweep", "sensitivity", "calibration")
+_CASE_SECTIONS = ("inputs", *(kind.name for kind in STAGES))
 
 
-class Study(Settings):
-    """The top level of a study file. `Study.load` reads one; keywords build one in Python."""
-
+class _BeforeStages(Settings):
     seed: int = Field(0, ge=0, description="Decides every design.")
     model: ModelSettings = Field(ModelSettings(), description="The simulator.")
     levels: tuple[LevelSettings, ...] = Field(
         (), description="Cheaper stand-ins for `cokriging`, the best first."
     )
     inputs: dict[str, Any] | str = Field(
-        description="Each input's distribution or constant value; or the name of a SALib parameter file."
+        description="Each input's distribution or constant value; or the name of a SALib "
+        "parameter file."
     )
     groups: tuple[dict[str, Any], ...] = Field((), description="Inputs that are taken together.")
-    sweep: SweepSettings | None = Field(None, description="A fixed design, with statistics.")
-    sensitivity: SerializeAsAny[SensitivitySettings] | None = Field(
-        None, description="Which inputs matter. Implied if the study has no other stage."
+
+
+if TYPE_CHECKING:
+    _WithStages = _BeforeStages
+else:
+    _WithStages = create_model(
+        "_WithStages",
+        __base__=_BeforeStages,
+        **{
+            kind.name: (kind.section_type | None, Field(None, description=kind.description))
+            for kind in STAGES
+        },
     )
-    calibration: CalibrationSettings | None = Field(None, description="Which values fit best.")
+
+
+class Study(_WithStages):
+    """The top level of a study file. `Study.load` reads one; keywords build one in Python."""
+
     compute: ComputeSettings = Field(ComputeSettings(), description="Where runs are made.")
     cases: dict[str, dict[str, Any]] = Field(
-        {},
-        description="Repeats of the study by name, each changing keys of `inputs`, `sweep`, "
-        "`sensitivity` or `calibration`.",
+        {}, description="Repeats of the study by name, each changing keys of `inputs` or of stages."
     )
     path: Path = Field(
         default_factory=lambda: Path("study.toml"),
@@ -106,15 +122,21 @@ class Study(Settings):
     def input_names(self) -> tuple[str, ...]:
         return (*self.space.names, *self.space.constants)
 
+    def section(self, kind: type[Stage[Section, Any]]) -> Section | None:
+        return getattr(self, kind.name)
+
+    def build_stages(self) -> list[Stage]:
+        """The stages of every case, with the files that they name read and checked."""
+        stages: list[Stage] = []
+        for name, variant in self.variants.items():
+            with located(f"cases.{name}" if name else ""):
+                stages += variant._own_stages(name)
+        return stages
+
     @field_validator("path")
     @classmethod
     def _anchor(cls, path: Path) -> Path:
         return path.parent.resolve() / path.name
-
-    @field_validator("sensitivity", mode="before")
-    @classmethod
-    def _parse_for_its_method(cls, values: Any) -> Any:
-        return parse_settings(values) if isinstance(values, Mapping) else values
 
     @field_serializer("inputs", when_used="json")
     def _plain_inputs(self, inputs: Any) -> Any:
@@ -126,11 +148,21 @@ class Study(Settings):
             _ = variant.space
         return self
 
+    def _own_stages(self, name: str) -> list[Stage]:
+        costs = [1.0, *(level.cost for level in self.levels)]
+        case = StudyCase(name, self.seed, self.space, self.space_data, self.folder, costs)
+        sections = {kind: section for kind in STAGES if (section := self.section(kind))}
+        if not sections:
+            sections[DEFAULT_STAGE] = TypeAdapter(DEFAULT_STAGE.section_type).validate_python({})
+        stages: dict[str, Stage] = {}
+        for kind, section in sections.items():
+            stages[kind.name] = stage = kind(section, case)
+            stage.follow({need: stages[need] for need in kind.needs if need in stages})
+        return list(stages.values())
+
     def _inputs_and_groups(self) -> tuple[dict[str, Any], list[Any]]:
         if not isinstance(self.inputs, str):
             return self.inputs, list(self.groups)
-        from sobol_tasks.files.salib import read_parameters
-
         inputs, groups = read_parameters(self.folder / self.inputs)
         return inputs, [*groups, *self.groups]
 
@@ -160,13 +192,13 @@ def _merged(base: Any, changes: Any) -> Any:
 
 
 def _merged_inputs(inputs: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """A table that names its distribution replaces the study's, whose other keys would not fit it."""
-    return inputs | {
-        name: distribution
-        if isinstance(distribution, Mapping) and "dist" in distribution
-        else _merged(inputs.get(name), distribution)
-        for name, distribution in changes.items()
-    }
+    """A table with `dist` replaces the study's, whose other keys would not fit it."""
+
+    def merged(name: str, given: object) -> object:
+        is_whole = isinstance(given, Mapping) and "dist" in given
+        return given if is_whole else _merged(inputs.get(name), given)
+
+    return inputs | {name: merged(name, given) for name, given in changes.items()}
 
 
 def _input_data(given: Any) -> Any:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from sobol_core.inputs.slips import input_warnings
 from sobol_flows.study.sections import Study
+from sobol_flows.study.stages.sensitivity import SensitivityStage
 from sobol_tasks.files.numbers import is_number
 from sobol_tasks.files.templates import Template
 from sobol_tasks.files.text import read_text
@@ -59,7 +60,8 @@ def _about_templates(study: Study) -> Iterator[str]:
 
 
 def _about_levels(study: Study) -> Iterator[str]:
-    methods = {v.sensitivity.method for v in study.variants.values() if v.sensitivity}
+    sections = (variant.section(SensitivityStage) for variant in study.variants.values())
+    methods = {section.method for section in sections if section}
     if study.levels and "cokriging" not in methods:
         yield (
             "[[levels]] is ignored, since only cokriging runs the cheaper models. Set method = "

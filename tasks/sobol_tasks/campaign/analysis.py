@@ -2,16 +2,17 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple, NoReturn, Protocol
+from typing import Literal, NamedTuple, NoReturn
 
 from sobol_core.errors import InputError, ModelError
 from sobol_core.failures.giving_up import GiveUpRule, Tally
 from sobol_core.inputs.space import InputSpace
-from sobol_core.loop.history import Block, EvaluatedBlock, History, Stop
+from sobol_core.loop.history import Block, History, Stop
 from sobol_core.loop.outputs import Layout
 from sobol_core.loop.returned import varying_scalar
-from sobol_core.loop.usage import Usage
+from sobol_core.results.stage import StageResult
+from sobol_tasks.campaign.open_block import OpenBlock
+from sobol_tasks.campaign.stage import LoopStage
 from sobol_tasks.campaign.watch import FailureWatch, tally_of
 from sobol_tasks.ledger.blocks import BlockStore
 from sobol_tasks.ledger.failures import commonest_cause, explain_failures
@@ -19,7 +20,6 @@ from sobol_tasks.ledger.keys import run_keys
 from sobol_tasks.ledger.runs import Origin, RunStore
 from sobol_tasks.ledger.shapes import input_shape
 from sobol_tasks.ledger.summaries import Finish, finish_of, published, with_finish
-from sobol_tasks.models.messages import Outcome
 
 _FIRST_RUNS_ADVICE = (
     "Fix the cause and run again; `sobol check` tries a single run. If the model only runs in a "
@@ -32,52 +32,6 @@ _MOST_RUNS_ADVICE = (
 )
 
 
-class Stage(Protocol):
-    """A method, with what the ledger keeps of its answers. `runs` counts distinct runs."""
-
-    name: str
-    budget: int
-    stopping: Any
-    usage: Usage
-    is_search: bool
-
-    def propose(self, history: History) -> Block | Stop: ...
-
-    def may_stop_by(self, stop: Stop) -> bool:
-        """Whether the study still allows an end of this kind."""
-
-    def summary(self, history: History, runs: int, stop: Stop | None) -> dict[str, Any]: ...
-
-    def convergence(self, history: History, runs: int) -> Any: ...
-
-    def diagnostics(self, history: History) -> Any: ...
-
-    def surrogate(self, history: History) -> Any: ...
-
-
-@dataclass(frozen=True, eq=False)
-class OpenBlock:
-    """A stored block, with the keys of its runs and the store that they go to."""
-
-    block: Block
-    space: InputSpace
-    keys: Sequence[bytes]
-    runs: RunStore
-    origin: Origin
-
-    def missing(self) -> list[int]:
-        """The rows still to run, each distinct point once."""
-        rows: dict[bytes, int] = {}
-        for row, key in enumerate(self.keys):
-            if key not in self.runs:
-                rows.setdefault(key, row)
-        return list(rows.values())
-
-    def store(self, rows: Sequence[int], outcomes: Sequence[Outcome]) -> list[Outcome]:
-        keys = [self.keys[row] for row in rows]
-        return self.runs.store(self.origin, keys, self.block.points[list(rows)], outcomes)
-
-
 class Terms(NamedTuple):
     """What the call brings to an analysis. `give_up_after` has an entry for each level.
 
@@ -85,7 +39,7 @@ class Terms(NamedTuple):
     """
 
     call: int
-    settings: Any
+    settings: Mapping[str, object]
     give_up_after: Sequence[int]
 
 
@@ -99,7 +53,7 @@ class Analysis:
 
     def __init__(
         self,
-        stage: Stage,
+        stage: LoopStage,
         case: str,
         space: InputSpace,
         blocks: BlockStore,
@@ -109,7 +63,7 @@ class Analysis:
         self.stage, self.case, self.space = stage, case, space
         self.history = History()
         self.stop: Stop | None = None
-        self.summary: Mapping[str, Any] = {}
+        self.result: StageResult | None = None
         self._blocks, self._levels, self._terms = blocks, levels, terms
         self.stayed_finished = False
         self._raw = History()
@@ -148,14 +102,12 @@ class Analysis:
                 return proposal
             self._blocks.add(self.history.step, proposal, self.stage.stopping)
             opened = self._opened(proposal)
-        if not self.summary:
-            self.summary = self._summary(None)
-            self._blocks.record(self.summary)
+        if self.result is None:
+            self.result = self._result(None)
+            self._blocks.record(self.result.to_data())
         self._open, level = opened, opened.block.level
-        self.watch = FailureWatch(
-            *(opened.runs, opened.keys, opened.block.points, self._new_rows(opened)),
-            *(self.stage.usage, self._rule(level), None if level else self._tally),
-        )
+        rows, earlier = opened.rows_not_in(self._keys), None if level else self._tally
+        self.watch = FailureWatch(opened, rows, self.stage.usage, self._rule(level), earlier)
         return opened
 
     def check_runs(self, *, on_trial: bool = False) -> None:
@@ -177,13 +129,13 @@ class Analysis:
         self.check_runs()
         self._take(self._open)
         self._open = None
-        self.summary = self._summary(None)
+        self.result = self._result(None)
         convergence = self.stage.convergence(self.history, self.runs)
-        self._blocks.record_step(self.history.step - 1, convergence, self.summary)
+        self._blocks.record_step(self.history.step - 1, convergence, self.result.to_data())
 
     def run_out_of_time(self) -> None:
-        self.summary = {**self.summary, "stopped_by": "time"}
-        self._blocks.record(self.summary)
+        assert self.result
+        self._record_stopped(self.result, "time")
 
     def keep_stored_answer(self, warning: str) -> None:
         """End a finished stage as it was stored, since its answer cannot be worked out again."""
@@ -192,19 +144,20 @@ class Analysis:
         self._blocks.amend(stored)
         finish = finish_of(stored)
         assert finish
-        self.summary, self.stop, self.stayed_finished = published(stored), finish.stop, True
+        self.result = self.stage.result_class.from_data(published(stored))
+        self.stop, self.stayed_finished = finish.stop, True
 
     def model_history(self) -> History:
         """The model's own runs with all their good outputs, without those of cheaper levels."""
         if all(taken.block.level == 0 for taken in self._taken):
             return self._raw
         layout = self._levels[0].layout or Layout()
-        own = [_evaluated(taken, layout) for taken in self._taken if taken.block.level == 0]
+        own = [taken.evaluated(layout) for taken in self._taken if taken.block.level == 0]
         return History(tuple(own), layout)
 
     def _earlier_stop(self) -> Stop | None:
         """Stopping rules change between releases; what a user has finished must not reopen."""
-        finish = None if self.summary else finish_of(self._blocks.summary())
+        finish = None if self.result else finish_of(self._blocks.summary())
         self.stayed_finished = bool(
             finish
             and finish.settings == self._terms.settings
@@ -213,25 +166,20 @@ class Analysis:
         )
         return finish.stop if finish and self.stayed_finished else None
 
-    def _summary(self, stop: Stop | None) -> dict[str, Any]:
-        summary = self.stage.summary(self.history, self.runs, stop)
-        causes = [commonest_cause(self._causes)] if self._causes else []
-        return published(summary | {"warnings": [*summary["warnings"], *causes]})
+    def _result(self, stop: Stop | None) -> StageResult:
+        result = self.stage.result(self.history, self.runs, stop)
+        return result.warned(commonest_cause(self._causes)) if self._causes else result
+
+    def _record_stopped(self, result: StageResult, by: Literal["time", "failures"]) -> None:
+        self._blocks.record(result.model_copy(update={"stopped_by": by}).to_data())
 
     def _rule(self, level: int) -> GiveUpRule:
         return GiveUpRule(self._terms.give_up_after[level], self.stage.is_search)
 
-    def _new_rows(self, opened: OpenBlock) -> list[int]:
-        rows: dict[bytes, int] = {}
-        for row, key in enumerate(opened.keys):
-            if key not in self._keys:
-                rows.setdefault(key, row)
-        return list(rows.values())
-
     def _check_scalars(self, runs: RunStore) -> None:
         for name, values in runs.scalars.varying().items():
             if name in runs.rules.used(runs.layout or Layout(((name, None),))):
-                self._blocks.record(self._summary(None))
+                self._blocks.record(self._result(None).to_data())
                 advice = ' Then set on_change = "restart", as the stored runs are wrong.'
                 raise InputError(varying_scalar(name, sorted(values)) + advice, "model.vectorized")
 
@@ -241,7 +189,7 @@ class Analysis:
         """Without a `tally`, all of the runs `keys` have failed."""
         layout = runs.layout_for(keys)
         runs.judge(layout if layout.lengths else None)
-        self._blocks.record(self._summary(None) | {"stopped_by": "failures"})
+        self._record_stopped(self._result(None), "failures")
         headline, advice = f"The first {len(set(keys))} runs all failed.", _FIRST_RUNS_ADVICE
         if tally and (tally.failed < tally.runs or runs.layout):
             headline = (
@@ -271,7 +219,7 @@ class Analysis:
     def _take(self, opened: OpenBlock) -> None:
         runs, usage = opened.runs, self.stage.usage
         self._check_scalars(runs)
-        keys = [opened.keys[row] for row in self._new_rows(opened)]
+        keys = [opened.keys[row] for row in opened.rows_not_in(self._keys)]
         causes = runs.causes(keys, usage)
         if runs.layout is None and causes.total() == len(keys):
             self._give_up(runs, keys)
@@ -283,9 +231,9 @@ class Analysis:
             self._tally += tally_of(len(keys), causes)
         layout = self._shared_layout()
         if layout == self._raw.layout:
-            self._raw = self._raw.extended(_evaluated(opened, layout))
+            self._raw = self._raw.extended(opened.evaluated(layout))
         else:
-            self._raw = History(tuple(_evaluated(b, layout) for b in self._taken), layout)
+            self._raw = History(tuple(taken.evaluated(layout) for taken in self._taken), layout)
         self.history = usage.shown(self._raw)
 
     def _shared_layout(self) -> Layout:
@@ -298,19 +246,14 @@ class Analysis:
         return Layout(shared)
 
     def _finish(self, stop: Stop) -> None:
-        history = self.history
-        self.summary = self._summary(stop)
-        # A calibration may have its best point from the runs of other stages.
-        is_lost = history.blocks and self.failed == self.runs and not self.summary.get("best")
+        stage, history = self.stage, self.history
+        self.result = self._result(stop)
+        all_failed = history.blocks and self.failed == self.runs
+        is_lost = all_failed and not stage.has_answer_from_others(self.result)
         is_wasted = self._rule(0).applies(self._tally, is_finished=True)
         if is_lost or (is_wasted and not self.stayed_finished):
             self._give_up(self._levels[0], self._taken[-1].keys, self._tally)
-        self._blocks.record(
-            with_finish(self.summary, Finish(stop, self._terms.settings, self.failed)),
-            *(self.stage.diagnostics(history), self.stage.surrogate(history)),
-        )
+        finish = Finish(stop, self._terms.settings, self.failed)
+        summary = with_finish(self.result.to_data(), finish)
+        self._blocks.record(summary, stage.diagnostics(history), stage.surrogate(history))
         self.stop = stop
-
-
-def _evaluated(opened: OpenBlock, layout: Layout) -> EvaluatedBlock:
-    return opened.block.evaluated(opened.runs.outputs(opened.keys, layout))

@@ -12,7 +12,7 @@ from sobol_core.loop.outputs import Layout
 from sobol_tasks.campaign.evaluation import Evaluator, model_columns
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.generations import last_seen
-from sobol_tasks.ledger.groups import RunGroup, read_groups
+from sobol_tasks.ledger.groups import RunGroup, runs_of
 from sobol_tasks.ledger.keys import DOUBLE, run_name
 from sobol_tasks.ledger.shapes import input_columns
 from sobol_tasks.models.messages import Batch, Outcome
@@ -30,10 +30,9 @@ class Comparison(NamedTuple):
 def compare_runs(ledger: Ledger, evaluator: Evaluator, count: int) -> list[Comparison]:
     """Make `count` stored runs of the model again, in a folder of their own. Nothing is stored."""
     last, model = last_seen(ledger, 0), evaluator.models[0]
-    good = "generation = ? AND status = 'ok'"
     groups = [
         group
-        for group in (read_groups(ledger, "id", good, last[1]) if last else [])
+        for group in (runs_of(ledger, last[1], only_good=True) if last else [])
         if {*group.shape["names"], *group.shape["constants"]} == set(model.recipe.names)
     ]
     if not groups:

@@ -12,7 +12,8 @@ import numpy as np
 
 from sobol_core.errors import InputError, located
 from sobol_core.loop.outputs import Layout
-from sobol_tasks.campaign.analysis import Analysis, OpenBlock
+from sobol_tasks.campaign.analysis import Analysis
+from sobol_tasks.campaign.open_block import OpenBlock
 from sobol_tasks.campaign.progress import Progress
 from sobol_tasks.compute.settings import ComputeSettings
 from sobol_tasks.ledger.keys import run_name

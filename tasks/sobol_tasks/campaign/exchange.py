@@ -17,7 +17,7 @@ from sobol_core.existing_runs.series import output_of, step_columns
 from sobol_core.inputs.distributions import Distribution
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.outputs import Layout
-from sobol_tasks.campaign.analysis import OpenBlock
+from sobol_tasks.campaign.open_block import OpenBlock
 from sobol_tasks.files.overwriting import refuse_foreign_table
 from sobol_tasks.files.points import input_column, label_names, table_points
 from sobol_tasks.files.tables import number_column, numbers_or_marks, read_table, write_table

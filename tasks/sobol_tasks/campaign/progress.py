@@ -10,7 +10,7 @@ from contextlib import suppress
 from sobol_tasks.campaign.analysis import Analysis
 from sobol_tasks.models.messages import Outcome
 
-_LOG_SECONDS = 10.0
+_LOG_SECONDS = 10.0  # Between lines in a log, where each one stays.
 
 
 class Progress:
@@ -38,7 +38,7 @@ class Progress:
             return
         self._shown = time.monotonic()
         done = analysis.runs + self._done
-        needed = analysis.summary.get("runs_needed")
+        needed = analysis.stage.runs_needed(analysis.result) if analysis.result else None
         ahead = analysis.stage.budget - analysis.runs
         left = max(self._block, ahead if needed is None else min(ahead, needed)) - self._done
         parts = _state(analysis, done, self._failed_now)
@@ -70,11 +70,9 @@ class Progress:
 
 def _state(analysis: Analysis, done: int, failed_now: int) -> list[str]:
     failed = analysis.failed + failed_now
-    parts, summary = [f"{done:,} runs done", f"{failed:,} failed"], analysis.summary
-    if summary.get("widest") is not None:
-        parts.append(f"widest interval +-{summary['widest']:.3g}")
-    if summary.get("best"):
-        parts.append(f"best objective {summary['best']['objective']:.6g}")
+    parts = [f"{done:,} runs done", f"{failed:,} failed"]
+    if analysis.result and (words := analysis.stage.progress(analysis.result)):
+        parts.append(words)
     return parts
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from sobol_core.arrays import Floats
 from sobol_core.errors import InputError, ModelError
 from sobol_tasks.ledger.database import Ledger
-from sobol_tasks.ledger.generations import last_seen, record_fingerprint
-from sobol_tasks.ledger.groups import read_groups
+from sobol_tasks.ledger.generations import begin_revision, last_seen
+from sobol_tasks.ledger.groups import runs_of
 from sobol_tasks.ledger.keys import run_name
 from sobol_tasks.ledger.runs import Origin, RunStore
 from sobol_tasks.ledger.verdicts import OutputRules
@@ -19,7 +19,7 @@ from sobol_tasks.models.receipts import RUNS_FOLDER, attempt_folder
 from sobol_tasks.models.recipe import Model
 
 
-class _Reading(NamedTuple):
+class _RereadRun(NamedTuple):
     origin: Origin
     key: bytes
     point: Floats
@@ -56,11 +56,7 @@ def reread(ledger: Ledger, level: int, model: Model) -> Counter[str]:
         )
     with ledger.transaction():
         RunStore(ledger, generation).set_aside([*doubtful, *(reading.key for reading in readings)])
-        ledger.write(
-            "UPDATE generations SET layout = NULL, revision = revision + 1 WHERE id = ?", generation
-        )
-        ledger.write("DELETE FROM fingerprints WHERE generation = ?", generation)
-        record_fingerprint(ledger, level, model.fingerprint, generation)
+        begin_revision(ledger, level, model.fingerprint, generation)
         store = RunStore(ledger, generation, OutputRules(model.settings.missing))
         for reading in readings:
             store.store(reading.origin, [reading.key], reading.point, [reading.outcome])
@@ -82,17 +78,15 @@ def _check_readings(outcomes: list[Outcome], earlier: set[str]) -> None:
 
 def _read_folders(
     ledger: Ledger, generation: int, model: Model
-) -> tuple[list[_Reading], list[bytes]]:
+) -> tuple[list[_RereadRun], list[bytes]]:
     runs_folder, readings, gone = ledger.folder / RUNS_FOLDER, [], []
-    facts = ", ".join(["status", "attempt", *Origin._fields])
     with Host(replace(model.recipe, runs_folder=str(runs_folder))) as host:
-        for group in read_groups(ledger, facts, "generation = ?", generation):
-            rows = zip(group.keys, group.points, *group.facts.values(), strict=True)
-            for key, point, status, attempt, *origin in rows:
-                if (attempt_folder(runs_folder, run_name(key), attempt) / RECEIPT).exists():
-                    outcome = _read(host, run_name(key), attempt)
-                    readings.append(_Reading(Origin(*origin), key, point[None, :], outcome))
-                elif status == "ok":
+        for group in runs_of(ledger, generation):
+            for key, point, run in zip(group.keys, group.points, group.records, strict=True):
+                if (attempt_folder(runs_folder, run_name(key), run.attempt) / RECEIPT).exists():
+                    outcome = _read(host, run_name(key), run.attempt)
+                    readings.append(_RereadRun(run.origin, key, point[None, :], outcome))
+                elif run.is_good:
                     gone.append(key)
     return readings, gone
 

@@ -16,11 +16,12 @@ from prefect.artifacts import (
 from prefect.cache_policies import NO_CACHE
 
 from sobol_core.loop.history import Stop
-from sobol_tasks.campaign.analysis import Analysis, OpenBlock
+from sobol_tasks.campaign.analysis import Analysis
 from sobol_tasks.campaign.evaluation import Evaluator
+from sobol_tasks.campaign.open_block import OpenBlock
 
-_MOST_TABLE_ROWS = 200
-_PROGRESS_SECONDS = 10.0
+_MOST_TABLE_ROWS = 200  # A series gives thousands; results.json has them all.
+_PROGRESS_SECONDS = 10.0  # Between updates of the bar, each of which is a request to the server.
 
 
 def _step(verb: str) -> Callable[[Callable[..., Any]], Any]:
@@ -70,14 +71,9 @@ class Artifacts:
             self._try(update_progress_artifact, self._bar, 100 * share, line)
 
     def show_table(self) -> None:
-        summary = self._analysis.summary
-        rows = summary.get("statistics") or [
-            row | {"inputs": ", ".join(row["inputs"])} for row in summary.get("indices", [])
-        ]
-        if best := summary.get("best"):
-            rows = [{"input": name, "best": value} for name, value in best["inputs"].items()]
-        if rows:
-            heading = f"{self._analysis.stage.name}: {summary['status']}, {summary['runs']} runs"
+        stage, result = self._analysis.stage, self._analysis.result
+        if result and (rows := stage.rows(result)):
+            heading = f"{stage.name}: {result.status}, {result.runs} runs"
             self._try(create_table_artifact, rows[:_MOST_TABLE_ROWS], self._key, heading)
 
     def _try(self, send: Callable[..., Any], *arguments: Any) -> Any:

@@ -5,7 +5,6 @@ the order of arrival decides.
 """
 
 from collections import Counter
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from sobol_core.arrays import Floats
 from sobol_core.failures.giving_up import GiveUpRule, Tally
 from sobol_core.loop.usage import Usage
-from sobol_tasks.ledger.runs import RunStore
+from sobol_tasks.campaign.open_block import OpenBlock
 from sobol_tasks.ledger.verdicts import is_uneven
 
 # The runs of a block that go first, as a fair sample of it. The rest are judged with the whole.
@@ -31,20 +30,18 @@ class FailureWatch:
 
     def __init__(
         self,
-        runs: RunStore,
-        keys: Sequence[bytes],
-        points: Floats,
+        opened: OpenBlock,
         rows: list[int],
         usage: Usage,
         rule: GiveUpRule,
         earlier: Tally | None,
     ) -> None:
         """`earlier` is None for a cheaper level, which its method may do without."""
-        self._runs, self._keys, self._points, self._rows = runs, keys, points, rows
+        self._runs, self._opened, self._rows = opened.runs, opened, rows
         self._usage, self._rule, self._earlier = usage, rule, earlier
         self._stored = self._failed = 0
         self._judged: list[bytes] = []
-        self._trial = 0 if runs.has_success else min(rule.after, len(rows))
+        self._trial = 0 if opened.runs.has_success else min(rule.after, len(rows))
         sample = min(_SAMPLE, len(rows))
         looks = [*range(_INTERVAL, sample, _INTERVAL), len(rows)]
         # No look is needed at which even a block of nothing but failures would pass.
@@ -55,7 +52,8 @@ class FailureWatch:
         """The rows in the order in which to run them."""
         if not self._trial and self._looks in ([], [len(self._rows)]):
             return self._rows
-        first = [self._rows[place] for place in _fair_sample(self._points[self._rows])]
+        points = self._opened.block.points[self._rows]
+        first = [self._rows[place] for place in _fair_sample(points)]
         taken = set(first)
         return first + [row for row in self._rows if row not in taken]
 
@@ -86,7 +84,8 @@ class FailureWatch:
 
     def most_runs_failed(self) -> Tally | None:
         while self._looks and self._earlier and self._are_stored(self._looks[0]):
-            tally = self._earlier + self._tally(self._looks[0])
+            keys = self._judged[: self._looks[0]]
+            tally = self._earlier + tally_of(len(keys), self._runs.causes(keys, self._usage))
             if self._rule.applies(tally):
                 return tally
             del self._looks[0]
@@ -98,14 +97,10 @@ class FailureWatch:
 
     def _are_stored(self, count: int) -> bool:
         while len(self._judged) < count:
-            if (key := self._keys[self.order[len(self._judged)]]) not in self._runs:
+            if (key := self._opened.keys[self.order[len(self._judged)]]) not in self._runs:
                 return False
             self._judged.append(key)
         return True
-
-    def _tally(self, count: int) -> Tally:
-        keys = self._judged[:count]
-        return tally_of(count, self._runs.causes(keys, self._usage))
 
 
 def tally_of(runs: int, causes: Counter[str]) -> Tally:

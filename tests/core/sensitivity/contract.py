@@ -80,7 +80,7 @@ class MethodContract:
         method, history, _ = finished
         analysis = run_shuffled(self.build(settings), INPUTS, (model, cheap_model), tmp_path)
         np.testing.assert_array_equal(analysis.history.points, history.points)
-        assert analysis.summary["indices"] == method.estimate(history).indices.records()
+        assert analysis.result.indices.records() == method.estimate(history).indices.records()
 
     def test_shifting_and_scaling_the_output_changes_no_index(self, settings, finished):
         method, history, _ = finished

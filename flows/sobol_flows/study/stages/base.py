@@ -1,0 +1,123 @@
+"""A stage of a study, from its section in the file to its analysis on the ledger.
+
+A subclass that is listed in `STAGES` gets its section in studies and cases, its Prefect subflow,
+its part in `sobol check`, and its place in the results. `sweep.py` is the smallest example.
+"""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar, Generic, TypeVar
+
+from sobol_core.errors import located
+from sobol_core.inputs.space import InputSpace
+from sobol_core.loop.history import Block, History, Method, Stop
+from sobol_core.loop.outputs import Layout
+from sobol_core.settings import Settings
+from sobol_tasks.campaign.analysis import Analysis, Terms
+from sobol_tasks.campaign.stage import LoopStage, Result
+from sobol_tasks.ledger.blocks import BlockStore
+from sobol_tasks.ledger.database import Ledger
+from sobol_tasks.ledger.runs import RunStore
+
+Section = TypeVar("Section", bound=Settings)
+
+
+@dataclass(frozen=True)
+class StudyCase:
+    """What the stages of one case share. Paths are relative to `folder`; `costs` is by level."""
+
+    name: str
+    seed: int
+    space: InputSpace
+    space_data: str
+    folder: Path
+    costs: Sequence[float]
+
+
+@dataclass(frozen=True)
+class Opening:
+    """What a session lends a stage to begin with.
+
+    `levels` are the stores of the models that it runs, and `needed` the finished analyses of the
+    stages that it needs, where its case has them.
+    """
+
+    ledger: Ledger
+    levels: Sequence[RunStore]
+    terms: Terms
+    needed: Mapping[str, Analysis]
+
+
+class Stage(LoopStage[Result], Generic[Section, Result]):
+    """One section of one case. It is built before anything is stored, so bad keys are met early.
+
+    A subclass defines `prepare` and `result`. A new `identity` means a new analysis; it starts as
+    the keys of the section that are not among its `stopping_keys`.
+    """
+
+    # The type of its section, as pydantic is to read it, and that section's line in the reference.
+    section_type: ClassVar[Any]
+    description: ClassVar[str]
+    # The stages that must have finished before it, if the study has them, in their order.
+    needs: ClassVar[tuple[str, ...]] = ()
+    runs_cheaper_levels: ClassVar[bool] = False
+
+    method: Method
+
+    def __init__(self, settings: Section, case: StudyCase) -> None:
+        self.settings, self.case = settings, case
+        self.notices: list[str] = []  # Of its files, for the campaign's warnings.
+        self.doubts: Sequence[str] = ()  # Known before any run, for `sobol check`.
+        # Defaults are left out, so that a release with one more key still finds the analysis.
+        self.identity = settings.model_dump(mode="json", exclude_defaults=True, fallback=repr)
+        keys = sorted(self.identity.keys() & getattr(settings, "stopping_keys", set()))
+        self.stopping = {key: self.identity.pop(key) for key in keys}
+        with located(self.name):
+            self.prepare()
+
+    @classmethod
+    def files(cls, settings: Section) -> list[str]:
+        """The tables that such a section reads, which no command may overwrite."""
+        return []
+
+    @abstractmethod
+    def prepare(self) -> None:
+        """Set `budget`, `usage`, and `method` unless that waits for `begin`; add to `identity`."""
+
+    def follow(self, needed: Mapping[str, "Stage"]) -> None:
+        """Ask something of the stages that it needs, before any of them begins."""
+
+    def check(self, layout: Layout) -> None:
+        """Raise `InputError` unless a model with these outputs will do."""
+        with located(f"{self.name}.outputs"):
+            layout.select(self.usage.names or ())
+
+    def waiting(self) -> Result:
+        """Its results before it has begun."""
+        return self.result(History(), 0, None)
+
+    def begin(self, opening: Opening) -> Analysis:
+        """Find its analysis in the ledger, or begin one."""
+        return self._analysis(opening, self._blocks(opening))
+
+    def propose(self, history: History) -> Block | Stop:
+        with located(self.name):
+            return self.method.propose(history)
+
+    def _whole_identity(self, opening: Opening) -> dict[str, Any]:
+        return {
+            "seed": self.case.seed,
+            "space": self.case.space.identity(),
+            "models": [[runs.generation, runs.revision] for runs in opening.levels],
+            "settings": self.identity,
+        }
+
+    def _blocks(self, opening: Opening) -> BlockStore:
+        case, identity = self.case, self._whole_identity(opening)
+        return BlockStore(opening.ledger, case.name, self.name, identity, case.space_data)
+
+    def _analysis(self, opening: Opening, blocks: BlockStore) -> Analysis:
+        case = self.case
+        return Analysis(self, case.name, case.space, blocks, opening.levels, opening.terms)

@@ -1,0 +1,139 @@
+"""`[calibration]`: which values fit best, after screening if the study has `[sensitivity]`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from pydantic import JsonValue
+
+from sobol_core.arrays import plain
+from sobol_core.calibration.plan import Optimiser, Plan
+from sobol_core.calibration.problem.settings import (
+    METRICS,
+    CalibrationSettings,
+    ObservationSettings,
+)
+from sobol_core.errors import located
+from sobol_core.loop.history import History, Stop
+from sobol_core.loop.outputs import Layout
+from sobol_core.results.calibration import CalibrationSummary
+from sobol_flows.study.stages.base import Opening, Stage
+from sobol_flows.study.stages.sensitivity import SensitivityStage
+from sobol_tasks.campaign.analysis import Analysis
+from sobol_tasks.files.tables import number_column, read_table
+from sobol_tasks.ledger.earlier import earlier_calibrations
+from sobol_tasks.ledger.finished import finished_selection
+from sobol_tasks.models.loading import load_function, source_digest
+
+
+class CalibrationStage(Stage[CalibrationSettings, CalibrationSummary]):
+    name = "calibration"
+    description = "Which values fit best."
+    section_type = CalibrationSettings
+    result_class = CalibrationSummary
+    needs = (SensitivityStage.name,)
+    is_search = True
+
+    method: Optimiser
+
+    @classmethod
+    def files(cls, settings: CalibrationSettings) -> list[str]:
+        observations = settings.observations
+        return [observations.file] if observations and observations.file else []
+
+    def prepare(self) -> None:
+        loaded, digests = _loaded(self.settings, self.case.folder, self.notices.append)
+        self._plan = Plan(loaded, self.case.space, self.case.seed, digests)
+        self.budget, self.usage, self.doubts = loaded.max_runs, self._plan.usage, self._plan.doubts
+
+    def follow(self, needed: Mapping[str, Stage]) -> None:
+        if isinstance(sensitivity := needed.get(SensitivityStage.name), SensitivityStage):
+            sensitivity.screen_for(self._plan)
+
+    def check(self, layout: Layout) -> None:
+        with located(self.name):
+            self._plan.check(layout)
+
+    def waiting(self) -> CalibrationSummary:
+        return CalibrationSummary()
+
+    def begin(self, opening: Opening) -> Analysis:
+        """The selected inputs are part of its identity, and that decides which runs are earlier."""
+        screening, screened = opening.needed.get(SensitivityStage.name), None
+        if screening and isinstance(screening.stage, SensitivityStage):
+            screened = screening.stage.estimate(screening.history), screening.model_history()
+        with located(self.name):
+            self.identity = plain(self._plan.optimiser(screened).identity)
+        selected = self.identity["selected"]
+        if screening and screening.stayed_finished:
+            # A later release may select other inputs from the same screening.
+            identity, settings = self._whole_identity(opening), opening.terms.settings
+            kept = finished_selection(opening.ledger, self.case.name, identity, settings)
+            self.identity["selected"] = selected if kept is None else kept
+        blocks = self._blocks(opening)
+        earlier = earlier_calibrations(opening.levels[0], self.case.space, blocks.runs_before)
+        with located(self.name):
+            self.method = self._plan.optimiser(screened, earlier)
+        analysis = self._analysis(opening, blocks)
+        if self.identity["selected"] != selected:
+            analysis.keep_stored_answer(
+                "This calibration finished with the inputs that an earlier release selected; "
+                f"screening now selects {', '.join(selected)}. To calibrate those, change "
+                "calibration.max_runs."
+            )
+        return analysis
+
+    def result(self, history: History, runs: int, stop: Stop | None) -> CalibrationSummary:
+        with located(self.name):
+            return self.method.result(history, stop)
+
+    def has_answer_from_others(self, result: CalibrationSummary) -> bool:
+        return result.best is not None
+
+    def diagnostics(self, history: History) -> JsonValue:
+        return self.method.diagnose(history).to_data()
+
+    def progress(self, result: CalibrationSummary) -> str:
+        return f"best objective {result.best.objective:.6g}" if result.best else ""
+
+    def rows(self, result: CalibrationSummary) -> Sequence[Mapping[str, object]]:
+        best = result.best.inputs if result.best else {}
+        return [{"input": name, "best": value} for name, value in best.items()]
+
+
+def _loaded(
+    settings: CalibrationSettings, folder: Path, warn: Callable[[str], object]
+) -> tuple[CalibrationSettings, dict[str, str]]:
+    """The settings with the table and the functions that they name, and the functions' digests."""
+    digests: dict[str, str] = {}
+
+    def load(table: str, key: str, reference: str) -> Callable[..., Any]:
+        with located(f"{table}.{key}"):
+            function = load_function(reference, folder)
+            digests[key] = source_digest(reference, folder)
+        return function
+
+    observations, alternation = settings.observations, settings.alternation
+    if observations and observations.file is not None:
+        values = _read_columns(folder / observations.file, observations, warn)
+        observations = observations.model_copy(update={"file": None, "values": values})
+    if observations and isinstance(observations.metric, str) and observations.metric not in METRICS:
+        metric = load("observations", "metric", observations.metric)
+        observations = observations.model_copy(update={"metric": metric})
+    if alternation and isinstance(alternation.update, str):
+        update = load("alternation", "update", alternation.update)
+        alternation = alternation.model_copy(update={"update": update})
+    loaded = {"observations": observations, "alternation": alternation}
+    return settings.model_copy(update=loaded), digests
+
+
+def _read_columns(
+    path: Path, settings: ObservationSettings, warn: Callable[[str], object]
+) -> dict[str, list[Any]]:
+    sources: list[object] = [*(settings.columns or {}).values(), settings.step]
+    sources += [*settings.errors.values(), *settings.weights.values()]
+    named = [source for source in sources if isinstance(source, str)]
+    frame = read_table(path, expected=named, warn=warn)
+    with located(file=path):
+        numbers = {name: number_column(frame, name).tolist() for name in named}
+    return {str(name): frame[name].tolist() for name in frame.columns} | numbers

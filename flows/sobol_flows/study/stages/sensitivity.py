@@ -1,0 +1,82 @@
+"""`[sensitivity]`: which inputs matter."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, JsonValue, SerializeAsAny
+
+from sobol_core.arrays import plain
+from sobol_core.calibration.plan import Plan
+from sobol_core.calibration.screening.stage import Screening
+from sobol_core.errors import located
+from sobol_core.loop.history import History, Stop
+from sobol_core.results.indices import Estimate, Indices
+from sobol_core.results.sensitivity import ConvergencePoint, SensitivitySummary
+from sobol_core.sensitivity.base import SensitivityMethod, SensitivitySettings
+from sobol_core.sensitivity.registry import build_method, parse_settings
+from sobol_flows.study.stages.base import Stage
+
+
+def _parsed_for_its_method(values: object) -> object:
+    return parse_settings(values) if isinstance(values, Mapping) else values
+
+
+class SensitivityStage(Stage[SensitivitySettings, SensitivitySummary]):
+    name = "sensitivity"
+    description = "Which inputs matter. Implied if the study has no other stage."
+    section_type = Annotated[
+        SerializeAsAny[SensitivitySettings], BeforeValidator(_parsed_for_its_method)
+    ]
+    result_class = SensitivitySummary
+    runs_cheaper_levels = True
+
+    method: SensitivityMethod[Any] | Screening
+
+    def prepare(self) -> None:
+        settings, case = self.settings, self.case
+        self.method = self._own_method = build_method(settings, case.space, case.seed, case.costs)
+        self.method.propose(History())  # Refuses a budget that buys no first block.
+        self.budget, self.usage = settings.max_runs, self.method.usage
+        self.identity["method"] = settings.method
+        if len(case.costs) > 1:
+            self.identity["costs"] = list(case.costs)
+
+    def screen_for(self, calibration: Plan) -> None:
+        """Analyse what the calibration asks for, and stop once it has seen enough."""
+        self.method = calibration.screening(self._own_method)
+        self.usage = self.method.usage
+        if (screened := calibration.screening_identity()) is not None:
+            self.identity["screening"] = screened
+
+    def may_stop_by(self, stop: Stop) -> bool:
+        """A tolerance that is written out turns early stopping off, even if it is the default."""
+        stops_early = isinstance(self.method, Screening) and bool(self.method.stops_early)
+        return stops_early or stop.by != "screening"
+
+    def estimate(self, history: History) -> Estimate:
+        with located(self.name):
+            return self.method.estimate(history) if history.blocks else Estimate(Indices.empty())
+
+    def result(self, history: History, runs: int, stop: Stop | None) -> SensitivitySummary:
+        return SensitivitySummary.of(self.method.settings, self.estimate(history), runs, stop)
+
+    def convergence(self, history: History, runs: int) -> JsonValue:
+        return ConvergencePoint.of(self.estimate(history), runs).to_data()
+
+    def diagnostics(self, history: History) -> JsonValue:
+        return plain(self.method.diagnostics(history))
+
+    def surrogate(self, history: History) -> JsonValue:
+        surrogate = self.method.surrogate(history)
+        layout = self.method.analysed(history).layout
+        return plain({"layout": layout.lengths, "data": surrogate.to_data()}) if surrogate else None
+
+    def runs_needed(self, result: SensitivitySummary) -> int | None:
+        return result.runs_needed
+
+    def progress(self, result: SensitivitySummary) -> str:
+        return f"widest interval +-{result.widest:.3g}" if math.isfinite(result.widest) else ""
+
+    def rows(self, result: SensitivitySummary) -> Sequence[Mapping[str, object]]:
+        return [row | {"inputs": ", ".join(row["inputs"])} for row in result.to_data()["indices"]]

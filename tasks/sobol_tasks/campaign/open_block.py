@@ -1,0 +1,40 @@
+"""A stored block whose runs are being made."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sobol_core.inputs.space import InputSpace
+from sobol_core.loop.history import Block, EvaluatedBlock
+from sobol_core.loop.outputs import Layout
+from sobol_tasks.ledger.runs import Origin, RunStore
+from sobol_tasks.models.messages import Outcome
+
+
+@dataclass(frozen=True, eq=False)
+class OpenBlock:
+    """A block, with the keys of its runs and the store that they go to."""
+
+    block: Block
+    space: InputSpace
+    keys: Sequence[bytes]
+    runs: RunStore
+    origin: Origin
+
+    def rows_not_in(self, known: set[bytes] | RunStore) -> list[int]:
+        """The first row of each distinct point whose key is not known."""
+        rows: dict[bytes, int] = {}
+        for row, key in enumerate(self.keys):
+            if key not in known:
+                rows.setdefault(key, row)
+        return list(rows.values())
+
+    def missing(self) -> list[int]:
+        """The rows still to run."""
+        return self.rows_not_in(self.runs)
+
+    def store(self, rows: Sequence[int], outcomes: Sequence[Outcome]) -> list[Outcome]:
+        keys = [self.keys[row] for row in rows]
+        return self.runs.store(self.origin, keys, self.block.points[list(rows)], outcomes)
+
+    def evaluated(self, layout: Layout) -> EvaluatedBlock:
+        return self.block.evaluated(self.runs.outputs(self.keys, layout))
