@@ -4,27 +4,27 @@ import json
 import platform
 from datetime import UTC, datetime
 from importlib.metadata import version
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from sobol_core.errors import InputError
 from sobol_tasks.ledger.database import Ledger
+from sobol_tasks.ledger.plan import CallPlan
 
 _LIBRARIES = ("sobol-flows", "numpy", "scipy", "prefect", "distributed")
 
 
 class Call(NamedTuple):
-    """`plan` is plain data: the study's name, seed, models, and each case's inputs and stages."""
-
     id: int
-    plan: dict[str, Any]
+    plan: CallPlan
     versions: dict[str, str]
     error: str
 
 
-def begin_call(ledger: Ledger, study: str, plan: dict[str, Any]) -> int:
+def begin_call(ledger: Ledger, study: str, plan: CallPlan) -> int:
     versions = {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}
     with ledger.transaction():
-        if ledger.value("SELECT plan FROM calls ORDER BY id DESC") != json.dumps(plan):
+        # As data, since the order of keys may differ between releases.
+        if ledger.data("SELECT plan FROM calls ORDER BY id DESC") != json.loads(json.dumps(plan)):
             ledger.write("DELETE FROM current")
         return ledger.write(
             "INSERT INTO calls (started, study, plan, versions) VALUES (?, ?, ?, ?)",

@@ -7,10 +7,11 @@ from typing import Any
 from sobol_core.calibration.problem.settings import CalibrationSettings
 from sobol_tasks.ledger.blocks import identity_digest
 from sobol_tasks.ledger.database import Ledger
+from sobol_tasks.ledger.plan import CallPlan
 from sobol_tasks.ledger.summaries import Finish, finish_of, stop_of, with_finish
 
 
-def deciding_settings(plan: Mapping[str, Any], case: str, stage: str) -> dict[str, Any]:
+def deciding_settings(plan: CallPlan, case: str, stage: str) -> dict[str, Any]:
     """The parts of a call's plan that may move the end of that stage."""
     sections = plan["cases"][case]["settings"]
     settings = {stage: sections.get(stage)}
