@@ -197,7 +197,7 @@ def wells(seeds: range) -> None:
             screening = plan.screening(build_method(parse_settings({"max_runs": 160}), space, seed))
             history, _ = MemoryDriver([study.model], space).run(screening)
             optimiser = plan.optimiser((screening.estimate(history), history))
-            lost += "x5" in optimiser.summary(History(), None)["fixed"]
+            lost += "x5" in optimiser.result(History(), None).fixed
             runs.append(history.runs)
         table.row(name, len(seeds), lost, np.median(runs))
 

@@ -3,15 +3,19 @@
 from collections.abc import Mapping
 from typing import Any
 
+from pydantic import JsonValue
+
 from sobol_core.arrays import plain
-from sobol_core.calibration.answer.summary import Answer
+from sobol_core.calibration.answer.diagnostics import diagnose
+from sobol_core.calibration.answer.findings import Findings
+from sobol_core.calibration.answer.summary import summarise
 from sobol_core.calibration.problem.domain import Domain, starting_point
 from sobol_core.calibration.problem.objectives import Fit, build_objective
 from sobol_core.calibration.problem.settings import CalibrationSettings
 from sobol_core.calibration.problem.usage import calibration_usage
-from sobol_core.calibration.screening.selection import Screen, Selection
+from sobol_core.calibration.screening.selection import InputSelection, Screen
 from sobol_core.calibration.screening.stage import Screening
-from sobol_core.calibration.search.optimiser import Ego
+from sobol_core.calibration.search.ego import Ego
 from sobol_core.errors import InputError
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import Block, History, Stop
@@ -27,7 +31,9 @@ class Optimiser:
 
     is_search = True
 
-    def __init__(self, ego: Ego, selection: Selection, identity: Mapping[str, Any]) -> None:
+    def __init__(
+        self, ego: Ego, selection: InputSelection, identity: Mapping[str, JsonValue]
+    ) -> None:
         self._ego, self._selection, self.identity = ego, selection, identity
 
     @property
@@ -37,22 +43,22 @@ class Optimiser:
     def propose(self, history: History) -> Block | Stop:
         return self._ego.propose(history)
 
-    def estimate(self, history: History) -> Answer:
-        return history.memo(self, lambda: Answer(self._ego, self._selection, history))
+    def estimate(self, history: History) -> Findings:
+        return history.memo(self, lambda: Findings(self._ego, self._selection, history))
 
     def result(self, history: History, stop: Stop | None) -> CalibrationSummary:
         """The `calibration` part of the results; `stop` is None while it is running."""
-        return CalibrationSummary.from_data(self.summary(history, stop))
+        return summarise(self.estimate(history), stop)
 
     def diagnose(self, history: History) -> CalibrationDiagnostics:
-        return CalibrationDiagnostics.from_data(self.diagnostics(history))
+        return diagnose(self.estimate(history))
 
     def summary(self, history: History, stop: Stop | None) -> dict[str, Any]:
         """The `calibration` part of the results; `stop` is None while it is running."""
-        return self.estimate(history).summary(stop)
+        return self.result(history, stop).to_data()
 
     def diagnostics(self, history: History) -> dict[str, Any]:
-        return self.estimate(history).diagnostics()
+        return self.diagnose(history).to_data()
 
 
 class Plan:
@@ -99,7 +105,7 @@ class Plan:
     def screening(self, method: SensitivityMethod[Any]) -> Screening:
         return Screening(method, self._screen)
 
-    def screening_identity(self) -> dict[str, Any] | None:
+    def screening_identity(self) -> dict[str, object] | None:
         """What the sensitivity stage analyses, unless that is the model's own outputs."""
         return self._objective_identity() if self.settings.screen_on == "objective" else None
 
@@ -120,9 +126,9 @@ class Plan:
         ego = Ego(settings, domain, self._objective, self.seed, stored)
         return Optimiser(ego, selection, plain(identity))
 
-    def _objective_identity(self) -> dict[str, Any]:
+    def _objective_identity(self) -> dict[str, object]:
         objective = self._objective
-        identity: dict[str, Any] = {"name": objective.name, "sign": objective.sign}
+        identity: dict[str, object] = {"name": objective.name, "sign": objective.sign}
         if isinstance(objective, Fit):
             identity |= objective.table.settings.model_dump(exclude={"file", "values", "metric"})
             identity |= {"table": objective.table.digest(), "metric": self._digests.get("metric")}

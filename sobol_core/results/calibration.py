@@ -4,27 +4,24 @@ Objectives are as the user sees them, whichever the goal. Inputs are as the mode
 """
 
 from collections.abc import Mapping
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import JsonValue, SerializerFunctionWrapHandler, model_serializer
+from pydantic import (
+    BeforeValidator,
+    Field,
+    JsonValue,
+    SerializerFunctionWrapHandler,
+    model_serializer,
+)
 
+from sobol_core.arrays import plain
 from sobol_core.results.stage import Number, Record, StageResult
 
 Decision = Literal["kept", "undecided", "dropped", "included", "excluded"]
-# What a stage that waits for its screening does not know yet, and its JSON therefore lacks.
-_UNKNOWN_WHILE_WAITING = frozenset(
-    {
-        "reason",
-        "failed",
-        "reused",
-        "objective",
-        "screening",
-        "start",
-        "near_optimal",
-        "rounds",
-        "q2",
-    }
-)
+# An input's number or label, also if the user gave it as a NumPy scalar.
+InputValue = Annotated[JsonValue, BeforeValidator(plain)]
+# All that the JSON of a stage has while it waits for its screening.
+_KNOWN_WHILE_WAITING = (*StageResult.model_fields, "selected", "fixed", "best")
 
 
 class Goal(Record):
@@ -58,7 +55,7 @@ class ScreeningReport(Record):
 
 
 class ScoredPoint(Record):
-    inputs: dict[str, JsonValue]
+    inputs: dict[str, InputValue]
     objective: Number
 
 
@@ -67,7 +64,7 @@ class BestPoint(ScoredPoint):
 
     omitted_if_none = ("observed",)
 
-    outputs: dict[str, Number] = {}
+    outputs: dict[str, Number] = Field(default_factory=dict)
     observed: float | None = None
 
 
@@ -88,8 +85,8 @@ class CategoricalRange(Record):
     """The categories that do nearly as well as `best`."""
 
     input: str
-    best: JsonValue
-    values: tuple[JsonValue, ...]
+    best: InputValue
+    values: tuple[InputValue, ...]
     identified: bool
     on_bound: None = None
 
@@ -127,7 +124,7 @@ class CalibrationSummary(StageResult):
     reused: int = 0
     objective: Goal | None = None
     selected: tuple[str, ...] = ()
-    fixed: dict[str, JsonValue] = {}
+    fixed: dict[str, InputValue] = Field(default_factory=dict)
     screening: ScreeningReport | None = None
     best: BestPoint | None = None
     start: ScoredPoint | None = None
@@ -137,8 +134,8 @@ class CalibrationSummary(StageResult):
 
     @model_serializer(mode="wrap")
     def _without_omitted(self, serialize: SerializerFunctionWrapHandler) -> Mapping[str, object]:
-        omitted = () if self.objective else _UNKNOWN_WHILE_WAITING
-        return {key: value for key, value in serialize(self).items() if key not in omitted}
+        data = serialize(self)
+        return data if self.objective else {key: data[key] for key in _KNOWN_WHILE_WAITING}
 
 
 class SearchProgress(Record):
@@ -183,7 +180,7 @@ class SearchValidation(Record):
 class NearOptimalSample(Record):
     """Points spread through the near-optimal set, by column, and their predicted objectives."""
 
-    inputs: dict[str, tuple[JsonValue, ...]]
+    inputs: dict[str, tuple[InputValue, ...]]
     objective: tuple[Number, ...]
 
 

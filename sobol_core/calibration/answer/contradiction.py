@@ -3,19 +3,19 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from sobol_core.calibration.problem.runs import Runs
-from sobol_core.calibration.screening.selection import Selection
+from sobol_core.calibration.problem.runs import KnownRuns
+from sobol_core.calibration.screening.selection import InputSelection
+from sobol_core.calibration.search.candidates import SAME_PLACE
 
 # The best runs are extremes, so a change in them may be this many times the usual one.
 _EXTREME = 3.0
-# Coordinates this close are one point, after rounding on the way through the unit cube.
-_SAME_PLACE = 1e-9
 
 
-def screening_doubt(runs: Runs, selection: Selection, threshold: float) -> str | None:
+def screening_doubt(runs: KnownRuns, selection: InputSelection, threshold: float) -> str | None:
     """The search begins by running the screening's best points again at the fixed values.
 
-    Half the squared change in such a pair is one term of the fixed inputs' total index (Jansen).
+    Half the squared change in such a pair is one term of Jansen's (1999) estimator of the fixed
+    inputs' total index.
     """
     if not selection.dropped:
         return None
@@ -29,10 +29,9 @@ def screening_doubt(runs: Runs, selection: Selection, threshold: float) -> str |
     variance, sign = runs.losses[varied].var(), runs.objective.sign
     names = ", ".join(runs.domain.space.names[column] for column in selection.dropped)
     advice = "Set threshold = 0, or include those inputs; the stored runs are reused."
-    paired = cdist(runs.coordinates[varied], runs.coordinates[fixed]) < _SAME_PLACE
-    before, after = (
-        runs.losses[rows[i]] for rows, i in zip((varied, fixed), paired.nonzero(), strict=True)
-    )
+    paired = cdist(runs.coordinates[varied], runs.coordinates[fixed]) < SAME_PLACE
+    first, second = paired.nonzero()
+    before, after = runs.losses[varied[first]], runs.losses[fixed[second]]
     # An excluded input without an interval makes this NaN: nothing then contradicts it.
     allowed = np.maximum(_EXTREME**2 * selection.fixed_share, threshold)
     if ((after - before) ** 2 / 2 > allowed * variance).any():

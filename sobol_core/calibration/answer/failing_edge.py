@@ -1,11 +1,13 @@
 """Whether a search ended against a region in which runs fail, and which inputs bound that."""
 
+import math
+
 import numpy as np
 from scipy import optimize, special, stats
 
 from sobol_core.arrays import Booleans, Floats
-from sobol_core.calibration.answer.near_optimal import Region
-from sobol_core.calibration.problem.runs import Runs
+from sobol_core.calibration.answer.sublevel_set import SublevelSet
+from sobol_core.calibration.problem.runs import KnownRuns
 
 # A smaller gain is within the kriging's own error: this share of the near-optimal margin,
 _SHARE_OF_MARGIN = 0.1
@@ -23,14 +25,14 @@ _COEFFICIENT_VARIANCE = 1000.0
 _STEPS = np.linspace(0.05, 1, 20)[:, None]
 
 
-def edge_doubt(runs: Runs, region: Region, best: int) -> str | None:
+def edge_doubt(runs: KnownRuns, region: SublevelSet, best: int) -> str | None:
     """A doubt if going downhill from the best run leads to where the search would not go."""
-    viability, belief, start = region.viability, region.belief, runs.coordinates[best]
+    viability, posterior, start = region.viability, region.posterior, runs.coordinates[best]
     if viability is None or not runs.domain.smooth.any():
         return None
     path = runs.domain.snap(start + _STEPS * (region.descend(start) - start))
-    here, there = belief.to_loss(belief.predict(np.array([start, path[-1]])).mean)
-    margin = belief.to_loss(np.array(region.level)) - here
+    here, there = posterior.to_loss(posterior.predict(np.array([start, path[-1]])).mean)
+    margin = posterior.to_loss(np.array(region.level)) - here
     least = min(_SHARE_OF_MARGIN * margin, _SHARE_OF_OBJECTIVE * runs.scale(here))
     if here - there <= max(least, 0) or not viability.bars(path).any():
         return None
@@ -47,15 +49,13 @@ def edge_doubt(runs: Runs, region: Region, best: int) -> str | None:
     )
 
 
-def describe_search_failures(runs: Runs) -> str:
+def describe_search_failures(runs: KnownRuns) -> str:
     """How many of the search's own runs failed, and what all the runs say of where."""
-    domain, failed, own = runs.domain, runs.points[~runs.succeeded], runs.succeeded[runs.reused :]
-    places = []
+    domain, places = runs.domain, []
     for i in failure_drivers(runs.coordinates, runs.succeeded):
-        distribution, values = (
-            domain.space.distributions[domain.columns[i]],
-            failed[:, domain.columns[i]],
-        )
+        column = domain.columns[i]
+        distribution = domain.space.distributions[column]
+        values = runs.points[~runs.succeeded, column]
         if distribution.labels is None:
             low, high = f"{values.min():.4g}", f"{values.max():.4g}"
             where = f"at {low}" if low == high else f"from {low} to {high}"
@@ -63,7 +63,7 @@ def describe_search_failures(runs: Runs) -> str:
             where = ", ".join(map(str, distribution.decode(np.unique(values))))
         places.append(f"{domain.names[i]} ({where})")
     cause = f"depends on {' and '.join(places)}" if places else "follows no input clearly"
-    return f"{np.count_nonzero(~own)} of {len(own)} runs failed, and failure {cause}."
+    return f"{runs.failed} of {runs.own.sum()} runs failed, and failure {cause}."
 
 
 def failure_drivers(coordinates: Floats, succeeded: Booleans) -> list[int]:
@@ -74,7 +74,7 @@ def failure_drivers(coordinates: Floats, succeeded: Booleans) -> list[int]:
     """
     if succeeded.all() or not succeeded.any():
         return []
-    step = -(-len(succeeded) // _MOST_RUNS)
+    step = math.ceil(len(succeeded) / _MOST_RUNS)
     centred = ((coordinates - coordinates.mean(axis=0)) / (coordinates.std(axis=0) + 1e-12))[::step]
     return min(_stepwise(centred, succeeded[::step], degree) for degree in (1, 2))[1]
 
@@ -99,6 +99,7 @@ def _stepwise(centred: Floats, succeeded: Booleans, degree: int) -> tuple[float,
 
 
 def _deviance(terms: Floats, succeeded: Booleans) -> float:
+    """-2 log posterior at the mode of a logistic regression on `terms` (n, p)."""
     signed = np.where(succeeded, 1.0, -1.0)[:, None] * terms
 
     def cost(weights: Floats) -> tuple[float, Floats]:

@@ -1,178 +1,146 @@
-"""The set of points that are nearly as good as the best, as kriging predicts it."""
+"""A calibration's near-optimal set, widened to what the kriging under it supports."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize
 
-from sobol_core.arrays import Floats
-from sobol_core.calibration.problem.domain import Domain, Interval
+from sobol_core.arrays import Floats, Integers
+from sobol_core.calibration.answer.cutoff import Cutoff, near_optimal_cutoff
+from sobol_core.calibration.answer.failing_edge import edge_doubt
+from sobol_core.calibration.answer.range_error import prediction_errors, with_hidden_noise
+from sobol_core.calibration.answer.ranges import WIDE
+from sobol_core.calibration.answer.sublevel_set import SublevelSet
 from sobol_core.calibration.problem.objectives import SquaresFit
-from sobol_core.calibration.problem.runs import Runs
-from sobol_core.calibration.search.candidates import candidates, climb
-from sobol_core.calibration.search.posterior import MOST_EXACT_RUNS, Belief, Frame, residual_belief
+from sobol_core.calibration.problem.runs import KnownRuns
+from sobol_core.calibration.problem.settings import CalibrationSettings
+from sobol_core.calibration.search.candidates import neighbours
+from sobol_core.calibration.search.ego import Incumbent
+from sobol_core.calibration.search.fitting import MOST_EXACT_RUNS, SPARE_RUNS, residual_posterior
+from sobol_core.calibration.search.posterior import Frame, LossPosterior
 from sobol_core.calibration.search.viability import Viability
 
-_WALKERS, _STEPS, _DESCENTS = 128, 40, 24
-# An input is pinned down if the set spans less than this share of its range.
-WIDE = 0.5
-_ON_BOUND = 1e-3
+# The kriging is poor if an end of the set may be over the cut-off by this many margins. Nearer
+# than that, a range around a quadratic minimum is right to within a factor of two.
+_POOR = 2.0
+# A poor kriging's set takes in what is within this many standard errors of the cut-off.
+_STANDARD_ERRORS = 2.0
+# Widened ranges under this share of the searched ones still pin the inputs down,
+_NARROW = 0.05
+# if the error is also under this share of the gain from a typical run, as for an exact fit.
+_SLIGHT = 1e-3
+# A range under this share of the searched one is a single value, up to rounding.
+_NO_WIDTH = 1e-12
 # Residuals whose squares sum to this many times a typical run's would drown all the others.
 _WILD = 10.0
 
 
-def range_belief(runs: Runs, of_loss: Belief, noisy: bool) -> Belief:
-    """The sharpest model at hand: of the residuals where there are any, else `of_loss`."""
-    objective, size = runs.objective, runs.domain.dimension
-    if not isinstance(objective, SquaresFit):
-        return of_loss
-    squares = objective.to_squares(objective.sign * runs.losses)
-    tame = squares <= _WILD * objective.to_squares(objective.sign * runs.typical)
-    rows = runs.thinned(runs.exact & tame, MOST_EXACT_RUNS)
-    if len(rows) < size + 3:
-        return of_loss
-    frame = Frame(np.zeros(size), np.ones(size), runs.shifts.shape[1])
-    belief = residual_belief(runs, objective, rows, frame, noisy)
-    # Doubt adds to an expected sum of squares, which would shrink the set to the runs made.
-    return belief.emboldened(0)
-
-
 @dataclass(frozen=True, eq=False)
-class Region:
-    """Where the belief's mean is at most `level`, in its own scale, and runs should succeed."""
+class NearOptimalSet:
+    """`good` are the real runs in the set, the best first, and `points` whole points that span it.
 
-    domain: Domain
-    belief: Belief
-    level: float
-    viability: Viability | None
+    `sample` holds coordinates that are spread through it, and `predicted` their losses.
+    """
 
-    def descend(self, start: Floats) -> Floats:
-        """The bottom of the predicted basin that holds `start`, whether or not runs fail there."""
-        box = (np.zeros(len(start)), np.ones(len(start)))
-        return climb(self._depth, self.domain, box, start[None], np.array([0.1]))[0]
-
-    def members(self, seeds: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """A sample of the set, and further members that reach each input's extremes.
-
-        `seeds` are known to belong. Descents from elsewhere find the set's other islands.
-        """
-        domain, size = self.domain, self.domain.dimension
-        box = (np.zeros(size), np.ones(size))
-        found = candidates(domain, box, seeds, rng)
-        if domain.smooth.any():
-            spread = found[: len(found) // 2]
-            starts = spread[np.argsort(self.belief.predict(spread).mean)[:_DESCENTS]]
-            found = np.vstack([found, *map(self.descend, starts)])
-        found = np.concatenate([seeds, found[self.holds(found)]])
-        walkers = found[np.linspace(0, len(found) - 1, _WALKERS).astype(int)]
-        visited = [found]
-        for _ in range(_STEPS):
-            walkers = self._walk(walkers, rng)
-            visited.append(walkers)
-        members = np.concatenate(visited)
-        extremes = [
-            self._push(members[np.argmax(sign * members[:, column])], column, sign)
-            for column in np.flatnonzero(domain.smooth).tolist()
-            for sign in (-1, 1)
-        ]
-        return np.unique(np.concatenate(visited[-11::10]), axis=0), np.vstack([members, *extremes])
-
-    def holds(self, points: Floats, allowance: Floats | float = 0.0) -> Any:
-        inside = self.belief.predict(points).mean <= self.level + allowance
-        if self.viability is None:
-            return inside
-        return inside & (self.viability.score(points)[0] > 0)
-
-    def _depth(self, points: Floats, gradients: bool) -> tuple[Floats, Floats | None]:
-        at = self.belief.predict(points, gradients)
-        return -at.mean, None if at.mean_slopes is None else -at.mean_slopes
-
-    def _walk(self, walkers: Floats, rng: np.random.Generator) -> Floats:
-        """Steps along differences between walkers follow a valley; steps in one input open it."""
-        count, size = walkers.shape
-        sizes = 10 ** rng.uniform(-1.5, 0, (count, 1))
-        along = sizes * (walkers[rng.permutation(count)] - walkers[rng.permutation(count)])
-        across = 10 ** rng.uniform(-4, 0, (count, 1)) * rng.standard_normal((count, size))
-        across = np.where(self.domain.smooth, across, rng.uniform(-1, 1, (count, size)))
-        across *= np.arange(size) == rng.integers(size, size=(count, 1))
-        moved = walkers + np.where(rng.random((count, 1)) < 0.6, along, across)
-        inside = ((moved >= 0) & (moved <= 1)).all(axis=1)
-        moved = self.domain.snap(moved)
-        return np.where((inside & self.holds(moved))[:, None], moved, walkers)
-
-    def _push(self, member: Floats, column: int, sign: int) -> Floats:
-        """Members on the way from this one to the set's end in one input."""
-        direction = -sign * (np.arange(len(member)) == column)
-        smooth = self.domain.smooth
-
-        def slope(x: Floats) -> Any:
-            return self._depth(x[None], True)[1]
-
-        end = optimize.minimize(
-            lambda x: direction @ x,
-            member,
-            jac=lambda x: direction.astype(float),
-            method="SLSQP",
-            bounds=optimize.Bounds(np.where(smooth, 0, member), np.where(smooth, 1, member)),
-            constraints={
-                "type": "ineq",
-                "fun": lambda x: self.level + self._depth(x[None], False)[0],
-                "jac": slope,
-            },
-            options={"maxiter": 40},
-        ).x
-        shares = 1 - np.array([0, 1e-3, 0.01, 0.03, 0.1, 0.3, 0.6])[:, None]
-        path = self.domain.snap(member + shares * np.nan_to_num(end - member))
-        return path[self.holds(path)]
+    cutoff: Cutoff
+    good: Integers
+    points: Floats
+    sample: Floats
+    predicted: Floats
+    doubts: tuple[str, ...]
 
 
-def describe_ranges(domain: Domain, best: Floats, members: Floats) -> list[dict[str, Any]]:
-    """Each calibrated input's range over `members`, which are whole points, as is `best`."""
-    ranges = []
-    places, at_best = domain.encode(members), domain.encode(best[None])[0]
-    for i, (column, axis) in enumerate(zip(domain.columns, domain.axes, strict=True)):
-        distribution, values = domain.space.distributions[column], members[:, column]
-        row: dict[str, Any] = {
-            "input": domain.names[i],
-            "best": distribution.decode(best[[column]])[0],
-        }
-        if isinstance(axis, Interval):
-            ends = distribution.decode(np.array([values.min(), values.max(), axis.low, axis.high]))
-            row |= dict(zip(("low", "high", "search_low", "search_high"), ends, strict=True))
-            row["identified"] = bool(np.ptp(places[:, i]) <= WIDE)
-            side = "low" if at_best[i] < 0.5 else "high"
-            row["on_bound"] = side if min(at_best[i], 1 - at_best[i]) < _ON_BOUND else None
-        else:
-            row["values"] = distribution.decode(np.unique(values))
-            wide = np.ptp(places[:, i]) > (0 if i in domain.unordered else WIDE)
-            row |= {"identified": not wide, "on_bound": None}
-        ranges.append(row)
-    return ranges
+def near_optimal_set(
+    runs: KnownRuns,
+    of_loss: LossPosterior,
+    best: Incumbent,
+    settings: CalibrationSettings,
+    rng: np.random.Generator,
+) -> NearOptimalSet:
+    domain, (run, loss), noisy = runs.domain, best, settings.noisy
+    cutoff = near_optimal_cutoff(runs, run, loss, settings.margin)
+    posterior = _of_residuals(runs, noisy) or of_loss
+    region = SublevelSet(domain, posterior, posterior.from_loss(cutoff.loss), Viability.learn(runs))
+    lowest = posterior.from_loss(loss)
+    good = runs.ranked(runs.current)
+    if noisy:
+        good = good[posterior.predict(runs.coordinates[good]).mean <= region.level]
+    else:
+        good = good[runs.losses[good] <= cutoff.loss]
+    good = np.array([run, *good[good != run]])
+    doubts = [doubt] if (doubt := edge_doubt(runs, region, run)) else []
+    sample, members = region.members(runs.coordinates[good], rng)
 
+    def errors(points: Floats) -> Floats:
+        return prediction_errors(posterior, points, lowest, region.level)
 
-def range_warnings(ranges: list[dict[str, Any]], converged: bool) -> list[str]:
-    warnings = []
-    advice = (
-        "Add" if converged else "The search has not converged, so raise max_runs first; then add"
-    )
-    loose = [
-        f"{row['input']} ({', '.join(map(str, row['values']))})"
-        if "values" in row
-        else f"{row['input']} ({row['low']:.4g} to {row['high']:.4g})"
-        for row in ranges
-        if not row["identified"]
-    ]
-    if loose:
-        warnings.append(
-            f"The objective does not pin down {', '.join(loose)}: very different values do nearly "
-            f"as well. {advice} observations, or fix some of these inputs."
+    ends = members[np.concatenate([members.argmin(axis=0), members.argmax(axis=0)])]
+    at_ends = errors(ends)
+    worst = posterior.to_loss(posterior.predict(ends).mean + at_ends).max()
+    is_poor = worst - cutoff.loss > _POOR * (cutoff.loss - loss) + _NO_WIDTH * runs.scale(loss)
+    if is_poor or noisy:
+        wider = replace(region, level=region.level + _STANDARD_ERRORS * np.median(at_ends))
+        members = np.concatenate([members, wider.members(np.vstack([ends, sample]), rng)[1]])
+    widest = np.ptp(members, axis=0).max()
+    is_slight = widest < _NARROW and worst - loss < _SLIGHT * (runs.typical - loss)
+    # Declared noise blurs any kriging; that is a doubt only once it decides the verdict.
+    if is_poor and (widest > WIDE if noisy else not is_slight):
+        doubts.append(
+            "The kriging under the near-optimal ranges is too poor to place their ends. Judged by "
+            "held-out runs near the cut-off, a point that it puts within "
+            f"{runs.objective.sign * cutoff.loss:.4g} may really give "
+            f"{runs.objective.sign * worst:.4g}. The ranges are widened for that, and their width "
+            "may be the kriging's alone. Raise max_runs, with tolerance = 0, or calibrate fewer "
+            "inputs."
         )
-    warnings += [
-        f"The best {row['input']}, {row['best']:.6g}, is on the "
-        f"{'lower' if row['on_bound'] == 'low' else 'upper'} bound of its range. "
-        "Widen the range if values beyond it make sense."
-        for row in ranges
-        if row["on_bound"] and row["identified"]
-    ]
-    return warnings
+    if not noisy and (smooth := with_hidden_noise(posterior, lowest, region.level)):
+        doubts.append(
+            "Neighbouring runs differ as if the objective were noisy or rough, so the best run may "
+            "be merely lucky, and the ranges are widened for that. Set noisy = true."
+        )
+        middle = runs.coordinates[good]
+        level = smooth.predict(middle[:1]).mean[0] + region.level - lowest
+        blurred = replace(region, posterior=smooth, level=level + np.sqrt(smooth.noise))
+        members = np.concatenate([members, blurred.members(middle, rng)[1]])
+    if len(beside := neighbours(domain, runs.coordinates[[run]])):
+        # A discrete input is held to one value only if the next ones are surely worse.
+        members = np.vstack(
+            [members, beside[region.holds(beside, _STANDARD_ERRORS * errors(beside))]]
+        )
+    members, collapsed = _bracketed(runs, members)
+    if collapsed:
+        doubts.append(
+            f"The kriging finds no value of {', '.join(collapsed)} but the best that does nearly "
+            "as well, so the range reaches to the neighbouring runs instead. The objective may be "
+            "rough or noisy there: set noisy = true, or give a wider margin."
+        )
+    points = np.concatenate([runs.points[good], domain.decode(members)])
+    predicted = posterior.to_loss(posterior.predict(sample).mean)
+    return NearOptimalSet(cutoff, good, points, sample, predicted, tuple(doubts))
+
+
+def _of_residuals(runs: KnownRuns, noisy: bool) -> LossPosterior | None:
+    """A sharper model than that of the loss, where there are residuals and runs enough."""
+    objective = runs.objective
+    if not isinstance(objective, SquaresFit):
+        return None
+    tame = objective.to_squares(runs.losses) <= _WILD * objective.to_squares(runs.typical)
+    rows = runs.thinned(runs.exact & tame, MOST_EXACT_RUNS)
+    if len(rows) < runs.domain.dimension + SPARE_RUNS:
+        return None
+    frame = Frame(*runs.domain.box, runs.shifts.shape[1])
+    # Variance adds to an expected sum of squares, which would shrink the set to the runs made.
+    return residual_posterior(runs, objective, rows, frame, noisy).with_exploration_weight(0)
+
+
+def _bracketed(runs: KnownRuns, members: Floats) -> tuple[Floats, list[str]]:
+    """Stretch a real input's range of no width to the next values that were run, or its bounds."""
+    collapsed = []
+    for i, axis in enumerate(runs.domain.axes):
+        if np.isinf(axis.levels) and np.ptp(members[:, i]) <= _NO_WIDTH:
+            tried, value = runs.coordinates[runs.current, i], members[0, i]
+            ends = members[[0, 0]]
+            ends[0, i] = tried[tried < value - _NO_WIDTH].max(initial=0)
+            ends[1, i] = tried[tried > value + _NO_WIDTH].min(initial=1)
+            members = np.concatenate([members, ends])
+            collapsed.append(runs.domain.names[i])
+    return members, collapsed

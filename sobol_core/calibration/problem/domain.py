@@ -15,15 +15,26 @@ from sobol_core.inputs.space import InputSpace
 
 # A distribution without a bound is searched up to this probability from that end.
 _TAIL = 1e-3
+_LOGARITHMIC = ("loguniform", "reciprocal", "lognorm")
 # An integer with more values than this is climbed like a real number, then rounded.
 _FEW_LEVELS = 30
+# Scoring every point of a finite domain this small costs about as much as sampling it.
 _LARGEST_GRID = 2048
+
+# The lower and upper corners (d,) of a part of the unit cube.
+Box = tuple[Floats, Floats]
+
+
+def box_around(centre: Floats, reach: Floats) -> Box:
+    return np.maximum(centre - reach, 0), np.minimum(centre + reach, 1)
 
 
 class Axis(Protocol):
-    """`levels` is the number of values, infinite for a real input."""
+    """`levels` is the number of values, infinite for a real input; they span `low` to `high`."""
 
     levels: float
+    low: float
+    high: float
 
     def encode(self, values: Floats) -> Floats: ...
 
@@ -34,19 +45,14 @@ class Axis(Protocol):
 
 
 class Interval:
-    """A real or whole number, mapped to [0, 1]; by its logarithm if its distribution is logarithmic."""
+    """A real or whole number, mapped to [0, 1]; by its logarithm if log-uniform or lognormal."""
 
     def __init__(self, distribution: Distribution, *starts: float) -> None:
-        ends = np.where(
-            np.isfinite(distribution.support),
-            distribution.support,
-            distribution.ppf(np.array([_TAIL, 1 - _TAIL])),
-        )
-        logarithmic = (
-            distribution.family in ("loguniform", "reciprocal", "lognorm") and ends[0] >= 0
-        )
+        support, tails = distribution.support, distribution.ppf(np.array([_TAIL, 1 - _TAIL]))
+        ends = np.where(np.isfinite(support), support, tails)
+        logarithmic = distribution.family in _LOGARITHMIC and ends[0] >= 0
         if logarithmic and ends[0] == 0:
-            ends[0] = distribution.ppf(np.array([_TAIL]))[0]
+            ends[0] = tails[0]
         self.low, self.high = float(min(ends[0], *starts)), float(max(ends[1], *starts))
         self.logarithmic, self.whole = logarithmic and self.low > 0, distribution.is_discrete
         self.levels = self.high - self.low + 1 if self.whole else math.inf
@@ -81,6 +87,7 @@ class Labels:
 
     def __init__(self, labels: Sequence[Any]) -> None:
         self.levels: float = len(labels)
+        self.low, self.high = 0.0, len(labels) - 1.0
         self.ordered = all(type(label) in (int, float) for label in labels)
         self._positions = np.argsort(labels) if self.ordered else np.arange(len(labels))
 
@@ -95,7 +102,7 @@ class Labels:
         return np.minimum(np.floor(unit * self.levels), self.levels - 1) / (self.levels - 1)
 
 
-def starting_point(space: InputSpace, guess: Mapping[str, Any]) -> Floats:
+def starting_point(space: InputSpace, guess: Mapping[str, object]) -> Floats:
     """The nominal point, overridden by the user's guess."""
     point = space.nominal
     for name, value in guess.items():
@@ -117,22 +124,26 @@ def starting_point(space: InputSpace, guess: Mapping[str, Any]) -> Floats:
     return point
 
 
+def _axis(distribution: Distribution, *starts: float) -> Axis:
+    labels = distribution.labels
+    return Interval(distribution, *starts) if labels is None else Labels(labels)
+
+
 class Domain:
-    """The unit cube of the calibrated `columns`. Every other input keeps its value in `start`."""
+    """The unit cube of the d calibrated `columns`. Every other input keeps its value in `start`.
+
+    Points (n, inputs) are whole and physical; coordinates (n, d) lie in the cube. Along its axes,
+    `unordered` lists the categories without an order, `smooth` marks those that can be climbed,
+    and `ascending` lists the members of each ordered group.
+    """
 
     def __init__(self, space: InputSpace, columns: Sequence[int], start: Floats) -> None:
         self.space, self.columns, self.start = space, list(columns), start
         self.names = [space.names[column] for column in columns]
         self.fixed = [column for column in range(space.dimension) if column not in columns]
         self.dimension = len(self.columns)
-        self.axes: list[Axis] = [
-            Interval(distribution, start[column])
-            if distribution.labels is None
-            else Labels(distribution.labels)
-            for column, distribution in (
-                (column, space.distributions[column]) for column in columns
-            )
-        ]
+        self.box: Box = (np.zeros(self.dimension), np.ones(self.dimension))
+        self.axes = [_axis(space.distributions[column], start[column]) for column in columns]
         self.unordered = [
             i for i, axis in enumerate(self.axes) if isinstance(axis, Labels) and not axis.ordered
         ]
@@ -146,14 +157,10 @@ class Domain:
         ]
         # Sorting a group's coordinates must sort its values, so its members share one axis.
         for members in self.ascending:
-            distribution, values = (
-                space.distributions[columns[members[0]]],
-                start[self.columns][members],
-            )
-            if distribution.labels is None:
-                shared = Interval(distribution, *values)
-                for member in members:
-                    self.axes[member] = shared
+            starts = start[self.columns][members]
+            shared = _axis(space.distributions[columns[members[0]]], *starts)
+            for member in members:
+                self.axes[member] = shared
 
     def encode(self, points: Floats) -> Floats:
         return np.column_stack(
@@ -191,17 +198,9 @@ class Domain:
         inside = np.ones(len(points), dtype=bool)
         for column, axis in zip(self.columns, self.axes, strict=True):
             values = points[:, column]
-            low, high = (
-                (axis.low, axis.high) if isinstance(axis, Interval) else (0, axis.levels - 1)
-            )
-            inside &= (low <= values) & (values <= high)
+            inside &= (axis.low <= values) & (values <= axis.high)
             if math.isfinite(axis.levels):
                 inside &= values % 1 == 0
         for members in self.ascending:
             inside &= (np.diff(points[:, self.columns][:, members], axis=1) >= 0).all(axis=1)
         return inside
-
-    def values(self, point: Floats) -> dict[str, Any]:
-        """The calibrated inputs of one point, as the model gets them."""
-        values = self.space.values(point)
-        return {name: values[name] for name in self.names}

@@ -107,19 +107,13 @@ class FunctionFit(Fit):
         self.function = function
 
     def _values(self, layout: Layout, outputs: Floats) -> Floats:
-        parts = self.observed(layout)
+        return np.array([self._value(self.observed(layout), row) for row in outputs])
+
+    def _value(self, parts: tuple[Observed, ...], row: Floats) -> float:
+        simulated = {part.output: row[part.columns] for part in parts}
+        observed = {part.output: part.values.copy() for part in parts}
         try:
-            return np.array(
-                [
-                    float(
-                        self.function(
-                            {part.output: row[part.columns] for part in parts},
-                            {part.output: part.values.copy() for part in parts},
-                        )
-                    )
-                    for row in outputs
-                ]
-            )
+            return float(self.function(simulated, observed))
         except Exception as error:
             raise InputError(
                 f"the function failed with {error!r}. It is called as f(simulated, observed), "
@@ -141,14 +135,15 @@ class SquaresFit(Fit):
     def _total_weight(self, parts: tuple[Observed, ...]) -> float:
         return 1.0
 
-    @abstractmethod
-    def from_squares(self, squares: Any) -> Any:
-        """The value of the objective for a sum of squared residuals."""
+    def to_loss(self, squares: Any) -> Any:
+        """The loss for a sum of squared residuals, which may be a number or an array."""
+        return squares
 
-    @abstractmethod
-    def to_squares(self, value: Any) -> Any: ...
+    def to_squares(self, loss: Any) -> Any:
+        return loss
 
     def residuals(self, layout: Layout, outputs: Floats) -> Floats:
+        """The weighted residuals (n, observations) of outputs (n, m)."""
         parts = self.observed(layout)
         with np.errstate(all="ignore"):
             stacked = np.hstack([self._residuals(part, outputs[:, part.columns]) for part in parts])
@@ -162,7 +157,7 @@ class SquaresFit(Fit):
         return None
 
     def _values(self, layout: Layout, outputs: Floats) -> Floats:
-        return self.from_squares((self.residuals(layout, outputs) ** 2).sum(axis=1))
+        return self.sign * self.to_loss((self.residuals(layout, outputs) ** 2).sum(axis=1))
 
 
 class LeastSquares(SquaresFit):
@@ -171,12 +166,6 @@ class LeastSquares(SquaresFit):
     def _residuals(self, part: Observed, simulated: Floats) -> Floats:
         return (simulated - part.values) * np.sqrt(part.precisions)
 
-    def from_squares(self, squares: Any) -> Any:
-        return squares
-
-    def to_squares(self, value: Any) -> Any:
-        return value
-
 
 class RootMeanSquare(LeastSquares):
     name = "rmse"
@@ -184,17 +173,18 @@ class RootMeanSquare(LeastSquares):
     def _total_weight(self, parts: tuple[Observed, ...]) -> float:
         return float(sum(part.weights.sum() for part in parts))
 
-    def from_squares(self, squares: Any) -> Any:
+    def to_loss(self, squares: Any) -> Any:
         return np.sqrt(squares)
 
-    def to_squares(self, value: Any) -> Any:
-        return value**2
+    def to_squares(self, loss: Any) -> Any:
+        return loss**2
 
 
 class _Efficiency(SquaresFit):
     """1 for a perfect fit. Each output is scored alone, then weighed by its mean weight."""
 
-    sign, perfect_loss = -1.0, -1.0
+    sign = -1.0
+    perfect_loss = -1.0
 
     def _total_weight(self, parts: tuple[Observed, ...]) -> float:
         return float(sum(part.weights.mean() for part in parts))
@@ -220,20 +210,27 @@ def _moments(part: Observed, series: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 class NashSutcliffe(_Efficiency):
+    """1 - sum (simulated - observed)^2 / sum (observed - mean)^2 (Nash and Sutcliffe, 1970)."""
+
     name = "nse"
 
     def _residuals(self, part: Observed, simulated: Floats) -> Floats:
         shares = part.weights.mean() * part.precisions / part.precisions.sum()
         return (simulated - part.values) * np.sqrt(shares) / _moments(part, part.values)[2]
 
-    def from_squares(self, squares: Any) -> Any:
-        return 1 - squares
+    def to_loss(self, squares: Any) -> Any:
+        return -(1 - squares)
 
-    def to_squares(self, value: Any) -> Any:
-        return 1 - value
+    def to_squares(self, loss: Any) -> Any:
+        return 1 + loss
 
 
 class KlingGupta(_Efficiency):
+    """1 - |(r, alpha, beta) - 1| (Gupta et al., 2009).
+
+    r is the correlation with the observations; alpha and beta are the ratios of sd and of mean.
+    """
+
     name = "kge"
     has_likelihood = False
 
@@ -246,11 +243,11 @@ class KlingGupta(_Efficiency):
         ratios = np.column_stack([correlation, sd / observed_sd, mean / observed_mean])
         return (ratios - 1) * np.sqrt(part.weights.mean())
 
-    def from_squares(self, squares: Any) -> Any:
-        return 1 - np.sqrt(squares)
+    def to_loss(self, squares: Any) -> Any:
+        return -(1 - np.sqrt(squares))
 
-    def to_squares(self, value: Any) -> Any:
-        return (1 - value) ** 2
+    def to_squares(self, loss: Any) -> Any:
+        return (1 + loss) ** 2
 
     def _check(self, part: Observed) -> None:
         super()._check(part)
@@ -262,12 +259,7 @@ class KlingGupta(_Efficiency):
             )
 
 
-_METRICS: dict[str, Callable[[ObservationTable], Fit]] = {
-    "least_squares": LeastSquares,
-    "rmse": RootMeanSquare,
-    "nse": NashSutcliffe,
-    "kge": KlingGupta,
-}
+_METRICS = {kind.name: kind for kind in (LeastSquares, RootMeanSquare, NashSutcliffe, KlingGupta)}
 
 
 def build_objective(settings: CalibrationSettings) -> Objective:

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,9 @@ from sobol_core.errors import InputError, located, suggest
 from sobol_core.failures.codes import is_code, spelt, suspected_codes
 from sobol_core.loop.outputs import DEFAULT_OUTPUT, Layout
 
+# How spreadsheets, R, pandas and people write an empty cell.
 _GAPS = ("", "na", "n/a", "nan", "<na>", "none", "null", "-")
+# Enough rows for the user to find the code in the table.
 _MOST_LISTED = 5
 
 
@@ -163,13 +164,15 @@ class ObservationTable:
         codes = [code for code in suspected_codes(values) if code in values[counts]]
         if codes:
             rows = np.flatnonzero(np.isin(values, codes) & counts) + 1
-            listed = ", ".join(map(str, rows[:_MOST_LISTED])) + ", ..." * (len(rows) > _MOST_LISTED)
+            listed = ", ".join(map(str, rows[:_MOST_LISTED]))
+            if len(rows) > _MOST_LISTED:
+                listed += ", ..."
             declared = ", ".join(map(spelt, [*self.settings.missing, *codes]))
             self._doubts[column] = (
                 f"The observations of {column!r} hold {' and '.join(map(spelt, codes))} in data "
-                f"row{'s' * (len(rows) > 1)} {listed}, which looks like a code for a missing "
-                f"value and is fitted as a measurement. If it is one, add missing = [{declared}] "
-                "to [calibration.observations]."
+                f"{'rows' if len(rows) > 1 else 'row'} {listed}, which looks like a code for a "
+                "missing value and is fitted as a measurement. If it is one, add "
+                f"missing = [{declared}] to [calibration.observations]."
             )
 
     def _steps(self, output: str, values: Floats, length: int) -> Floats:
@@ -214,13 +217,13 @@ def _folded(name: str) -> str:
     return name.strip().casefold()
 
 
-def _cells(column: Any) -> list[Any]:
+def _cells(column: object) -> list[object]:
     if isinstance(column, Mapping):
         raise InputError("give each column a number or a list, not a table.", "values")
     return np.atleast_1d(np.asarray(column, dtype=object)).tolist()
 
 
-def _number(cell: Any, column: str, row: int) -> float:
+def _number(cell: object, column: str, row: int) -> float:
     if str(cell).strip().casefold() in _GAPS:
         return np.nan
     try:

@@ -13,11 +13,15 @@ from sobol_core.calibration.problem.objectives import Objective, SquaresFit
 from sobol_core.loop.history import EvaluatedBlock, History
 from sobol_core.loop.outputs import Layout
 
-_CAP, _CROWDED = 300.0, 0.02
+# Losses are cut off this many times further above the lower quartile than the best is below it:
+# far enough to leave an objective that spans decades to the warp.
+_CAP = 300.0
+# Runs nearer than this in the unit cube are refining one place, not sampling the domain.
+_CROWDED = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class RunSource:
     """The usable `rows` of one block, and the constants that it was run with."""
 
     block: EvaluatedBlock
@@ -26,7 +30,7 @@ class Source:
     constants: Mapping[str, Any]
 
 
-def stored_sources(domain: Domain, histories: Sequence[History]) -> list[Source]:
+def stored_sources(domain: Domain, histories: Sequence[History]) -> list[RunSource]:
     """The runs of the model itself that lie in the domain, each only once."""
     sources = []
     seen: dict[str, set[bytes]] = {}
@@ -39,12 +43,12 @@ def stored_sources(domain: Domain, histories: Sequence[History]) -> list[Source]
                     known.add(key)
                     rows.append(row)
             if rows:
-                sources.append(Source(block, history.layout, np.array(rows), constants))
+                sources.append(RunSource(block, history.layout, np.array(rows), constants))
     return sources
 
 
-class Runs:
-    """Stored runs first, then this calibration's own. A failed run's loss is NaN.
+class KnownRuns:
+    """Stored runs first, then this calibration's `own`. A failed run's loss is NaN.
 
     A run is `exact` if its fixed inputs have their fixed values, so that it is a possible answer.
     The others, such as a screening's, can only inform the kriging. A run is `current` if it is
@@ -55,9 +59,9 @@ class Runs:
         self,
         domain: Domain,
         objective: Objective,
-        stored: Sequence[Source],
+        stored: Sequence[RunSource],
         history: History,
-        constants: Mapping[str, Any],
+        constants: Mapping[str, float],
     ) -> None:
         self.domain, self.objective, self.constants = domain, objective, constants
         study = domain.space.constants
@@ -71,7 +75,7 @@ class Runs:
         ]
         self.reused = sum(len(source.rows) for source in self.sources)
         self.sources += [
-            Source(block, history.layout, np.arange(len(block)), {**study, **block.constants})
+            RunSource(block, history.layout, np.arange(len(block)), {**study, **block.constants})
             for block in history.blocks
         ]
         sizes = [len(source.rows) for source in self.sources]
@@ -84,6 +88,7 @@ class Runs:
             [np.empty(0)] + [objective.losses(s.layout, s.block)[s.rows] for s in self.sources]
         )
         self.succeeded: Booleans = np.isfinite(self.losses)
+        self.own: Booleans = np.arange(len(self.losses)) >= self.reused
         self.exact: Booleans = (self.points == domain.start)[:, domain.fixed].all(axis=1)
         values = np.array([[s.constants[key] for key in constants] for s in self.sources], float)
         shifts = values.reshape(len(sizes), len(constants))[self._source] - [*constants.values()]
@@ -96,14 +101,24 @@ class Runs:
     def coordinates(self) -> Floats:
         return self.domain.encode(self.points)
 
-    def source(self, run: int) -> Source:
+    @property
+    def parameters(self) -> int:
+        """How many numbers are fitted: the calibrated inputs and the updated constants."""
+        return self.domain.dimension + len(self.constants)
+
+    @property
+    def failed(self) -> int:
+        """Among its own runs."""
+        return int(np.count_nonzero(self.own & ~self.succeeded))
+
+    def source(self, run: int) -> RunSource:
         return self.sources[self._source[run]]
 
     def raw_outputs(self, run: int) -> Floats:
         source = self.source(run)
         return source.block.outputs[source.rows[run - self._first[self._source[run]]]]
 
-    def outputs(self, run: int) -> dict[str, Any]:
+    def outputs(self, run: int) -> dict[str, Floats]:
         return self.source(run).layout.split(self.raw_outputs(run))
 
     def inputs(self, run: int) -> dict[str, Any]:
@@ -115,9 +130,13 @@ class Runs:
             [objective.residuals(self.source(i).layout, self.raw_outputs(i)[None]) for i in runs]
         )
 
-    def lowest(self, among: Booleans) -> int | None:
+    def ranked(self, among: Booleans) -> Integers:
+        """Those that succeeded, best first."""
         rows = np.flatnonzero(among & self.succeeded)
-        return int(rows[self.losses[rows].argmin()]) if len(rows) else None
+        return rows[np.argsort(self.losses[rows], kind="stable")]
+
+    def lowest(self, among: Booleans) -> int | None:
+        return next(map(int, self.ranked(among)), None)
 
     def thinned(self, among: Booleans, most: int) -> Integers:
         """At most `most` runs: the best third, the latest few, and an even pick of the rest."""
@@ -136,6 +155,7 @@ class Runs:
 
     @cached_property
     def typical(self) -> float:
+        """The median loss over the domain."""
         return float(np.median(self.capped[self._spread_out]))
 
     def scale(self, best: float) -> float:

@@ -3,13 +3,23 @@
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Literal, Self
 
-from pydantic import Field, field_validator, model_serializer, model_validator
+from pydantic import (
+    Field,
+    SerializerFunctionWrapHandler,
+    ValidationInfo,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from sobol_core.errors import InputError, suggest
 from sobol_core.settings import Settings
 
+GOALS = ("minimize", "maximize", "observations")
 METRICS = ("least_squares", "rmse", "nse", "kge")
+# Each step goes through all the runs so far, so the cost of a search grows with their square.
 MAX_RUNS = 10_000
+# Each point of a batch takes a maximisation of its own, conditioned on those before it.
 MAX_BATCH = 256
 
 
@@ -58,7 +68,7 @@ class ObservationSettings(Settings):
         return (codes,) if isinstance(codes, int | float) else codes
 
     @model_serializer(mode="wrap")
-    def _without_empty_missing(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+    def _without_empty_missing(self, dump: SerializerFunctionWrapHandler) -> dict[str, object]:
         """Stored calibrations are found by this dump, and those of format 1 have no such key."""
         return {key: value for key, value in dump(self).items() if key != "missing" or value}
 
@@ -164,18 +174,14 @@ class CalibrationSettings(Settings):
 
     @field_validator("observations", "alternation", mode="before")
     @classmethod
-    def _accept_main_key(cls, given: Any, info: Any) -> Any:
+    def _accept_main_key(cls, given: Any, info: ValidationInfo) -> Any:
         if isinstance(given, str) or callable(given):
             return {"file" if info.field_name == "observations" else "update": given}
         return dict(given) if isinstance(given, Mapping) else given
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        goals = [
-            key
-            for key in ("minimize", "maximize", "observations")
-            if getattr(self, key) is not None
-        ]
+        goals = [key for key in GOALS if getattr(self, key) is not None]
         if not goals:
             raise InputError(
                 'say what to calibrate: minimize = "an output", maximize, '

@@ -7,10 +7,12 @@ import numpy as np
 from scipy import special
 
 from sobol_core.arrays import Floats
-from sobol_core.calibration.search.posterior import Belief
-from sobol_core.calibration.search.viability import Scores, Viability
+from sobol_core.calibration.search.candidates import Scores
+from sobol_core.calibration.search.posterior import LossPosterior
+from sobol_core.calibration.search.viability import Viability
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+# Keeps the score finite at a run, where the variance is 0.
 _TINY = 1e-60
 
 
@@ -21,31 +23,35 @@ def log_improvement(z: Floats) -> tuple[Floats, Floats]:
     """
     near, far = np.maximum(z, -1), -np.minimum(z, -1)
     below = special.ndtr(near)
-    plain = near * below + np.exp(-(near**2) / 2 - _LOG_ROOT_TWO_PI)
+    direct = near * below + np.exp(-(near**2) / 2 - _LOG_ROOT_TWO_PI)
     mills = math.sqrt(math.pi / 2) * special.erfcx(far / math.sqrt(2))
     rest = np.where(far < 1e3, 1 - far * mills, (1 - 3 / far**2) / far**2)
     return (
-        np.where(z > -1, np.log(plain), np.log(rest) - far**2 / 2 - _LOG_ROOT_TWO_PI),
-        np.where(z > -1, below / plain, mills / rest),
+        np.where(z > -1, np.log(direct), np.log(rest) - far**2 / 2 - _LOG_ROOT_TWO_PI),
+        np.where(z > -1, below / direct, mills / rest),
     )
 
 
 @dataclass(frozen=True, eq=False)
 class Acquisition:
-    """Improvement is on `best`, in the belief's own scale."""
+    """The log of the expected improvement on `best`, in the posterior's own scale.
 
-    belief: Belief
+    EI = sd (z Phi(z) + phi(z)), with z = (best - mean) / sd (Jones et al., 1998). Coordinates
+    (k, d) give scores (k,), and gradients (k, d) if they are asked for.
+    """
+
+    posterior: LossPosterior
     best: float
     viability: Viability | None = None
 
     def __call__(self, coordinates: Floats, gradients: bool = False) -> Scores:
-        at = self.belief.predict(coordinates, gradients)
-        variance, noise = at.variance + _TINY, self.belief.noise
+        at = self.posterior.predict(coordinates, gradients)
+        variance, noise = at.variance + _TINY, self.posterior.noise
         sd, total = np.sqrt(variance), np.sqrt(variance + noise)
         z = (self.best - at.mean) / sd
         value, rate = log_improvement(z)
         # Huang et al. (2006): times 1 - sqrt(noise) / total, as a run teaches little where the
-        # noise exceeds the doubt. Written so that it does not cancel.
+        # noise exceeds the variance. Written so that it does not cancel.
         value = value + np.log(sd) + np.log(variance / (total * (total + math.sqrt(noise))))
         slopes = None
         if at.mean_slopes is not None and at.variance_slopes is not None:
@@ -60,7 +66,7 @@ class Acquisition:
             return value + weight, None
         return value + weight, slopes + weight_slopes
 
-    def gain(self, score: float) -> float:
+    def improvement(self, score: float) -> float:
         """The improvement of the loss that a score stands for."""
-        before, after = self.belief.to_loss(np.array([self.best, self.best - math.exp(score)]))
+        before, after = self.posterior.to_loss(np.array([self.best, self.best - math.exp(score)]))
         return float(before - after)

@@ -3,15 +3,16 @@
 import math
 from collections.abc import Callable, Mapping
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
-from sobol_core.calibration.problem.runs import Runs
+from sobol_core.calibration.problem.runs import KnownRuns
 from sobol_core.errors import InputError, located, suggest
 
 
-def updated_constants(update: Callable[..., Any], runs: Runs, best: int) -> dict[str, float]:
+def updated_constants(
+    update: Callable[..., object], runs: KnownRuns, best: int
+) -> dict[str, float]:
     """All constants that have been updated so far, after one more call of `update`."""
     inputs = runs.inputs(best)
     outputs = {
@@ -42,9 +43,9 @@ def updated_constants(update: Callable[..., Any], runs: Runs, best: int) -> dict
     return {**runs.constants, **{name: float(value) for name, value in returned.items()}}
 
 
-def have_settled(old: Mapping[str, Any], new: Mapping[str, float], tolerance: float) -> bool:
+def have_settled(old: Mapping[str, float], new: Mapping[str, float], tolerance: float) -> bool:
     return all(math.isclose(old[name], value, rel_tol=tolerance) for name, value in new.items())
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)

@@ -1,42 +1,27 @@
-"""Choosing points of a domain: to fill it, or where a cheap, smooth score is highest."""
+"""Finding where in a domain a cheap, smooth score is highest."""
 
 from collections.abc import Callable
 
 import numpy as np
 from scipy import optimize
 from scipy.spatial.distance import cdist
-from scipy.stats import qmc
 
 from sobol_core.arrays import Floats
-from sobol_core.calibration.problem.domain import Domain
+from sobol_core.calibration.problem.domain import Box, Domain
 
-Score = Callable[[Floats, bool], tuple[Floats, Floats | None]]
-Box = tuple[Floats, Floats]
-_CANDIDATES, _STARTS = 512, 6
-# Points nearer than this, in the unit cube, are the same point.
-_SAME = 1e-9
+# The scores (k,) of coordinates (k, d), and their gradients (k, d) if they were asked for.
+Scores = tuple[Floats, Floats | None]
+Score = Callable[[Floats, bool], Scores]
+# Of each kind, far and near. They only find the peaks; the climbs give the precision.
+_CANDIDATES = 512
+# All climb in one call of L-BFGS-B, which takes the more steps the more there are.
+_STARTS = 6
+# Coordinates this close are one point, after rounding on the way through the unit cube.
+SAME_PLACE = 1e-9
 
 
 def is_new(point: Floats, known: Floats) -> bool:
-    return bool((np.abs(known - point).max(axis=1) > _SAME).all())
-
-
-def space_filling(domain: Domain, count: int, taken: Floats, rng: np.random.Generator) -> Floats:
-    """Up to `count` new points of a Latin hypercube; a repeat gives way to the emptiest place."""
-    size = domain.dimension
-    designs = [
-        qmc.LatinHypercube(size, rng=rng).random(count) for _ in range(1 + 400 // (count + 9))
-    ]
-    design = domain.spread(min(designs, key=qmc.discrepancy) if len(designs) > 1 else designs[0])
-    known = taken
-    for point in design:
-        if not is_new(point, known):
-            options = candidates(domain, (np.zeros(size), np.ones(size)), point[None], rng)
-            point = options[cdist(options, known).min(axis=1).argmax()]
-            if not is_new(point, known):
-                break
-        known = np.vstack([known, point])
-    return known[len(taken) :]
+    return bool((np.abs(known - point).max(axis=1) > SAME_PLACE).all())
 
 
 def candidates(domain: Domain, box: Box, anchors: Floats, rng: np.random.Generator) -> Floats:

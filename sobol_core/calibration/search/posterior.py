@@ -1,26 +1,22 @@
-"""Kriging's view of the loss: of all the domain or near the best run, directly or by residuals."""
+"""Kriging's posterior of the loss: of the warped loss itself, or by way of the residuals."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from sobol_core.arrays import Floats, Integers
+from sobol_core.arrays import Floats
+from sobol_core.calibration.problem.domain import Box
 from sobol_core.calibration.problem.objectives import SquaresFit
-from sobol_core.calibration.problem.runs import Runs
-from sobol_core.calibration.search.warping import Warp, candidate_warps
-from sobol_core.surrogates.kriging.fitting import fit
-from sobol_core.surrogates.kriging.model import Hyperparameters, Kriging
+from sobol_core.calibration.search.state import WarmStart
+from sobol_core.calibration.search.warping import Warp
+from sobol_core.surrogates.kriging.model import Kriging
 
-# A fit's cost grows with the cube of its runs, and far-off runs add little.
-MOST_EXACT_RUNS, _MOST_OTHER_RUNS = 300, 100
-_KERNELS = ("matern52", "gaussian")
-_MOST_COMPONENTS = 8
-# An optimum needs more digits of the interpolation than indices do.
-_FINE: dict[str, Any] = {"nugget": 1e-12, "steady": False}
-_TINY, _HUGE = 1e-100, 1e6
+# Keeps an exact fit out of divisions and logarithms, and its square is still a normal float.
+TINY = 1e-100
+# Stands for the infinite logarithm at a warp's pole: beyond any prediction, yet finite for SLSQP.
+_BEYOND_POLE = 1e6
 
 
 class Prediction(NamedTuple):
@@ -45,19 +41,22 @@ class Frame:
     extra: int
 
     @property
-    def box(self) -> tuple[Floats, Floats]:
+    def box(self) -> Box:
         return self.low, self.high
 
     def enter(self, coordinates: Floats, extras: Floats | None = None) -> Floats:
-        extras = np.zeros((len(coordinates), self.extra)) if extras is None else extras
-        return np.hstack([(coordinates - self.low) / (self.high - self.low), extras])
+        """The kriging's inputs (k, d + extra). Extras that are not given are 0."""
+        padded = np.zeros((len(coordinates), self.extra))
+        if extras is not None:
+            padded[:, : extras.shape[1]] = extras
+        return np.hstack([(coordinates - self.low) / (self.high - self.low), padded])
 
     def slopes(self, slopes: Floats) -> Floats:
         return slopes[..., : len(self.low)] / (self.high - self.low)
 
 
 @dataclass(frozen=True, eq=False)
-class Belief(ABC):
+class LossPosterior(ABC):
     """A normal distribution, at any point, for some quantity that rises with the loss."""
 
     frame: Frame
@@ -78,13 +77,13 @@ class Belief(ABC):
         return 0.0
 
     @property
-    def warm_start(self) -> dict[str, Any]:
-        return {"hyper": self.model.hyper.to_data()}
+    def warm_start(self) -> WarmStart:
+        return WarmStart(hyper=self.model.hyper)
 
-    def emboldened(self, share: float) -> Self:
-        """With only this share of the standard deviation."""
+    def with_exploration_weight(self, weight: float) -> Self:
+        """With the standard deviation multiplied by `weight`."""
         model = self.model
-        variance = share**2 * model.variance
+        variance = weight**2 * model.variance
         return replace(self, model=Kriging(model.points, model.values, model.hyper, variance))
 
     def assuming(self, coordinates: Floats) -> Self:
@@ -94,7 +93,9 @@ class Belief(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class WarpedBelief(Belief):
+class WarpedPosterior(LossPosterior):
+    """About `warp` of the loss."""
+
     warp: Warp
     warp_name: str
 
@@ -114,45 +115,32 @@ class WarpedBelief(Belief):
         values, predicted = held_out.values[rows], (held_out.values - held_out.residuals)[rows]
         return float(np.median(np.abs(self.to_loss(values) - self.to_loss(predicted))))
 
-    def away_from(self, point: Floats, radius: float) -> "WarpedBelief":
-        """With the hyperparameters of the runs beyond `radius`: those near `point` outvote them."""
-        model = self.model
-        far = np.linalg.norm(model.points[:, : len(point)] - point, axis=1) > radius
-        if far.sum() < 3 or np.ptp(model.values[far]) == 0:
-            return self
-        labelled = model.hyper.categorical
-        rest = fit(model.points[far], model.values[far], categorical=labelled, **_FINE)
-        return replace(self, model=Kriging(model.points, model.values, rest.hyper, rest.variance))
-
-    def smoothed(self) -> "WarpedBelief":
-        """The same runs, with a fitted noise."""
-        model, labelled = self.model, self.model.hyper.categorical
-        options: dict[str, Any] = _FINE | {"noise": True, "categorical": labelled}
-        fits = [fit(model.points, model.values, kernel=kernel, **options) for kernel in _KERNELS]
-        return replace(self, model=max(fits, key=lambda each: each.log_likelihood))
-
     def to_loss(self, quantity: Floats) -> Floats:
         return self.warp.inverse(quantity)
 
     def from_loss(self, loss: float) -> float:
         beyond_pole = self.warp.side and self.warp.side * (loss - self.warp.pole) <= 0
-        return -self.warp.side * _HUGE if beyond_pole else float(self.warp(np.array(loss)))
+        return -self.warp.side * _BEYOND_POLE if beyond_pole else float(self.warp(np.array(loss)))
 
     @property
     def noise(self) -> float:
         return float(self.model.variance * self.model.hyper.nugget)
 
     @property
-    def warm_start(self) -> dict[str, Any]:
-        return super().warm_start | {"warp": self.warp_name}
+    def warm_start(self) -> WarmStart:
+        return WarmStart(hyper=self.model.hyper, warp=self.warp_name)
 
 
 @dataclass(frozen=True, eq=False)
-class ResidualBelief(Belief):
+class ResidualPosterior(LossPosterior):
     """About the length of the residual vector, in `unit`s.
 
-    `model` predicts its principal components; `rest` is the squared length of the part that is
-    the same in every run. The sum of squares is far from normal, but its root is close.
+    `model` predicts its q principal components as N(m_j, s v_j), where s is the share of their
+    prior variances v_j that remains at the point. `rest` is the squared length of the part that is
+    the same in every run. The sum of squares S is far from normal, but its root is close:
+
+        E S = sum m_j^2 + s sum v_j + rest,    Var S = 4 s sum m_j^2 v_j + 2 s^2 sum v_j^2,
+        Var sqrt(S) = Var S / (4 E S) by the delta method,    (E sqrt(S))^2 = E S - Var sqrt(S).
     """
 
     objective: SquaresFit
@@ -167,9 +155,9 @@ class ResidualBelief(Belief):
         means, share = functions @ model.weights, model.system.remaining_variance(functions)
         total, quartic = model.variance.sum(), (model.variance**2).sum()
         pull = means**2 @ model.variance
-        squares = (means**2).sum(axis=1) + share * total + self.rest + _TINY
+        squares = (means**2).sum(axis=1) + share * total + self.rest + TINY
         variance = (share * pull + share**2 * quartic / 2) / squares
-        mean = np.sqrt(np.maximum(squares - variance, _TINY))
+        mean = np.sqrt(np.maximum(squares - variance, TINY))
         if slopes is None:
             return Prediction(mean, variance)
         d_means = model.weights.T @ slopes
@@ -185,136 +173,7 @@ class ResidualBelief(Belief):
         return Prediction(mean, variance, self.frame.slopes(d_mean), self.frame.slopes(d_variance))
 
     def to_loss(self, quantity: Floats) -> Floats:
-        squares = (self.unit * np.maximum(quantity, 0)) ** 2
-        return self.objective.sign * self.objective.from_squares(squares)
+        return self.objective.to_loss((self.unit * np.maximum(quantity, 0)) ** 2)
 
     def from_loss(self, loss: float) -> float:
-        squares = self.objective.to_squares(self.objective.sign * loss)
-        return float(np.sqrt(max(squares, 0)) / self.unit)
-
-
-def global_belief(runs: Runs, noisy: bool, start: Mapping[str, Any] | None) -> WarpedBelief:
-    """From all runs, also those whose fixed inputs had other values.
-
-    Each of these gets a label of its own in one more categorical input, and the exact runs share
-    one. The label's fitted correlation then says how far such runs can be trusted.
-    """
-    rows = np.concatenate(
-        [
-            runs.thinned(runs.succeeded & runs.exact, MOST_EXACT_RUNS),
-            runs.thinned(runs.succeeded & ~runs.exact, _MOST_OTHER_RUNS),
-        ]
-    )
-    size, extras, labelled = runs.domain.dimension, runs.shifts[rows], list(runs.domain.unordered)
-    if not runs.exact[rows].all():
-        extras = np.column_stack([extras, np.where(runs.exact[rows], 0, rows + 1)])
-        labelled.append(size + extras.shape[1] - 1)
-    frame = Frame(np.zeros(size), np.ones(size), extras.shape[1])
-    points = frame.enter(runs.coordinates[rows], extras)
-    warps = candidate_warps(runs.capped[rows])
-    return _warped(frame, points, runs.capped[rows], warps, labelled, noisy, start)
-
-
-def local_belief(
-    runs: Runs, centre: int, lengths: Floats, noisy: bool, start: Mapping[str, Any] | None
-) -> Belief | None:
-    """From the runs nearest to `centre`, as `lengths` measure it; None while they are too few.
-
-    One stationary process cannot serve both the whole domain and the last digits of an optimum.
-    """
-    domain, objective = runs.domain, runs.objective
-    rows = np.flatnonzero(runs.succeeded & runs.exact)
-    by_residuals = isinstance(objective, SquaresFit)
-    if len(rows) < domain.dimension + 3 or (noisy and not by_residuals):
-        return None
-    gaps = np.abs(runs.coordinates[rows] - runs.coordinates[centre])
-    gaps[:, domain.unordered] = gaps[:, domain.unordered] > 0
-    distances = np.linalg.norm(np.hstack([gaps / lengths, runs.shifts[rows] / 4]), axis=1)
-    wanted = MOST_EXACT_RUNS if noisy else min(6 + 3 * domain.dimension, MOST_EXACT_RUNS)
-    nearest = np.argsort(distances, kind="stable")[:wanted]
-    # The box holds just enough runs to surround the centre, so it shrinks as they gather.
-    reach = lengths * max((gaps[nearest[: domain.dimension + 2]] / lengths).max(), 1e-9)
-    reach[domain.unordered] = 1
-    middle = runs.coordinates[centre]
-    frame = Frame(
-        np.maximum(middle - reach, 0), np.minimum(middle + reach, 1), runs.shifts.shape[1]
-    )
-    rows = rows[nearest]
-    if isinstance(objective, SquaresFit):
-        return residual_belief(runs, objective, rows, frame, noisy, start)
-    points = frame.enter(runs.coordinates[rows], runs.shifts[rows])
-    warps = candidate_warps(runs.capped[rows], mild=True)
-    return _warped(frame, points, runs.capped[rows], warps, domain.unordered, noisy, start)
-
-
-def residual_belief(
-    runs: Runs,
-    objective: SquaresFit,
-    rows: Integers,
-    frame: Frame,
-    noisy: bool,
-    start: Mapping[str, Any] | None = None,
-) -> ResidualBelief:
-    residuals = runs.residuals(objective, rows)
-    unit = float(np.abs(residuals).max()) or 1.0
-    residuals = residuals / unit
-    middle = residuals.mean(axis=0)
-    _, singular, directions = np.linalg.svd(residuals - middle, full_matrices=False)
-    directions = directions[: max(1, np.count_nonzero(singular > 1e-10 * singular[0]))]
-    components = residuals @ directions.T
-    rest = float(np.sum((middle - directions.T @ (directions @ middle)) ** 2))
-    points = frame.enter(runs.coordinates[rows], runs.shifts[rows])
-    fits = [
-        fit(
-            points,
-            components[:, :_MOST_COMPONENTS],
-            kernel=kernel,
-            trend=1,
-            noise=noisy,
-            categorical=runs.domain.unordered,
-            start=_hyperparameters(start),
-            **_FINE,
-        )
-        for kernel in _KERNELS
-    ]
-    hyper = max(fits, key=lambda model: model.log_likelihood).hyper
-    return ResidualBelief(frame, Kriging(points, components, hyper), objective, rest, unit)
-
-
-def _warped(
-    frame: Frame,
-    points: Floats,
-    losses: Floats,
-    warps: Mapping[str, Warp],
-    labelled: list[int],
-    noisy: bool,
-    start: Mapping[str, Any] | None,
-) -> WarpedBelief:
-    """The likeliest warp and kernel that one sweep from the last step's choice finds."""
-    # The Jacobian makes likelihoods comparable; the restricted one has spent a run on the mean.
-    jacobians = {n: np.log(w.slope(losses)).mean() * (len(losses) - 1) for n, w in warps.items()}
-
-    def fitted(name: str, kernel: str, hyper: Hyperparameters | None) -> WarpedBelief:
-        options: dict[str, Any] = _FINE | {"noise": noisy, "categorical": labelled}
-        model = fit(points, warps[name](losses), kernel=kernel, start=hyper, **options)
-        return WarpedBelief(frame, model, warps[name], name)
-
-    def likelihood(belief: WarpedBelief) -> float:
-        return belief.model.log_likelihood + jacobians[belief.warp_name]
-
-    hyper = _hyperparameters(start)
-    name = start["warp"] if start and start.get("warp") in warps else "linear"
-    best = fitted(name, hyper.kernel if hyper else _KERNELS[0], hyper)
-    hyper = best.model.hyper
-    variances = Kriging(
-        points, np.column_stack([w(losses) for w in warps.values()]), hyper
-    ).variance
-    scores = [*jacobians.values()] - (len(losses) - 1) * np.log(variances + _TINY) / 2
-    if (rival := list(warps)[int(np.argmax(scores))]) != name:
-        best = max(best, fitted(rival, hyper.kernel, hyper), key=likelihood)
-    other = _KERNELS[1 - _KERNELS.index(hyper.kernel)]
-    return max(best, fitted(best.warp_name, other, best.model.hyper), key=likelihood)
-
-
-def _hyperparameters(start: Mapping[str, Any] | None) -> Hyperparameters | None:
-    return Hyperparameters.from_data(start["hyper"]) if start else None
+        return float(np.sqrt(max(self.objective.to_squares(loss), 0)) / self.unit)

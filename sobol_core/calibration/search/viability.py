@@ -11,18 +11,33 @@ import numpy as np
 from scipy import linalg, special, stats
 
 from sobol_core.arrays import Booleans, Floats
-from sobol_core.calibration.problem.runs import Runs
+from sobol_core.calibration.problem.runs import KnownRuns
+from sobol_core.calibration.search.candidates import Scores
 from sobol_core.surrogates.kriging.basis import Basis, Hyperparameters
 
-Scores = tuple[Floats, Floats | None]
+# Each sweep of each of seven fits inverts a matrix of the good and the failed runs.
 _MOST_RUNS_OF_A_KIND = 100
-# Noise on a latent process of unit variance: failures at random, a blurred edge, a sharp edge.
-_RANDOM, _BLURRED, _SHARP = 10.0, 1e-2, 1e-7
-_SWEEPS, _DAMPING, _VAGUEST = 25, 0.5, 1e4
+# Noise on a latent process of unit variance. This much drowns it: runs fail at random.
+_RANDOM = 10.0
+# This much blurs an edge over about a tenth of a length scale.
+_BLURRED = 1e-2
+# This much only keeps a sharp edge's matrices invertible.
+_SHARP = 1e-7
+# All sites are updated at once, which oscillates unless each takes only a share of its step.
+_DAMPING = 0.5
+# At that damping, enough to settle. A fixed number keeps the cost of a step even.
+_SWEEPS = 25
+# The largest variance of a site: a run far from the edge says nothing, but must stay invertible.
+_VAGUEST = 1e4
+# The prior variance of the latent mean is wide, since any share of the runs may fail.
 _MEAN_VARIANCE = 10.0
 # Expected improvement varies over hundreds of decades, so a mere factor would not keep the search
-# out of a region that fails. Below this normal score of success, a steep penalty sets in.
-_SAFE_SCORE, _STEEPNESS, _SLACK = 1.5, 200.0, 0.2
+# out of a region that fails. Below this normal score of success (93%), a penalty sets in.
+_SAFE_SCORE = 1.5
+# The penalty is this times the squared shortfall: half a unit costs 22 decades.
+_STEEPNESS = 200.0
+# A climb ends slightly inside the penalty, and such a point still counts as safe.
+_SLACK = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +55,7 @@ class Viability:
     safe: float = _SAFE_SCORE
 
     @classmethod
-    def learn(cls, runs: Runs) -> "Viability | None":
+    def learn(cls, runs: KnownRuns) -> "Viability | None":
         """The kernel and noise that best predict left-out runs; None while no run has failed."""
         if runs.succeeded.all():
             return None
@@ -50,21 +65,15 @@ class Viability:
         signs = np.repeat([1.0, -1.0], [len(good), len(bad)])
         even = np.full(size, math.sqrt(size / 2))
         # Often one input alone decides.
-        apart = np.abs(
-            stats.rankdata(points, axis=0)[signs < 0].mean(axis=0) - (len(signs) + 1) / 2
-        )
+        failed_ranks = stats.rankdata(points, axis=0)[signs < 0]
+        apart = np.abs(failed_ranks.mean(axis=0) - (len(signs) + 1) / 2)
         single = np.where(np.arange(size) == apart.argmax(), 0.7, 5 * even)
         options = [(3 * even, _RANDOM), (even, _BLURRED), (single, _BLURRED)]
         options += [(lengths, _SHARP) for lengths in (even / 3, even, 3 * even, single)]
-        labelled = tuple(runs.domain.unordered)
-        fits = [
-            _propagate(
-                Basis(points, Hyperparameters("matern52", (*lengths,), 0, 0, labelled)),
-                signs,
-                noise,
-            )
-            for lengths, noise in options
-        ]
+        categorical, fits = tuple(runs.domain.unordered), []
+        for lengths, noise in options:
+            hyper = Hyperparameters("matern52", tuple(lengths), 0, 0, categorical)
+            fits.append(_propagate(Basis(points, hyper), signs, noise))
         learnt = max(fits, key=lambda fit: fit[0])[1]
         # Where failures are common everywhere, nowhere is safe: ask only for the usual odds.
         usual = float(np.quantile(learnt.score(points[signs > 0])[0], 0.75))
@@ -79,9 +88,8 @@ class Viability:
         covariances = kernels[:, :-1] + _MEAN_VARIANCE
         solved = linalg.cho_solve((self.factor, True), np.vstack([self.values, covariances]).T).T
         weights, duals = solved[0], solved[1:]
-        variance = (
-            np.maximum(1 + _MEAN_VARIANCE - (duals * covariances).sum(axis=1), 0) + self.noise
-        )
+        explained = (duals * covariances).sum(axis=1)
+        variance = np.maximum(1 + _MEAN_VARIANCE - explained, 0) + self.noise
         mean, sd = covariances @ weights, np.sqrt(variance)
         if slopes is None:
             return mean / sd, None
@@ -96,6 +104,7 @@ class Viability:
         return (self.score(coordinates)[0] < self.safe) & (self.noise < _RANDOM)
 
     def log_weight(self, coordinates: Floats, gradients: bool = False) -> Scores:
+        """The log probability of success, less the penalty for being unsafe."""
         score, slopes = self.score(coordinates, gradients)
         shortfall = np.maximum(self.safe - score, 0)
         weight = special.log_ndtr(score) - _STEEPNESS * shortfall**2
@@ -105,12 +114,17 @@ class Viability:
 
 
 def _propagate(basis: Basis, signs: Floats, noise: float) -> tuple[float, Viability]:
-    """The leave-one-out log probability of the signs, and the classifier."""
+    """The leave-one-out log probability of the signs (n,), and the classifier.
+
+    Each sign is replaced by a normal site, with a precision and a shift (precision times mean),
+    chosen so that site times cavity has the moments of probit times cavity (equations 3.56-3.59).
+    """
     prior = basis.hyper.correlation(basis.centres, basis.centres) + _MEAN_VARIANCE
     precisions, shifts = np.ones(len(signs)), signs.copy()
     for _ in range(_SWEEPS):
         inverse = np.linalg.inv(prior + np.diag(1 / precisions))
         values, diagonal = shifts / precisions, inverse.diagonal()
+        # The cavity: the latent value at each run, given all the other runs.
         mean = values - inverse @ values / diagonal
         variance = np.maximum(1 / diagonal - 1 / precisions, 0) + noise
         z = signs * mean / np.sqrt(variance)

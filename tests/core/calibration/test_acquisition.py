@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import integrate
 
 from sobol_core.calibration.search.acquisition import Acquisition, log_improvement
-from sobol_core.calibration.search.posterior import global_belief, local_belief
+from sobol_core.calibration.search.fitting import global_posterior, local_posterior
 from sobol_core.calibration.search.viability import Viability
 from sobol_core.calibration.search.warping import candidate_warps
 from tests.core.calibration.loop import calibrate
@@ -36,21 +36,21 @@ def test_log_expected_improvement_agrees_with_quadrature_far_into_the_tail(z):
 @pytest.mark.parametrize("by_residuals", [False, True])
 def test_gradients_agree_with_differences(by_residuals):
     runs = runs_of(waves, observations={"values": {"y": [0.1, 0.5, -0.3]}})
-    belief = global_belief(runs, True, None)
+    posterior = global_posterior(runs, True, None)
     if by_residuals:
-        belief = local_belief(runs, runs.lowest(runs.exact), np.ones(2), False, None)
-    score = Acquisition(belief, belief.from_loss(0.3), Viability.learn(runs))
+        posterior = local_posterior(runs, runs.lowest(runs.exact), np.ones(2), False, None)
+    score = Acquisition(posterior, posterior.from_loss(0.3), Viability.learn(runs))
     differences = [(score(POINTS + h)[0] - score(POINTS - h)[0]) / 2e-6 for h in 1e-6 * np.eye(2)]
     assert score(POINTS, True)[1] == pytest.approx(np.transpose(differences), rel=1e-3, abs=1e-4)
 
 
 def test_the_distribution_of_the_residuals_length_agrees_with_simulation():
     runs = runs_of(waves, observations={"values": {"y": [2, 2, -2]}})
-    belief = local_belief(runs, runs.lowest(runs.exact), np.ones(2), False, None)
-    means, variances = belief.model.predict_with_variance(belief.frame.enter(POINTS))
+    posterior = local_posterior(runs, runs.lowest(runs.exact), np.ones(2), False, None)
+    means, variances = posterior.model.predict_with_variance(posterior.frame.enter(POINTS))
     draws = np.random.default_rng(0).normal(means, np.sqrt(variances), (20_000, *means.shape))
-    lengths = np.sqrt((draws**2).sum(axis=2) + belief.rest)
-    at = belief.predict(POINTS)
+    lengths = np.sqrt((draws**2).sum(axis=2) + posterior.rest)
+    at = posterior.predict(POINTS)
     assert at.mean == pytest.approx(lengths.mean(axis=0), rel=0.01)
     assert np.sqrt(at.variance) == pytest.approx(lengths.std(axis=0), rel=0.05)
 
@@ -69,7 +69,7 @@ def test_an_objective_that_spans_decades_is_modelled_by_its_logarithm():
     def smooth(x):
         return np.sin(3 * x["a"]) + x["b"]
 
-    assert global_belief(runs_of(smooth, 20), False, None).warp.side == 0
-    steep = global_belief(runs_of(lambda x: np.exp(4 * smooth(x)), 20), False, None)
+    assert global_posterior(runs_of(smooth, 20), False, None).warp.side == 0
+    steep = global_posterior(runs_of(lambda x: np.exp(4 * smooth(x)), 20), False, None)
     assert steep.warp.side == 1
     assert steep.model.leave_one_out().q2 > 0.99

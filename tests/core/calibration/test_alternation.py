@@ -20,7 +20,7 @@ def update(inputs, outputs):
 def test_rounds_settle_at_the_joint_optimum_and_resume_from_any_step():
     keys = {"alternation": {"update": update, "tolerance": 0.002}, "tolerance": 1e-4}
     optimiser, history, stop = calibrate(model, INPUTS, **keys)
-    summary = optimiser.summary(history, stop)
+    summary = optimiser.result(history, stop).to_data()
     assert "settled" in stop.reason
     assert summary["best"]["inputs"] == pytest.approx({"a": 0.8, "k": 1.6}, abs=0.01)
     assert summary["start"]["inputs"] == {"a": 1.0, "k": 0.0}

@@ -6,7 +6,7 @@ import pytest
 import sobol_core
 from benchmarks.calibration_doubts import HARD
 from sobol_core.calibration.answer.failing_edge import failure_drivers
-from sobol_core.calibration.answer.near_optimal import Region
+from sobol_core.calibration.answer.sublevel_set import SublevelSet
 from sobol_core.loop.history import Block, History, Stop
 from sobol_core.loop.outputs import Layout
 from sobol_core.presentation.tables import best_point_table
@@ -83,12 +83,12 @@ def test_an_unfinished_fit_does_not_blame_the_data():
 
 
 def test_a_range_of_no_width_reaches_to_the_neighbouring_runs(monkeypatch):
-    monkeypatch.setattr(Region, "members", lambda self, seeds, rng: (seeds, seeds))
+    monkeypatch.setattr(SublevelSet, "members", lambda self, seeds, rng: (seeds, seeds))
     points = np.linspace(0, 1, 11)[:, None]
     runs = Block(points).evaluated(1e3 * points)
     earlier = History((runs,), Layout((("y", None),)))
     optimiser = plan({"a": (0, 1)}).optimiser(None, earlier)
-    summary = optimiser.summary(History(), Stop("tolerance"))
+    summary = optimiser.result(History(), Stop("tolerance")).to_data()
     (row,) = summary["near_optimal"]["ranges"]
     assert (row["low"], row["high"], row["identified"]) == (0, pytest.approx(0.1), False)
     assert summary["stopped_by"] == "doubt"
@@ -113,5 +113,5 @@ def test_a_run_is_judged_by_the_outputs_that_the_objective_uses():
     points = np.array([[0.3, 0.8], [0.1, 0.1], [0.9, 0.2]])
     block = Block(points).evaluated(np.array([[1, np.nan], [2, np.nan], [np.nan, 5]]))
     earlier = History((block,), Layout((("y", None), ("z", None))))
-    best = plan().optimiser(None, earlier).summary(History(), None)["best"]
+    best = plan().optimiser(None, earlier).result(History(), None).to_data()["best"]
     assert (best["objective"], best["outputs"]) == (1, {"y": 1, "z": None})

@@ -67,7 +67,7 @@ def test_no_run_beats_the_observations_themselves(metric, seed):
     assert fit.sign * values[0] == pytest.approx(fit.perfect_loss, abs=1e-7)
     assert (fit.sign * values[2:] > fit.perfect_loss).all()
     squares = (fit.residuals(LAYOUT, outputs[2:]) ** 2).sum(axis=1)
-    assert fit.to_squares(values[2:]) == pytest.approx(squares)
+    assert fit.to_squares(fit.sign * values[2:]) == pytest.approx(squares)
 
 
 @pytest.mark.parametrize(

@@ -48,7 +48,9 @@ def test_every_step_can_be_resumed_to_the_same_answer(extra):
         assert np.array_equal(again.points, block.points)
         assert again.state == block.state
     assert fresh.propose(reloaded(history)) == stop
-    assert fresh.summary(reloaded(history), stop) == optimiser.summary(history, stop)
+    assert (
+        fresh.result(reloaded(history), stop).to_data() == optimiser.result(history, stop).to_data()
+    )
 
 
 def test_a_larger_budget_goes_on_from_the_stored_runs():
@@ -68,7 +70,7 @@ def test_the_budget_is_spent_exactly_on_distinct_points_in_range(max_runs, batch
     assert distinct(history.points)
     assert history.points[0, 0] == 0.123
     assert ((history.points >= [0, -1]) & (history.points <= [1, 2])).all()
-    assert optimiser.summary(history, stop)["best"]["objective"] == history.outputs.min()
+    assert optimiser.result(history, stop).to_data()["best"]["objective"] == history.outputs.min()
 
 
 def test_it_stops_on_improvement_and_on_a_target():
@@ -132,7 +134,7 @@ def test_it_steers_away_from_where_runs_fail():
         return np.where(x["b"] > 2 / 3, np.nan, bowl(x))
 
     optimiser, history, stop = calibrate(model, max_runs=40, tolerance=0)
-    summary = optimiser.summary(history, stop)
+    summary = optimiser.result(history, stop).to_data()
     assert np.mean(~history.succeeded[10:]) < 0.15
     assert summary["best"]["objective"] < 1.06
     assert summary["near_optimal"]["ranges"][1]["high"] < 0.7
@@ -171,7 +173,7 @@ def test_new_observations_are_fitted_from_the_earlier_runs():
 
     old, earlier, _ = fit([0.1, 0.3, 0.5])
     new, history, stop = fit([0.7, 1.1, 1.5], reloaded(earlier))
-    summary = new.summary(history, stop)
+    summary = new.result(history, stop).to_data()
     assert old.identity != new.identity
     assert summary["best"]["inputs"] == pytest.approx({"a": 0.4, "b": 0.7}, abs=2e-3)
     assert summary["reused"] == earlier.runs > 2 * history.runs
@@ -185,7 +187,10 @@ def test_the_order_of_earlier_runs_does_not_shrink_the_ranges():
     again = plan().optimiser(None, History((best_first,), history.layout))
     (own, _), (reused, _) = (
         summary["near_optimal"]["ranges"]
-        for summary in (optimiser.summary(history, stop), again.summary(History(), stop))
+        for summary in (
+            optimiser.result(history, stop).to_data(),
+            again.result(History(), stop).to_data(),
+        )
     )
     assert 0.3 - reused["low"] == pytest.approx(0.3 - own["low"], rel=0.5)
 
@@ -193,9 +198,16 @@ def test_the_order_of_earlier_runs_does_not_shrink_the_ranges():
 def test_earlier_runs_at_other_constants_or_out_of_range_are_not_used():
     _, earlier, _ = calibrate(bowl, SQUARE | {"k": 1}, max_runs=6, initial_runs=6)
     narrow = plan({"a": (0, 0.5), "b": (0, 1), "k": 1}).optimiser(None, earlier)
-    assert narrow.summary(History(), None)["reused"] == np.sum(earlier.points[:, 0] <= 0.5) < 6
+    assert (
+        narrow.result(History(), None).to_data()["reused"]
+        == np.sum(earlier.points[:, 0] <= 0.5)
+        < 6
+    )
     earlier.blocks[0].constants["k"] = 2
-    assert plan(SQUARE | {"k": 1}).optimiser(None, earlier).summary(History(), None)["best"] is None
+    assert (
+        plan(SQUARE | {"k": 1}).optimiser(None, earlier).result(History(), None).to_data()["best"]
+        is None
+    )
 
 
 def test_too_many_inputs_are_refused_before_any_run():

@@ -23,7 +23,12 @@ def screened(intervals, block=None, **settings):
     indices = Indices(("y",), terms, np.nan_to_num((low + high) / 2), low, high)
     block = block or Block(np.full((2, 4), 0.1)).evaluated(np.array([[1.0], [2.0]]))
     history = History((block,), Layout((("y", None),)))
-    return plan(CUBE, **settings).optimiser((Estimate(indices), history)).summary(History(), None)
+    return (
+        plan(CUBE, **settings)
+        .optimiser((Estimate(indices), history))
+        .result(History(), None)
+        .to_data()
+    )
 
 
 TOTALS = {"total a": (0.8, 1), "total b": (0, 0.06), "total c": (0, 0.04), "total d": (0, 0.02)}

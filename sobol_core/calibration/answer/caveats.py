@@ -1,0 +1,84 @@
+"""A calibration's doubts, which are broken assumptions, and its other warnings.
+
+`stop` is None while it is running. Whatever needs the near-optimal set then waits.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sobol_core.calibration.answer.failing_edge import describe_search_failures
+from sobol_core.calibration.answer.findings import Findings
+from sobol_core.calibration.answer.ranges import range_warnings
+from sobol_core.calibration.problem.objectives import Fit, SquaresFit
+from sobol_core.loop.history import Stop, single_threaded
+
+# Under this, the kriging misses more of the objective's variance than it predicts.
+_POOR_Q2 = 0.5
+
+
+def find_doubts(found: Findings, stop: Stop | None) -> Iterator[str]:
+    yield from found.runs.objective.doubts
+    if stop is None or found.best is None:
+        return
+    if found.contradiction:
+        yield found.contradiction
+    if stop.by == "exhausted" or not (near := found.near_optimal):
+        return
+    if near.cutoff.misfit and stop.status != "converged":
+        # The cut-off then measures what the search has yet to gain, not the data's scatter.
+        yield near.cutoff.misfit
+    yield from near.doubts
+    # With residuals, another kriging carries the local search and the ranges.
+    if not isinstance(found.runs.objective, SquaresFit):
+        yield from _poor_kriging(found)
+
+
+def find_warnings(found: Findings, stop: Stop | None, in_doubt: bool) -> Iterator[str]:
+    runs, best, objective = found.runs, found.best, found.runs.objective
+    yield from found.selection.warnings
+    if runs.failed:
+        failures = f"{runs.failed} of {found.history.runs} runs failed."
+        if stop is not None:
+            with single_threaded():
+                failures = describe_search_failures(runs)
+        yield f"{failures} A run whose objective is not finite counts as failed."
+    if best and isinstance(objective, Fit):
+        unmatched = objective.table.unmatched(runs.source(best.run).layout)
+        if unmatched:
+            yield (
+                f"No output is named as the observed column(s) {', '.join(unmatched)}, which "
+                "are left out. Give observations.columns to match them, or to confirm this."
+            )
+    if stop is None:
+        return
+    if stop.status == "budget" and stop.reason:
+        yield stop.reason
+    if best is None:
+        yield "No run gave a finite objective, so there is no best point."
+        return
+    if (target := found.settings.target) is not None and best.loss > objective.sign * target:
+        yield f"The target of {target:g} was not reached."
+    if runs.succeeded.sum() > 2 and np.ptp(runs.losses[runs.succeeded]) == 0:
+        yield (
+            "Every run gave the same objective. The inputs may not reach the model: "
+            "check its templates and readers."
+        )
+    yield from _poor_kriging(found)
+    if near := found.near_optimal:
+        yield from near.cutoff.warnings
+        # With a doubt, a wide range or a value on a bound need not be the objective's doing.
+        if not in_doubt:
+            yield from range_warnings(found.ranges(near, in_doubt), stop.status == "converged")
+    elif found.can_fit:
+        yield "Too few runs succeeded to give near-optimal ranges."
+
+
+def _poor_kriging(found: Findings) -> Iterator[str]:
+    if found.settings.noisy or not found.validation or found.validation.q2 >= _POOR_Q2:
+        return
+    yield (
+        f"Kriging predicts the objective poorly (leave-one-out Q2 {found.validation.q2:.2f}), so a "
+        "better point may exist and the ranges are rough. Raise max_runs, or set noisy = true if "
+        "the model is stochastic."
+    )

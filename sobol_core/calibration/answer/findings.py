@@ -1,0 +1,78 @@
+"""What a search's runs show: the best run, the kriging's accuracy and the near-optimal set."""
+
+from functools import cached_property
+
+import numpy as np
+
+from sobol_core.calibration.answer.contradiction import screening_doubt
+from sobol_core.calibration.answer.near_optimal import NearOptimalSet, near_optimal_set
+from sobol_core.calibration.answer.ranges import input_ranges
+from sobol_core.calibration.screening.selection import InputSelection
+from sobol_core.calibration.search.ego import Ego
+from sobol_core.calibration.search.fitting import SPARE_RUNS, can_fit
+from sobol_core.calibration.search.state import SearchState
+from sobol_core.loop.history import History, generator, single_threaded
+from sobol_core.results.calibration import InputRange, SearchValidation
+
+
+class Findings:
+    """The expensive parts are worked out when they are first asked for."""
+
+    def __init__(self, ego: Ego, selection: InputSelection, history: History) -> None:
+        self.ego, self.selection, self.history = ego, selection, history
+        self.settings, self.runs, self.best = ego.settings, ego.runs(history), ego.best(history)
+        if self.best and self.runs.constants:
+            # All is told at the constants of the best round, which need not be the last.
+            reached = self.runs.source(self.best.run).constants
+            self.runs = ego.runs(history, {key: reached[key] for key in self.runs.constants})
+        self.can_fit = can_fit(self.runs.losses[self.runs.succeeded])
+
+    @cached_property
+    def states(self) -> list[SearchState]:
+        """For each of the search's own runs, that of its block."""
+        return [s for block in self.history.blocks for s in [SearchState.of(block)] * len(block)]
+
+    @cached_property
+    def start(self) -> int | None:
+        """The run at the user's guess and the study's own constants."""
+        runs, domain = self.runs, self.runs.domain
+        guesses = np.flatnonzero((runs.points == domain.start).all(axis=1) & runs.succeeded)
+        constants = domain.space.constants
+        return next((i for i in guesses.tolist() if runs.source(i).constants == constants), None)
+
+    @cached_property
+    def contradiction(self) -> str | None:
+        return screening_doubt(self.runs, self.selection, self.settings.threshold)
+
+    @cached_property
+    def validation(self) -> SearchValidation | None:
+        if self.best is None or not self.can_fit:
+            return None
+        posterior = self.ego.posterior(self.history, self.runs)
+        with single_threaded():
+            held_out = posterior.model.leave_one_out()
+        return SearchValidation(
+            observed=held_out.values,
+            predicted=held_out.values - held_out.residuals,
+            standardised=held_out.standardised,
+            q2=float(held_out.q2),
+            scale=posterior.warp.scale,
+        )
+
+    @cached_property
+    def near_optimal(self) -> NearOptimalSet | None:
+        runs, domain = self.runs, self.runs.domain
+        if self.best is None or not self.can_fit:
+            return None
+        if domain.grid is None and runs.succeeded.sum() < domain.dimension + SPARE_RUNS:
+            return None
+        posterior, rng = self.ego.posterior(self.history, runs), generator(self.ego.seed, "ranges")
+        with single_threaded():
+            return near_optimal_set(runs, posterior, self.best, self.settings, rng)
+
+    def ranges(self, near: NearOptimalSet, in_doubt: bool) -> list[InputRange]:
+        runs, points = self.runs, near.points
+        if self.contradiction:
+            # The fixed inputs matter, so runs that did as well at other values of them count too.
+            points = np.concatenate([points, runs.points[runs.losses <= near.cutoff.loss]])
+        return input_ranges(runs.domain, runs.points[near.good[0]], points, in_doubt)

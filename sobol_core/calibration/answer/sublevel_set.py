@@ -1,0 +1,105 @@
+"""Sampling the points at which the kriging's mean is under a level."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from sobol_core.arrays import Booleans, Floats
+from sobol_core.calibration.problem.domain import Domain
+from sobol_core.calibration.search.candidates import Scores, candidates, climb
+from sobol_core.calibration.search.posterior import LossPosterior
+from sobol_core.calibration.search.viability import Viability
+
+# Several for each of the 20 or so inputs that the method is meant for, so that their differences
+# span every direction of a valley.
+_WALKERS = 128
+# The walk need not mix: it only brings walkers near the ends, to which SLSQP then pushes them.
+_STEPS = 40
+# The lowest candidates from which to look for separate islands, at one climb each.
+_DESCENTS = 24
+
+
+@dataclass(frozen=True, eq=False)
+class SublevelSet:
+    """Where the posterior's mean is at most `level`, in its own scale, and runs should succeed."""
+
+    domain: Domain
+    posterior: LossPosterior
+    level: float
+    viability: Viability | None
+
+    def descend(self, start: Floats) -> Floats:
+        """The bottom of the predicted basin that holds `start`, whether or not runs fail there."""
+        return climb(self._depth, self.domain, self.domain.box, start[None], np.array([0.1]))[0]
+
+    def members(self, seeds: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """A sample of the set, and further members that reach each input's extremes.
+
+        `seeds` are known to belong. Descents from elsewhere find the set's other islands.
+        """
+        domain = self.domain
+        found = candidates(domain, domain.box, seeds, rng)
+        if domain.smooth.any():
+            spread = found[: len(found) // 2]
+            starts = spread[np.argsort(self.posterior.predict(spread).mean)[:_DESCENTS]]
+            found = np.vstack([found, *map(self.descend, starts)])
+        found = np.concatenate([seeds, found[self.holds(found)]])
+        walkers = found[np.linspace(0, len(found) - 1, _WALKERS).astype(int)]
+        visited = [found]
+        for _ in range(_STEPS):
+            walkers = self._walk(walkers, rng)
+            visited.append(walkers)
+        members = np.concatenate(visited)
+        extremes = [
+            self._push(members[np.argmax(sign * members[:, column])], column, sign)
+            for column in np.flatnonzero(domain.smooth).tolist()
+            for sign in (-1, 1)
+        ]
+        return np.unique(np.concatenate(visited[-11::10]), axis=0), np.vstack([members, *extremes])
+
+    def holds(self, points: Floats, allowance: Floats | float = 0.0) -> Booleans:
+        inside = self.posterior.predict(points).mean <= self.level + allowance
+        if self.viability is None:
+            return inside
+        return inside & (self.viability.score(points)[0] > 0)
+
+    def _depth(self, points: Floats, gradients: bool) -> Scores:
+        at = self.posterior.predict(points, gradients)
+        return -at.mean, None if at.mean_slopes is None else -at.mean_slopes
+
+    def _walk(self, walkers: Floats, rng: np.random.Generator) -> Floats:
+        """Steps along differences between walkers follow a valley; steps in one input open it."""
+        count, size = walkers.shape
+        sizes = 10 ** rng.uniform(-1.5, 0, (count, 1))
+        along = sizes * (walkers[rng.permutation(count)] - walkers[rng.permutation(count)])
+        across = 10 ** rng.uniform(-4, 0, (count, 1)) * rng.standard_normal((count, size))
+        across = np.where(self.domain.smooth, across, rng.uniform(-1, 1, (count, size)))
+        across *= np.arange(size) == rng.integers(size, size=(count, 1))
+        moved = walkers + np.where(rng.random((count, 1)) < 0.6, along, across)
+        inside = ((moved >= 0) & (moved <= 1)).all(axis=1)
+        moved = self.domain.snap(moved)
+        return np.where((inside & self.holds(moved))[:, None], moved, walkers)
+
+    def _push(self, member: Floats, column: int, sign: int) -> Floats:
+        """Members on the way from this one to the set's end in one input."""
+        direction = -sign * (np.arange(len(member)) == column)
+        smooth = self.domain.smooth
+
+        end = optimize.minimize(
+            lambda x: direction @ x,
+            member,
+            jac=lambda x: direction.astype(float),
+            method="SLSQP",
+            bounds=optimize.Bounds(np.where(smooth, 0, member), np.where(smooth, 1, member)),
+            constraints={
+                "type": "ineq",
+                "fun": lambda x: self.level + self._depth(x[None], False)[0],
+                "jac": lambda x: self._depth(x[None], True)[1],
+            },
+            options={"maxiter": 40},
+        ).x
+        # SLSQP may end just outside the set, so points short of its end are tried too.
+        shares = 1 - np.array([0, 1e-3, 0.01, 0.03, 0.1, 0.3, 0.6])[:, None]
+        path = self.domain.snap(member + shares * np.nan_to_num(end - member))
+        return path[self.holds(path)]
