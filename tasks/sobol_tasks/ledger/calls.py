@@ -24,7 +24,7 @@ def begin_call(ledger: Ledger, study: str, plan: CallPlan) -> int:
     versions = {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}
     with ledger.transaction():
         # As data, since the order of keys may differ between releases.
-        if ledger.data("SELECT plan FROM calls ORDER BY id DESC") != json.loads(json.dumps(plan)):
+        if latest_plan(ledger) != json.loads(json.dumps(plan)):
             ledger.write("DELETE FROM current")
         return ledger.write(
             "INSERT INTO calls (started, study, plan, versions) VALUES (?, ?, ?, ?)",
@@ -37,9 +37,12 @@ def fail_call(ledger: Ledger, call: int, error: str) -> None:
     ledger.write("UPDATE calls SET error = ? WHERE id = ?", error, call)
 
 
+def latest_plan(ledger: Ledger) -> CallPlan | None:
+    return ledger.data("SELECT plan FROM calls ORDER BY id DESC LIMIT 1")
+
+
 def latest_call(ledger: Ledger) -> Call:
-    calls = all_calls(ledger)
-    if not calls:
+    if not (calls := all_calls(ledger)):
         raise InputError(
             "this campaign has not begun; start it with `sobol run`.", file=ledger.folder
         )

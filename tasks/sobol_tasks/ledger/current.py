@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.outputs import Layout
 from sobol_tasks.ledger.database import Ledger
+from sobol_tasks.ledger.summaries import StoredSummary
 from sobol_tasks.models.messages import as_lengths
 
 _ANALYSES = "current JOIN analyses ON id = analysis"
@@ -20,7 +21,7 @@ class StoredSurrogate(NamedTuple):
     layout: Layout
 
 
-def current_summaries(ledger: Ledger) -> dict[tuple[str, str], Any]:
+def current_summaries(ledger: Ledger) -> dict[tuple[str, str], StoredSummary | None]:
     """By case and stage; None for an analysis that has concluded nothing yet."""
     rows = ledger.rows(f"SELECT case_name, current.stage, summary FROM {_ANALYSES}")
     return {(case, stage): ledger.parse(summary) for case, stage, summary in rows}

@@ -6,6 +6,7 @@ from typing import Any
 
 from sobol_core.calibration.problem.settings import CalibrationSettings
 from sobol_tasks.ledger.blocks import identity_digest
+from sobol_tasks.ledger.calls import latest_plan
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.plan import CallPlan
 from sobol_tasks.ledger.summaries import Finish, finish_of, stop_of, with_finish
@@ -25,7 +26,8 @@ def deciding_settings(plan: CallPlan, case: str, stage: str) -> dict[str, Any]:
 
 def record_earlier_finishes(ledger: Ledger) -> None:
     """For stages that finished with no such record, take the settings of the latest call."""
-    plan = ledger.data("SELECT plan FROM calls ORDER BY id DESC LIMIT 1")
+    if not (plan := latest_plan(ledger)):
+        return
     for case, stage, analysis, text in ledger.rows(
         "SELECT case_name, current.stage, id, summary FROM current JOIN analyses ON id = analysis"
     ):

@@ -13,6 +13,7 @@ from sobol_core.failures.codes import is_code
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.outputs import Layout
 from sobol_tasks.files.templates import InputValue
+from sobol_tasks.ledger.calls import latest_plan
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.keys import DOUBLE, InputShape
 from sobol_tasks.ledger.runs import CURRENT, Origin
@@ -108,8 +109,8 @@ def read_groups(ledger: Ledger, facts: str, condition: str, *parameters: Any) ->
             raise ledger.damaged("a run does not match its checksum")
         grouped[row[:3]].append(row[4:])
     shapes, groups = ledger.shapes(), []
-    plan = ledger.data("SELECT plan FROM calls ORDER BY id DESC LIMIT 1") or {"models": []}
-    codes = {level: model.get("missing", ()) for level, model in enumerate(plan["models"])}
+    plan = latest_plan(ledger)
+    codes = dict(enumerate(model.get("missing", []) for model in plan["models"])) if plan else {}
     for (shape, output_shape, level), rows in grouped.items():
         keys, inputs, outputs, *others = zip(*rows, strict=True)
         layout = Layout(as_lengths(shapes[output_shape]))

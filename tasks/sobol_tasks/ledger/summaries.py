@@ -1,11 +1,10 @@
 """A stage's stored summary, with the record of how it finished."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NotRequired, TypedDict
 
 from sobol_core.loop.history import Shortfall, Stop, Success
 
-_FINISH = "finish"
 # Format 1 began without `stopped_by`. These words of its `reason` stand for it.
 _EARLIER_REASONS: dict[str, Success | Shortfall] = {
     "Screening has decided": "screening",
@@ -15,6 +14,20 @@ _EARLIER_REASONS: dict[str, Success | Shortfall] = {
     "Only the noise": "noise",
     "The budget ended": "budget",
 }
+
+
+class StoredSummary(TypedDict):
+    """A `StageResult` as JSON, of this release or an earlier one: the keys that the ledger reads.
+
+    `finish` is `[[by, reason], settings, failed]`, and is never published.
+    """
+
+    status: str
+    warnings: list[str]
+    reason: NotRequired[str]
+    stopped_by: NotRequired[Any]
+    doubts: NotRequired[list[str]]
+    finish: NotRequired[list[Any]]
 
 
 class Finish(NamedTuple):
@@ -28,29 +41,28 @@ class Finish(NamedTuple):
     failed: int | None = None
 
 
-def with_finish(summary: Mapping[str, Any], finish: Finish) -> dict[str, Any]:
+def with_finish(summary: Mapping[str, object], finish: Finish) -> dict[str, object]:
     stop = [finish.stop.by, finish.stop.reason]
-    return {**summary, _FINISH: [stop, finish.settings, finish.failed]}
+    return {**summary, "finish": [stop, finish.settings, finish.failed]}
 
 
-def finish_of(summary: Mapping[str, Any] | None) -> Finish | None:
-    if not summary or _FINISH not in summary:
+def finish_of(summary: StoredSummary | None) -> Finish | None:
+    if not summary or "finish" not in summary:
         return None
-    stop, settings, failed = summary[_FINISH]
+    stop, settings, failed = summary["finish"]
     return Finish(Stop(*stop), settings, failed)
 
 
-def published(summary: Mapping[str, Any]) -> dict[str, Any]:
+def published(summary: StoredSummary) -> StoredSummary:
     """As the results hold it, with `stopped_by` and `doubts` whoever stored it."""
-    shown = {key: value for key, value in summary.items() if key != _FINISH}
-    if "stopped_by" not in shown:
-        stop = stop_of(summary)
-        shown["stopped_by"] = stop and stop.by
+    shown, stop = summary.copy(), stop_of(summary)
+    shown.pop("finish", None)
+    shown.setdefault("stopped_by", stop.by if stop else None)
     shown.setdefault("doubts", [])
     return shown
 
 
-def stop_of(summary: Mapping[str, Any]) -> Stop | None:
+def stop_of(summary: StoredSummary) -> Stop | None:
     if summary["status"] not in ("converged", "budget"):
         return None
     reason = summary.get("reason", "")
