@@ -65,7 +65,7 @@ def _analyse(
 ) -> dict[str, Any]:
     method: Any = build_method(parse_settings({"tolerance": 0, **settings}), function.space, 0)
     if fields:
-        method.fields = fields
+        method.fitter.fields = fields
     estimate = method.estimate(_history(function, points))
     return summarise(method.settings, estimate, len(points), None)
 

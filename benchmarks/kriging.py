@@ -49,7 +49,7 @@ def on_design(
 ) -> Estimate:
     """A method's answer from unit points, or that many of its own, without the earlier steps."""
     method: Any = build_method(parse_settings({"method": "gp", **settings}), space, seed)
-    unit = method.unit_points(0, design) if isinstance(design, int) else design
+    unit = method.question.unit_points(0, design) if isinstance(design, int) else design
     history = MemoryDriver([model], space).evaluate(History(), Block(space.from_unit(unit)))
     return method.estimate(history)
 

@@ -61,8 +61,8 @@ def analyse_runs(
     method = build_method(parsed, space, seed)
     assert isinstance(method, SurrogateMethod)
     points, values, doubts = _as_sample(space, points, values, seed, stated)
-    if len(points) > method.most_runs:
-        warnings.append(f"Only {method.most_runs:,} runs were used, chosen at random.")
+    if len(points) > method.question.most_runs:
+        warnings.append(f"Only {method.question.most_runs:,} runs were used, chosen at random.")
     history = History((Block(points).evaluated(values),), layout)
 
     estimate = method.estimate(history)

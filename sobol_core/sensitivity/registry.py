@@ -17,7 +17,7 @@ METHODS = {
     "morris": "sobol_core.sensitivity.model_free.morris:Morris",
     "gp": "sobol_core.sensitivity.surrogate.gp:GaussianProcess",
     "cokriging": "sobol_core.sensitivity.surrogate.cokriging:Cokriging",
-    "pce": "sobol_core.sensitivity.surrogate.pce:PolynomialChaos",
+    "pce": "sobol_core.sensitivity.surrogate.pce:Pce",
     "kl": "sobol_core.sensitivity.surrogate.kl:KarhunenLoeve",
 }
 

@@ -98,11 +98,11 @@ class _Runs:
 
 
 class Selector:
-    """For independent inputs. Only chaos gives Shapley effects, hence `chaos_only`."""
+    """For independent inputs. Only chaos gives Shapley effects, hence `expansion_only`."""
 
-    def __init__(self, space: InputSpace, chaos_only: bool = False) -> None:
+    def __init__(self, space: InputSpace, expansion_only: bool = False) -> None:
         self.space, self.coordinates = space, Coordinates(space)
-        self.kernels = () if chaos_only or space.dimension > _MOST_KRIGED_INPUTS else _KERNELS
+        self.kernels = () if expansion_only or space.dimension > _MOST_KRIGED_INPUTS else _KERNELS
 
     def select(self, points: Floats, targets: Floats, warm_start: Any = None) -> Selected:
         """The warm start holds each kernel's hyperparameters, and when each loser is next due."""

@@ -1,45 +1,67 @@
 """Co-kriging of a model and its cheaper stand-ins (Le Gratiet et al., section 5).
 
 Every level runs the start of one Sobol' sequence, a cheaper level at least as much of it as a
-dearer one, so the designs are nested.
+more expensive one, so the designs are nested.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import compress, zip_longest
-from typing import Any, Self, cast
+from functools import partial
+from itertools import compress
+from typing import Any, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, JsonValue, model_validator
 
 from sobol_core.arrays import Booleans, Floats, Integers, plain
 from sobol_core.errors import InputError
-from sobol_core.estimators.forecast import PowerLaw
 from sobol_core.failures.description import describe_failures
-from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import Block, History, Stop
 from sobol_core.loop.outputs import AGGREGATE, Layout
-from sobol_core.results.indices import Estimate, Indices
-from sobol_core.sensitivity.base import MAX_RUNS
+from sobol_core.results.indices import Estimate
+from sobol_core.sensitivity.base import COST_ROUNDING
 from sobol_core.sensitivity.rounding import varying_columns
-from sobol_core.sensitivity.surrogate.parts.kriging import KrigingMethod, KrigingSettings
+from sobol_core.sensitivity.surrogate.parts.design import (
+    Progress,
+    runs_needed,
+)
+from sobol_core.sensitivity.surrogate.parts.drawn_interval import (
+    check_draws,
+    drawn_interval,
+    sampling_limit,
+)
+from sobol_core.sensitivity.surrogate.parts.fitted_runs import FittedRuns, UsableRuns
+from sobol_core.sensitivity.surrogate.parts.interval import (
+    chosen_interval,
+)
+from sobol_core.sensitivity.surrogate.parts.kriging import KrigingFitter, KrigingSettings
+from sobol_core.sensitivity.surrogate.parts.method import (
+    LARGEST_FIT,
+    Composition,
+    SurrogateMethod,
+)
+from sobol_core.sensitivity.surrogate.parts.question import (
+    Question,
+)
+from sobol_core.sensitivity.surrogate.parts.state import DesignState
 from sobol_core.surrogates.common.reduced import (
     OutputBasis,
     reduce_outputs,
 )
 from sobol_core.surrogates.kriging.basis import Hyperparameters
 from sobol_core.surrogates.kriging.levels import Level, fit_level
-from sobol_core.surrogates.kriging.realisations import Realisations
-from sobol_core.surrogates.stored import ReducedSurrogate
-from sobol_core.surrogates.validation.cross_validated import split_folds
 from sobol_core.surrogates.validation.output_fit import OutputFit
 
-MOST_RUNS_PER_LEVEL = 2000
+# With fewer runs a level has nothing to fit.
 _FEWEST_RUNS = 4
-_ROUNDING = 1e-9
-_FIRST_RUNS, _FIRST_RATIO = (16, 64), 4
-_GROWTH, _CHEAP_GROWTH = 1.25, 1.6
+# By default the model's first design has two runs an input, within these limits.
+_FIRST_RUNS = (16, 64)
+# That of each cheaper level is up to this many times as large as the one before.
+_FIRST_RATIO = 4
+# The model's own runs are expensive, so they grow by short steps.
+_GROWTH = 1.25
+# Those of a cheaper level grow by longer ones, which saves fits.
+_CHEAP_GROWTH = 1.6
 # However cheap a level is, fitting more runs of it is not: it rests while its error is this small.
 _NEGLIGIBLE_ERROR = 0.02
 # When runs fail, too few may be left to test the fit, and no cheaper run makes up for that.
@@ -56,124 +78,89 @@ class CokrigingSettings(KrigingSettings):
 
     @model_validator(mode="after")
     def _check_first_runs(self) -> Self:
-        sizes = [_FEWEST_RUNS, *(self.first_runs or ()), MOST_RUNS_PER_LEVEL]
+        sizes = [_FEWEST_RUNS, *(self.first_runs or ()), LARGEST_FIT]
         if sizes != sorted(sizes):
             raise InputError(
-                f"give sizes from {_FEWEST_RUNS} to {MOST_RUNS_PER_LEVEL}, the model's first and "
+                f"give sizes from {_FEWEST_RUNS} to {LARGEST_FIT}, the model's first and "
                 "none smaller than the one before.",
                 "first_runs",
             )
         return self
 
 
-@dataclass(frozen=True, eq=False)
-class _LevelHistory(History):
-    """One level's runs with its fits: what the code for a single level works on."""
-
-    level: int = 0
-    fits: Sequence[OutputFit] = ()
+LevelRuns = FittedRuns[CokrigingSettings, Level]
+LevelProgress = Progress[CokrigingSettings, Level]
 
 
-class Cokriging(KrigingMethod[CokrigingSettings]):
+class Cokriging(SurrogateMethod[CokrigingSettings, Level]):
+    """Its fitted runs are the model's own, and lead through `cheaper` to each other level's."""
+
     settings_class = CokrigingSettings
-    largest_fit = MOST_RUNS_PER_LEVEL
+    fitter: "LevelFitter"
 
-    def __init__(
-        self,
-        settings: CokrigingSettings,
-        space: InputSpace,
-        seed: int,
-        costs: Sequence[float] = (1.0,),
-    ) -> None:
-        super().__init__(settings, space, seed, costs)
-        if len(costs) < 2:
-            raise InputError(
-                '"cokriging" needs a cheaper model; add one under [[levels]], or use "gp".',
-                "method",
-            )
-        if settings.first_runs is not None and len(settings.first_runs) != len(costs):
-            raise InputError(f"give {len(costs)} sizes, one for each level.", "first_runs")
-        self.first_runs = settings.first_runs or self._default_first_runs()
-        if (cost := float(np.dot(self.first_runs, costs))) > settings.max_runs + _ROUNDING:
-            raise InputError(
-                f"the first designs of {list(self.first_runs)} runs cost as much as "
-                f"{math.ceil(cost)} runs of the model; raise max_runs from {settings.max_runs}.",
-                "max_runs",
-            )
-
-    def fit(
-        self,
-        points: Floats,
-        targets: Floats,
-        warm_start: Any,
-        places: Integers | None = None,
-        cheaper: Level | None = None,
-    ) -> Level:
-        scaled = self.scaling.scale(points)
-        return fit_level(
-            self.scaling,
-            scaled,
-            targets,
-            np.arange(len(points)) if places is None else places,
-            cheaper,
-            self.template(scaled),
-            noise=self.settings.nugget,
-            restricted=self.settings.likelihood == "reml",
-            start=Hyperparameters.from_data(warm_start) if warm_start else None,
-        )
-
-    def fits(self, history: History) -> list[OutputFit]:
-        level = history if isinstance(history, _LevelHistory) else self._levels(history)[0]
-        return list(level.fits)
-
-    def realisations(
-        self, history: History, number: int, rng: np.random.Generator
-    ) -> list[Realisations]:
-        level = cast(Level, self.fits(history)[number].fit)
-        return [level.realise(self.settings.realisations, rng)]
+    def compose(
+        self, question: Question[CokrigingSettings]
+    ) -> Composition[CokrigingSettings, Level]:
+        fitter = LevelFitter(question)
+        check_draws(question)
+        design = NestedDesign(question, _first_runs(question))
+        return design, fitter, partial(chosen_interval, own=level_interval)
 
     def has_enough_runs(self, history: History) -> bool:
         """The cheaper levels' first designs come first: they are what the user asked for."""
-        return all(self._counts(history))
+        return all(_counts(self.question, history))
 
-    def next_block(self, history: History) -> Block | Stop:
-        counts, budget = self._counts(history), self.remaining(history) + _ROUNDING
-        if 0 in counts:
-            level = counts.index(0)
-            affordable = int(budget / self.costs[level])
-            return self._block(history, level, min(self.first_runs[level], affordable))
-        if stop := self.sampling_limit(history):
-            return stop
-        for level in self._by_gain(history, counts):
-            growth = _CHEAP_GROWTH if level else _GROWTH
-            # A level's new points are owed to every cheaper level that does not have them yet.
-            for size in range(min(math.ceil(growth * counts[level]), self.largest_fit), 0, -1):
-                owed = np.maximum(size - np.array(counts[level:]), 0)
-                if owed[0] and owed @ self.costs[level:] <= budget:
-                    cheapest = int(np.flatnonzero(owed)[-1])
-                    return self._block(history, level + cheapest, int(owed[cheapest]))
-        if counts[0] < self.largest_fit:
-            return Stop("budget")
-        return Stop(
-            "limit",
-            f"Co-kriging learns from at most {self.largest_fit:,} runs of a level. "
-            'Use method = "auto" or "saltelli" to go on.',
-        )
+    def model_runs(self, history: History) -> History:
+        """Only the model's own runs decide what is constant, and which region has no indices."""
+        return history.memo((self, "model runs"), lambda: history.at_level(0))
+
+    def fit_runs(self, history: History) -> LevelRuns:
+        """From the cheapest level up, leaving out those that have nothing to fit."""
+        question, model = self.question, self.model_runs(history)
+        varying = varying_columns(model)
+        levels = {0: model} | {
+            level: own
+            for level in range(1, len(self.costs))
+            if (own := history.at_level(level)).blocks
+            and own.succeeded.sum() >= _FEWEST_RUNS
+            and varying_columns(own)[varying].any()
+        }
+        runs = {level: UsableRuns.of(question, own) for level, own in levels.items()}
+        shared = _shared_bases([own.outputs for own in runs.values()], history.layout, varying)
+        bases = dict(zip(levels, zip(*shared, strict=True), strict=True))
+        ran = {level: self.part_that_ran(own) for level, own in levels.items()}
+        # A cheaper level's many runs place the edge better, if it is the model's own edge too.
+        for rule in filter(None, list(ran.values())[1:] if ran[0] else ()):
+            if np.array_equal(rule.region.clear(model.points) > 0.5, model.succeeded):
+                ran[0] = rule
+        warm = DesignState.of(history.blocks[-1]).warm or {}
+
+        def fit_from(level: int, *cheaper_levels: int) -> LevelRuns:
+            cheaper = fit_from(*cheaper_levels) if cheaper_levels else None
+            (points, outputs, position), fits = runs[level], []
+            for number, basis in enumerate(bases[level]):
+                targets, start = basis.scores(outputs), warm.get(f"{level}/{basis.key}")
+                below = cheaper.fits[number].model if cheaper else None
+                fit = self.fitter.fit(points, targets, start, position, below)
+                tuned, wanted = self.fitter.tuned(fit), question.wanted
+                fits.append(OutputFit(basis, fit, points, targets, wanted, tuned, ran[level]))
+            own = levels[level]
+            return FittedRuns(question, own, self.region(own), runs[level], fits, cheaper)
+
+        return fit_from(*levels)
 
     def compute(self, history: History) -> Estimate:
-        if not (levels := self._levels(history)):
-            return Estimate(Indices.empty())
-        estimate, counts = super().compute(levels[0]), self._counts(history)
+        estimate, levels = super().compute(history), _by_level(self.fitted(history))
+        counts = _counts(self.question, history)
         described = [
-            {"level": level, "runs": count, "cost": count * cost}
-            for level, (count, cost) in enumerate(zip(counts, self.costs, strict=True))
+            {"level": level, "runs": count, "cost": count * self.costs[level]}
+            | (self._describe(level, levels[level]) if level in levels else {})
+            for level, count in enumerate(counts)
         ]
-        for level, cheaper in zip_longest(levels, levels[1:]):
-            described[level.level] |= self._describe_level(level, cheaper)
         warnings = [
-            f"Level {number} is left out: too few of its runs succeeded, or they are all alike."
-            for number, count in enumerate(counts)
-            if count and all(level.level != number for level in levels)
+            f"Level {level} is left out: too few of its runs succeeded, or they are all alike."
+            for level, count in enumerate(counts)
+            if count and level not in levels
         ]
         warnings += [
             f"On level {level}, {describe_failures(self.space, runs.points, runs.succeeded)}"
@@ -183,145 +170,155 @@ class Cokriging(KrigingMethod[CokrigingSettings]):
         return replace(
             estimate,
             warnings=(*estimate.warnings, *warnings),
-            runs_needed=self._cost_needed(history, estimate.indices.widest),
-            details={**estimate.details, "levels": plain(described)},
+            runs_needed=runs_needed(self.question, history, estimate.indices.widest),
+            details={**estimate.details, "levels": described},
         )
 
-    def fit_surrogate(self, history: History) -> ReducedSurrogate | None:  # type: ignore[override]
-        levels = self._levels(history)
-        return super().fit_surrogate(levels[0]) if levels else None
-
-    def diagnose(self, history: History) -> dict[str, Any]:
-        levels = self._levels(history)
-        return super().diagnose(levels[0]) if levels else {}
-
-    def model_runs(self, history: History) -> History:
-        """Only the model's own runs decide what is constant, and which region has no indices."""
-        return history.memo((self, "model runs"), lambda: history.at_level(0))
-
-    def _default_first_runs(self) -> tuple[int, ...]:
-        """A few runs for each input; on each cheaper level more, as far as its cost allows."""
-        ratios = [1.0]
-        for cost in self.costs[1:]:
-            ratios.append(float(np.clip(0.5 / cost, ratios[-1], _FIRST_RATIO * ratios[-1])))
-        wanted = np.clip(2 * self.space.dimension + 4, *_FIRST_RUNS)
-        affordable = int(self.settings.max_runs / np.dot(ratios, self.costs))
-        runs = max(min(wanted, affordable), _FEWEST_RUNS)
-        return tuple(min(int(runs * ratio), self.largest_fit) for ratio in ratios)
-
-    def _counts(self, history: History) -> list[int]:
-        return [history.at_level(level).runs for level in range(len(self.costs))]
-
-    def _block(self, history: History, level: int, count: int) -> Block:
-        state: dict[str, Any] = {}
-        if history.blocks and (levels := self._levels(history)):
-            state["widest"] = self.estimate(history).indices.widest
-            state["warm"] = {
-                _key(each.level, fit.basis): fit.fit.warm_start
-                for each in levels
-                for fit in each.fits
-            }
-        start = self._counts(history)[level]
-        return Block(self.space.from_unit(self.unit_points(start, start + count)), state, level)
-
-    def _by_gain(self, history: History, counts: list[int]) -> list[int]:
-        """The levels worth a run, first the one that narrows the intervals most for its cost.
-
-        A squared width goes as the mean squared error over the model's own runs, and a level's
-        part of that error is taken to fall as one over its runs.
-        """
-        if not (levels := self._levels(history)):
-            return [0]
-        succeeded = levels[0].succeeded
-        if not succeeded.all() and succeeded.sum() < _FEWEST_SUCCESSES:
-            return [0]
-        errors = max((cast(Level, fit.fit).errors() for fit in levels[0].fits), key=np.sum)
-        shares = errors / max(errors.sum(), np.finfo(float).tiny)
-        gains = {
-            each.level: (share + (each.level == 0)) / (counts[each.level] * self.costs[each.level])
-            for each, share in zip(levels, shares, strict=True)
-            if each.level == 0 or share > _NEGLIGIBLE_ERROR
-        }
-        return sorted(gains, key=lambda level: -gains[level])
-
-    def _levels(self, history: History) -> list[_LevelHistory]:
-        """The levels that have something to fit, the model first; none if the model has not."""
-        return history.memo((self, "levels"), lambda: self._fit_levels(history))
-
-    def _fit_levels(self, history: History) -> list[_LevelHistory]:
-        histories = {level: history.at_level(level) for level in range(len(self.costs))}
-        if not (varying := varying_columns(histories[0])).any():
-            return []
-        runs = {
-            level: self.runs(own)
-            for level, own in histories.items()
-            if level == 0
-            or (
-                own.blocks
-                and own.succeeded.sum() >= _FEWEST_RUNS
-                and varying_columns(own)[varying].any()
-            )
-        }
-        warm = history.blocks[-1].state.get("warm", {})
-        ran = {level: self.part_that_ran(histories[level]) for level in runs}
-        # A cheaper level's many runs place the edge better, if it is the model's own edge too.
-        model = histories[0]
-        for rule in filter(None, list(ran.values())[1:] if ran[0] else ()):
-            if np.array_equal(rule.region.clear(model.points) > 0.5, model.succeeded):
-                ran[0] = rule
-        fits: dict[int, list[OutputFit]] = {level: [] for level in runs}
-        for bases in _shared_bases([own.outputs for own in runs.values()], history.layout, varying):
-            fit = None
-            for (level, own), basis in reversed(list(zip(runs.items(), bases, strict=True))):
-                targets, folds = basis.scores(own.outputs), split_folds(np.arange(len(own.points)))
-                fit = self.fit(own.points, targets, warm.get(_key(level, basis)), own.position, fit)
-                fits[level].append(
-                    OutputFit(
-                        basis,
-                        fit,
-                        own.points,
-                        targets,
-                        folds,
-                        self.wanted,
-                        self.tuned(fit),
-                        ran[level],
-                    )
-                )
-        return [_LevelHistory(histories[k].blocks, history.layout, k, fits[k]) for k in runs]
-
-    def _describe_level(
-        self, level: _LevelHistory, cheaper: _LevelHistory | None
-    ) -> dict[str, Any]:
-        described: dict[str, Any] = {"unexplained": self.unexplained(level)}
-        names = level.layout.columns
-        if cheaper:
+    def _describe(self, level: int, fitted: LevelRuns) -> dict[str, JsonValue]:
+        described: dict[str, object] = {"unexplained": fitted.unexplained}
+        names = fitted.history.layout.columns
+        if fitted.cheaper:
             # Several columns have a rho for each component, which would tell a user nothing.
             described["rho"] = {
-                names[own.basis.columns[0]]: (
-                    cast(Level, own.fit).rho * own.basis.scale / below.basis.scale
-                ).item()
-                for own, below in zip(level.fits, cheaper.fits, strict=True)
+                names[own.basis.columns[0]]: (own.model.rho * own.basis.scale / low.basis.scale)[0]
+                for own, low in zip(fitted.fits, fitted.cheaper.fits, strict=True)
                 if len(own.basis.columns) == 1
             }
-        if level.level:
-            varying = compress(names, varying_columns(level))
-            shown = {*self.shown(level)}.intersection(varying) | {AGGREGATE}
-            records = self.intervals(level).records()
+        if level:
+            varying = compress(names, varying_columns(fitted.history))
+            shown = {*fitted.shown}.intersection(varying) | {AGGREGATE}
+            records = self.interval(fitted).indices.records()
             described["indices"] = [row for row in records if row["output"] in shown]
-        return described
+        return plain(described)
 
-    def _cost_needed(self, history: History, widest: float) -> int | None:
-        """The forecast, in the budget's own unit."""
-        if self.settings.tolerance == 0 or not math.isfinite(widest):
-            return None
-        spent = np.cumsum([len(block) * self.costs[block.level] for block in history.blocks])
-        # A block holds the width that was reached before it.
-        widths = [block.state.get("widest") for block in history.blocks[1:]] + [max(widest, 1e-12)]
-        steps = [(cost, width) for cost, width in zip(spent, widths, strict=True) if width]
-        target = PowerLaw.through(steps[len(self.costs) - 1 :] or steps[-1:])
-        return max(
-            0, math.ceil(min(target.runs_for(self.settings.tolerance), MAX_RUNS) - spent[-1])
+
+class LevelFitter(KrigingFitter[CokrigingSettings, Level]):
+    def fit(
+        self,
+        points: Floats,
+        targets: Floats,
+        warm_start: Any,
+        places: Integers | None = None,
+        cheaper: Level | None = None,
+    ) -> Level:
+        """`places` numbers the runs, alike on this level and on the `cheaper` one."""
+        settings, scaled = self.question.settings, self.scaling.scale(points)
+        return fit_level(
+            self.scaling,
+            scaled,
+            targets,
+            np.arange(len(points)) if places is None else places,
+            cheaper,
+            self.template(scaled),
+            noise=settings.nugget,
+            restricted=settings.likelihood == "reml",
+            start=Hyperparameters.from_data(warm_start) if warm_start else None,
         )
+
+
+@dataclass(frozen=True)
+class NestedDesign:
+    """`first_runs` on each level, and then more on the level that pays best."""
+
+    question: Question[CokrigingSettings]
+    first_runs: tuple[int, ...]
+
+    def next_block(self, progress: LevelProgress) -> Block | Stop:
+        counts, costs = _counts(self.question, progress.history), self.question.costs
+        budget = progress.remaining + COST_ROUNDING
+        if 0 in counts:
+            level = counts.index(0)
+            affordable = int(budget / costs[level])
+            return self._block(progress, level, min(self.first_runs[level], affordable))
+        if stop := sampling_limit(self.question.settings, progress.estimate):
+            return stop
+        for level in _by_gain(progress.fitted) if progress.fitted else [0]:
+            growth = _CHEAP_GROWTH if level else _GROWTH
+            # A level's new points are owed to every cheaper level that does not have them yet.
+            for size in range(min(math.ceil(growth * counts[level]), LARGEST_FIT), 0, -1):
+                owed = np.maximum(size - np.array(counts[level:]), 0)
+                if owed[0] and owed @ costs[level:] <= budget:
+                    cheapest = int(np.flatnonzero(owed)[-1])
+                    return self._block(progress, level + cheapest, int(owed[cheapest]))
+        if counts[0] < LARGEST_FIT:
+            return Stop("budget")
+        return Stop(
+            "limit",
+            f"Co-kriging learns from at most {LARGEST_FIT:,} runs of a level. "
+            'Use method = "auto" or "saltelli" to go on.',
+        )
+
+    def _block(self, progress: LevelProgress, level: int, count: int) -> Block:
+        state = DesignState()
+        if progress.fitted:
+            warm = {
+                f"{number}/{fit.basis.key}": fit.model.warm_start
+                for number, fitted in _by_level(progress.fitted).items()
+                for fit in fitted.fits
+            }
+            state = DesignState(progress.estimate.indices.widest, warm)
+        start = progress.history.at_level(level).runs
+        unit = self.question.unit_points(start, start + count)
+        return Block(self.question.space.from_unit(unit), state.stored(), level)
+
+
+def level_interval(fitted: LevelRuns) -> Estimate:
+    return drawn_interval(fitted, [[fit.model.realise] for fit in fitted.fits])
+
+
+def _first_runs(question: Question[CokrigingSettings]) -> tuple[int, ...]:
+    settings, costs = question.settings, question.costs
+    if len(costs) < 2:
+        raise InputError(
+            '"cokriging" needs a cheaper model; add one under [[levels]], or use "gp".', "method"
+        )
+    sizes = settings.first_runs
+    if sizes is None:
+        # A few runs for each input; on each cheaper level more, as far as its cost allows.
+        ratios = [1.0]
+        for cost in costs[1:]:
+            ratios.append(float(np.clip(0.5 / cost, ratios[-1], _FIRST_RATIO * ratios[-1])))
+        wanted = np.clip(2 * question.space.dimension + 4, *_FIRST_RUNS)
+        runs = max(min(wanted, int(settings.max_runs / np.dot(ratios, costs))), _FEWEST_RUNS)
+        sizes = tuple(min(int(runs * ratio), LARGEST_FIT) for ratio in ratios)
+    if len(sizes) != len(costs):
+        raise InputError(f"give {len(costs)} sizes, one for each level.", "first_runs")
+    if (cost := float(np.dot(sizes, costs))) > settings.max_runs + COST_ROUNDING:
+        raise InputError(
+            f"the first designs of {list(sizes)} runs cost as much as "
+            f"{math.ceil(cost)} runs of the model; raise max_runs from {settings.max_runs}.",
+            "max_runs",
+        )
+    return sizes
+
+
+def _counts(question: Question[CokrigingSettings], history: History) -> list[int]:
+    return [history.at_level(level).runs for level in range(len(question.costs))]
+
+
+def _by_level(fitted: LevelRuns) -> dict[int, LevelRuns]:
+    """These runs and those of each cheaper level that is fitted."""
+    cheaper = _by_level(fitted.cheaper) if fitted.cheaper else {}
+    return {fitted.history.blocks[0].level: fitted} | cheaper
+
+
+def _by_gain(fitted: LevelRuns) -> list[int]:
+    """The levels worth a run, first the one that narrows the intervals most for its cost.
+
+    A squared width goes as the mean squared error over the model's own runs, and a level's
+    part of that error is taken to fall as one over its runs.
+    """
+    succeeded, costs = fitted.history.succeeded, fitted.question.costs
+    if not succeeded.all() and succeeded.sum() < _FEWEST_SUCCESSES:
+        return [0]
+    errors = max((fit.model.errors() for fit in fitted.fits), key=np.sum)
+    shares = errors / max(errors.sum(), np.finfo(float).tiny)
+    gains = {
+        level: (share if level else share + 1) / (own.history.runs * costs[level])
+        for (level, own), share in zip(_by_level(fitted).items(), shares, strict=True)
+        if level == 0 or share > _NEGLIGIBLE_ERROR
+    }
+    return sorted(gains, key=lambda level: -gains[level])
 
 
 def _shared_bases(
@@ -342,7 +339,3 @@ def _shared_bases(
         ]
         for shared in reduce_outputs(np.concatenate(standard), layout, varying)
     ]
-
-
-def _key(level: int, basis: OutputBasis) -> str:
-    return f"{level}/{basis.columns[0]}-{basis.columns[-1]}"

@@ -2,17 +2,37 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple, Self, cast
+from functools import partial
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from sobol_core.arrays import Floats
 from sobol_core.errors import InputError
-from sobol_core.inputs.space import InputSpace
-from sobol_core.loop.history import History
-from sobol_core.results.indices import Estimate, Indices
-from sobol_core.sensitivity.surrogate.parts.kriging import KrigingMethod, KrigingSettings
+from sobol_core.loop.history import Block, History, Stop
+from sobol_core.results.indices import Estimate
+from sobol_core.sensitivity.surrogate.parts.design import (
+    GrowingDesign,
+)
+from sobol_core.sensitivity.surrogate.parts.drawn_interval import (
+    check_draws,
+    drawn_interval,
+    sampling_limit,
+)
+from sobol_core.sensitivity.surrogate.parts.fitted_runs import FittedRuns
+from sobol_core.sensitivity.surrogate.parts.interval import (
+    chosen_interval,
+)
+from sobol_core.sensitivity.surrogate.parts.kriging import KrigingFitter, KrigingSettings
+from sobol_core.sensitivity.surrogate.parts.method import (
+    LARGEST_FIT,
+    Composition,
+    SurrogateMethod,
+)
+from sobol_core.sensitivity.surrogate.parts.question import (
+    Question,
+)
 from sobol_core.surrogates.kriging.basis import Hyperparameters
 from sobol_core.surrogates.kriging.bayes import expected_covariances
 from sobol_core.surrogates.kriging.chains import CONVERGED, run_chains
@@ -21,11 +41,14 @@ from sobol_core.surrogates.kriging.fitting import find_mode, posterior_of
 from sobol_core.surrogates.kriging.kernels import KERNELS
 from sobol_core.surrogates.kriging.likelihood import Posterior
 from sobol_core.surrogates.kriging.model import Kriging
-from sobol_core.surrogates.kriging.realisations import Realisations, realise
+from sobol_core.surrogates.kriging.realisations import realise
 from sobol_core.surrogates.kriging.sparse import fit_sparse
 
+# A sparse factorisation takes far more runs, but gives no posterior to draw from.
 _LARGEST_SPARSE_FIT = 20_000
+# Every step of a chain is a factorisation, so `full-bayes` takes fewer.
 _LARGEST_SAMPLED_FIT = 600
+# The draws that are kept of the chains. Each is a kriging to integrate.
 _HYPERPARAMETER_DRAWS = 20
 
 
@@ -56,31 +79,35 @@ class GaussianProcessSettings(KrigingSettings):
         return self
 
 
-class _Sampled(NamedTuple):
-    """Krigings at draws of the hyperparameters."""
-
-    models: list[Kriging]
-    r_hat: float
+KrigedRuns = FittedRuns[GaussianProcessSettings, FittedKriging]
 
 
-class GaussianProcess(KrigingMethod[GaussianProcessSettings]):
+class GaussianProcess(SurrogateMethod[GaussianProcessSettings, FittedKriging]):
     settings_class = GaussianProcessSettings
 
-    def __init__(
-        self,
-        settings: GaussianProcessSettings,
-        space: InputSpace,
-        seed: int,
-        costs: Sequence[float] = (1.0,),
-    ) -> None:
-        super().__init__(settings, space, seed, costs)
-        if settings.estimator == "full-bayes":
-            self.largest_fit = _LARGEST_SAMPLED_FIT
-        elif settings.density and settings.estimator == "plug-in" and not self.trusts_surrogate:
-            self.largest_fit = _LARGEST_SPARSE_FIT
+    def compose(
+        self, question: Question[GaussianProcessSettings]
+    ) -> Composition[GaussianProcessSettings, FittedKriging]:
+        fitter = ProcessFitter(question)
+        check_draws(question)
+        return GrowingDesign(question), fitter, partial(process_interval, fitter)
 
+    @property
+    def largest_fit(self) -> int:
+        settings = self.settings
+        if settings.estimator == "full-bayes":
+            return _LARGEST_SAMPLED_FIT
+        if settings.density and settings.estimator == "plug-in" and not settings.trusts_surrogate:
+            return _LARGEST_SPARSE_FIT
+        return LARGEST_FIT
+
+    def next_block(self, history: History) -> Block | Stop:
+        return sampling_limit(self.settings, self.estimate(history)) or super().next_block(history)
+
+
+class ProcessFitter(KrigingFitter[GaussianProcessSettings, FittedKriging]):
     def fit(self, points: Floats, targets: Floats, warm_start: Any) -> FittedKriging:
-        settings, scaled = self.settings, self.scaling.scale(points)
+        settings, scaled = self.question.settings, self.scaling.scale(points)
         if settings.density is None:
             posterior = self._posterior(scaled, targets)
             start = Hyperparameters.from_data(warm_start) if warm_start else None
@@ -93,67 +120,54 @@ class GaussianProcess(KrigingMethod[GaussianProcessSettings]):
             settings.density,
             noise=settings.nugget,
             restricted=settings.likelihood == "reml",
-            dense=self.largest_fit < _LARGEST_SPARSE_FIT,
+            dense=self.question.largest_fit < _LARGEST_SPARSE_FIT,
         )
         return FittedKriging.of(model, self.scaling)
 
-    def realisations(
-        self, history: History, number: int, rng: np.random.Generator
-    ) -> list[Realisations]:
-        models = self._models(history, number)
-        counts = map(len, np.array_split(np.arange(self.settings.realisations), len(models)))
-        return [
-            realise(model, self.scaling.measures, count, rng)
-            for model, count in zip(models, counts, strict=True)
-        ]
-
-    def intervals(self, history: History) -> Indices:
-        found = super().intervals(history)
-        if self.settings.estimator == "plug-in" or self.fits(history)[0].ran:
-            return found
-        expected = [self._expected(history, number) for number in range(len(self.fits(history)))]
-        return self.indices(history, self.shares(history, expected), found.low, found.high)
-
-    def compute(self, history: History) -> Estimate:
-        estimate = super().compute(history)
-        if self.settings.estimator != "full-bayes":
-            return estimate
-        r_hat = max(sampled.r_hat for sampled in self._sampled(history))
-        warnings = estimate.warnings
-        if r_hat > CONVERGED:
-            warnings += (
-                f"The chains of the hyperparameters disagree (R-hat {r_hat:.2f}, above "
-                f'{CONVERGED}). Compare with estimator = "empirical-bayes", or add runs.',
-            )
-        return replace(estimate, warnings=warnings, details={**estimate.details, "r_hat": r_hat})
+    def sample(self, mode: Kriging, rng: np.random.Generator) -> tuple[list[Kriging], float]:
+        """Krigings at draws of the hyperparameters, and the R-hat of the chains that drew them."""
+        posterior = self._posterior(mode.points, mode.values)
+        chains = run_chains(posterior, posterior.position(mode.hyper), rng)
+        draws = map(posterior.hyperparameters, chains.thinned(_HYPERPARAMETER_DRAWS))
+        return [Kriging(mode.points, mode.values, each).steadied() for each in draws], chains.r_hat
 
     def _posterior(self, scaled: Floats, targets: Floats) -> Posterior:
-        noise, restricted = self.settings.nugget, self.settings.likelihood == "reml"
-        return posterior_of(
-            scaled, targets, self.template(scaled), noise=noise, restricted=restricted
+        settings, chosen = self.question.settings, self.template(scaled)
+        restricted = settings.likelihood == "reml"
+        return posterior_of(scaled, targets, chosen, noise=settings.nugget, restricted=restricted)
+
+
+def process_interval(fitter: ProcessFitter, fitted: KrigedRuns) -> Estimate:
+    """At the estimated hyperparameters or, for `full-bayes`, over draws of them."""
+    modes = [fit.model.model for fit in fitted.fits]
+    if fitted.settings.estimator != "full-bayes":
+        return _over_krigings(fitter, fitted, [[mode] for mode in modes])
+    rng = fitted.question.rng("chains", fitted.history.step)
+    krigings, r_hats = zip(*(fitter.sample(mode, rng) for mode in modes), strict=True)
+    estimate, r_hat = _over_krigings(fitter, fitted, krigings), max(r_hats)
+    warnings = estimate.warnings
+    if r_hat > CONVERGED:
+        warnings += (
+            f"The chains of the hyperparameters disagree (R-hat {r_hat:.2f}, above "
+            f'{CONVERGED}). Compare with estimator = "empirical-bayes", or add runs.',
         )
+    return replace(estimate, warnings=warnings, details={**estimate.details, "r_hat": r_hat})
 
-    def _models(self, history: History, number: int) -> list[Kriging]:
-        if self.settings.estimator == "full-bayes":
-            return self._sampled(history)[number].models
-        return [cast(FittedKriging, self.fits(history)[number].fit).model]
 
-    def _expected(self, history: History, number: int) -> Floats:
-        integrated = self.settings.estimator == "full-bayes"
-        each = [
-            expected_covariances(FittedKriging.of(m, self.scaling), self.wanted.parts, integrated)
-            for m in self._models(history, number)
-        ]
-        return self.wanted.combine(np.array(each)).mean(axis=0)
+def _over_krigings(
+    fitter: ProcessFitter, fitted: KrigedRuns, krigings: Sequence[list[Kriging]]
+) -> Estimate:
+    """`krigings` holds those of each fit. A Bayes estimate is E[partial variance] / E[variance]."""
+    estimator, scaling, wanted = fitted.settings.estimator, fitter.scaling, fitted.question.wanted
+    samplers = [[partial(realise, one, scaling.measures) for one in each] for each in krigings]
+    found = chosen_interval(fitted, partial(drawn_interval, samplers=samplers))
+    if estimator == "plug-in" or fitted.ran:
+        return found
 
-    def _sampled(self, history: History) -> list[_Sampled]:
-        def sample(model: Kriging) -> _Sampled:
-            posterior = self._posterior(model.points, model.values)
-            chains = run_chains(posterior, posterior.position(model.hyper), rng)
-            draws = map(posterior.hyperparameters, chains.thinned(_HYPERPARAMETER_DRAWS))
-            models = [Kriging(model.points, model.values, hyper).steadied() for hyper in draws]
-            return _Sampled(models, chains.r_hat)
+    def expected(kriging: Kriging) -> Floats:
+        model = FittedKriging.of(kriging, scaling)
+        return expected_covariances(model, wanted.parts, estimator == "full-bayes")
 
-        rng = self.rng("chains", history.step)
-        modes = [cast(FittedKriging, fit.fit).model for fit in self.fits(history)]
-        return history.memo((self, "chains"), lambda: [sample(model) for model in modes])
+    means = [wanted.combine(np.array([*map(expected, each)])).mean(axis=0) for each in krigings]
+    low, high = found.indices.low, found.indices.high
+    return replace(found, indices=fitted.indices(fitted.shares(means), low, high))

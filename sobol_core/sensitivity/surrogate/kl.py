@@ -1,21 +1,36 @@
 """The Karhunen-Loeve model of Pronzato (2017), with designs that aim at the indices."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property
-from typing import Any, Literal, Self, cast
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, JsonValue, model_validator
 
 from sobol_core.arrays import Floats
 from sobol_core.designs.sobol import sobol_points
 from sobol_core.errors import InputError
-from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import Block, History
-from sobol_core.results.indices import Estimate, Indices
-from sobol_core.sensitivity.surrogate.parts.expansion import ExpansionMethod, ExpansionSettings
-from sobol_core.sensitivity.surrogate.parts.method import Runs
+from sobol_core.results.indices import Estimate
+from sobol_core.sensitivity.surrogate.parts.design import (
+    GrowingDesign,
+    Progress,
+)
+from sobol_core.sensitivity.surrogate.parts.expansion import ExpansionSettings, describe_expansions
+from sobol_core.sensitivity.surrogate.parts.fitted_runs import FittedRuns
+from sobol_core.sensitivity.surrogate.parts.interval import (
+    chosen_interval,
+)
+from sobol_core.sensitivity.surrogate.parts.method import (
+    Composition,
+    Fitter,
+    SurrogateMethod,
+)
+from sobol_core.sensitivity.surrogate.parts.question import (
+    Question,
+)
+from sobol_core.sensitivity.surrogate.parts.state import DesignState
 from sobol_core.surrogates.expansions import credible
 from sobol_core.surrogates.expansions.active import DESIGNS, Criterion, prior_gradients
 from sobol_core.surrogates.expansions.bayesian import (
@@ -30,15 +45,24 @@ from sobol_core.surrogates.expansions.expansion import shares
 from sobol_core.surrogates.expansions.lengths import estimate_lengths
 from sobol_core.surrogates.validation.cross_validated import FEWEST_RUNS
 
+# Each input has an eigenproblem, and a length scale to search for.
 MOST_INPUTS = 200
+# Each category takes a term.
 MOST_CATEGORIES = 500
+# An exact interval takes a numerical search of its own.
 MOST_EXACT_INTERVALS = 200
-_LEAST_TERMS, _MOST_DEFAULT_TERMS = 32, 1000
-_CANDIDATES, _CANDIDATES_PER_POINT = 1024, 4
+# By default there are as many terms as runs, but no fewer than this, beside the categories'.
+_LEAST_TERMS = 32
+# Nor more than this, since the cost goes as their cube.
+_MOST_DEFAULT_TERMS = 1000
+# A design that aims at the indices chooses among this many quasi-random points.
+_CANDIDATES = 1024
+# For a large block, among this many for each of its points.
+_CANDIDATES_PER_POINT = 4
 # The paper's choice, used while there are no runs to estimate it from.
 _FIRST_LENGTH = 0.5
 
-Design = Literal["sobol", "greedy", "exchange", "measure"]
+DesignName = Literal["sobol", "greedy", "exchange", "measure"]
 
 
 class FieldSettings(ExpansionSettings):
@@ -62,10 +86,10 @@ class FieldSettings(ExpansionSettings):
     terms: int | None = Field(
         None, ge=2, le=MAX_TERMS, description="Terms kept; by default as many as there are runs."
     )
-    design: Design = Field(
+    design: DesignName = Field(
         "sobol", description="How later blocks are chosen: all but `sobol` aim at the indices."
     )
-    initial_design: Design = Field(
+    initial_design: DesignName = Field(
         "sobol",
         description="How the first block is chosen: all but `sobol` are A-optimal a priori.",
     )
@@ -100,160 +124,162 @@ class FieldSettings(ExpansionSettings):
         return self
 
 
-class KarhunenLoeve(ExpansionMethod[FieldSettings]):
-    settings_class = FieldSettings
+FieldRuns = FittedRuns[FieldSettings, FieldFit]
 
-    def __init__(
-        self, settings: FieldSettings, space: InputSpace, seed: int, costs: Sequence[float] = (1.0,)
-    ) -> None:
-        super().__init__(settings, space, seed, costs)
-        self._categories = sum(
-            len(distribution.labels or ()) for distribution in space.distributions
-        )
-        if space.dimension > MOST_INPUTS or self._categories > MOST_CATEGORIES:
+
+class KarhunenLoeve(SurrogateMethod[FieldSettings, FieldFit]):
+    settings_class = FieldSettings
+    kinds = (*SurrogateMethod.kinds, "shapley")
+
+    def compose(self, question: Question[FieldSettings]) -> Composition[FieldSettings, FieldFit]:
+        fitter = FieldFitter(question)
+        if self.space.dimension > MOST_INPUTS or fitter.categories > MOST_CATEGORIES:
             raise InputError(
                 f'"kl" takes at most {MOST_INPUTS} inputs and {MOST_CATEGORIES} categories in all; '
                 'use "pce".',
                 "method",
             )
+        design = ActiveDesign(question, self.settings.batch, fitter=fitter)
+        return design, fitter, partial(chosen_interval, own=credible_interval)
 
+
+class FieldFitter(Fitter[FieldSettings, FieldFit]):
     @cached_property
     def fields(self) -> Fields:
-        return Fields.of(self.independent, self.settings.kernel, self.settings.trend)
+        settings = self.question.settings
+        return Fields.of(self.question.independent, settings.kernel, settings.trend)
+
+    @property
+    def categories(self) -> int:
+        return sum(len(each.labels or ()) for each in self.question.space.distributions)
 
     def fit(self, points: Floats, targets: Floats, warm_start: None) -> FieldFit:
-        if self.settings.length_scale is None:
+        if (length := self.question.settings.length_scale) is None:
             lengths, nugget = estimate_lengths(self.fields, points, targets)
         else:
-            lengths, nugget = [self.settings.length_scale] * self.space.dimension, 0.0
-        return FieldFit.of(self._model(lengths, len(points), nugget), points, targets)
+            lengths, nugget = [length] * points.shape[1], 0.0
+        return FieldFit.of(self.linear_model(lengths, len(points), nugget), points, targets)
 
-    def tuned(self, fit: FieldFit) -> int:
-        return self.space.dimension + 1 if self.settings.length_scale is None else 0
+    def tuned(self, model: FieldFit) -> int:
+        is_estimated = self.question.settings.length_scale is None
+        return self.question.space.dimension + 1 if is_estimated else 0
 
-    def runs(self, history: History) -> Runs:
-        """Chosen points are held out too: here that only gives Q2, and bounds no index."""
-        runs = super().runs(history)
-        return runs._replace(random=np.ones_like(runs.random)) if self.settings.is_active else runs
+    def details(self, fitted: FieldRuns) -> dict[str, JsonValue]:
+        return describe_expansions(fitted)
 
-    def compute(self, history: History) -> Estimate:
-        estimate = super().compute(history)
-        if self.settings.interval != "exact" or self._is_exact(history):
-            return estimate
-        warning = (
-            f"Exact intervals are made for at most {MOST_EXACT_INTERVALS} indices, so these use "
-            "the normal approximation. Ask for fewer outputs or indices."
-        )
-        return replace(estimate, warnings=(*estimate.warnings, warning))
+    def linear_model(self, lengths: Sequence[float], runs: int, nugget: float = 0.0) -> LinearModel:
+        least = _LEAST_TERMS + self.categories
+        terms = self.question.settings.terms or min(max(runs, least), _MOST_DEFAULT_TERMS)
+        return LinearModel.truncated(self.fields.basis(lengths), terms, nugget)
 
-    def own_intervals(self, history: History) -> Indices:
-        make = credible.shortest_intervals if self._is_exact(history) else credible.normal_intervals
-        figures = [
-            [credible.estimates(components), *make(components, self.settings.confidence)]
-            for components in self._outputs(history)
-        ]
-        estimate, low, high = np.clip(np.swapaxes(figures, 0, 1), 0, 1)
-        # The posterior takes sigma as known, which it is not from a handful of runs.
-        if min(fit.posterior.freedom for fit in self._fits(history)) < FEWEST_RUNS - 1:
-            low, high = np.zeros_like(low), np.ones_like(high)
-        return self.indices(history, estimate, low, high)
 
-    def design_block(self, history: History) -> Block:
-        block = super().design_block(history)
-        if history.blocks or self.settings.initial_design == "sobol":
-            return block
-        length = self.settings.length_scale or _FIRST_LENGTH
-        model = self._model([length] * self.space.dimension, len(block))
-        candidates = self._candidates(history, len(block))
-        if candidates is None:
-            return block
-        rows = model.rows(self.coordinates.encode(candidates))
+@dataclass(frozen=True)
+class ActiveDesign(GrowingDesign[FieldSettings, FieldFit]):
+    """Points that lower the indices' posterior covariance, where the settings ask for them.
+
+    Chosen points are held out like any others. Here that only gives Q2, and bounds no index.
+    """
+
+    fitter: FieldFitter = field(kw_only=True)
+
+    def block(
+        self, progress: Progress[FieldSettings, FieldFit], count: int, state: DesignState
+    ) -> Block:
+        settings, history, points = self.question.settings, progress.history, None
+        if not history.blocks and settings.initial_design != "sobol":
+            points = self._first_points(history, count)
+        elif progress.fitted and settings.design != "sobol":
+            points = self._later_points(progress.fitted, count)
+        if points is None:
+            return super().block(progress, count, state)
+        return Block(points, state._replace(adaptive=True).stored())
+
+    def _first_points(self, history: History, count: int) -> Floats | None:
+        """A-optimal under the prior."""
+        if (candidates := self._candidates(history, count)) is None:
+            return None
+        question, settings = self.question, self.question.settings
+        lengths = [settings.length_scale or _FIRST_LENGTH] * question.space.dimension
+        model = self.fitter.linear_model(lengths, count)
+        rows = model.rows(question.coordinates.encode(candidates))
         prior = model.posterior(rows.at(np.arange(0)), np.empty((0, 0))).covariance
-        gradients = np.pad(prior_gradients(model.eigenvalues[1:], self._shares(model)), (1, 0))
-        chosen = DESIGNS[self.settings.initial_design](prior, gradients, rows, len(block), "A")
-        return Block(candidates[chosen], {"adaptive": True})
+        gradients = np.pad(prior_gradients(model.eigenvalues[1:], _shares(question, model)), (1, 0))
+        return candidates[DESIGNS[settings.initial_design](prior, gradients, rows, count, "A")]
 
-    def next_points(self, history: History, count: int) -> Floats | None:
-        """Points for the output column whose intervals are widest, since that one holds us up."""
-        if self.settings.design == "sobol":
+    def _later_points(self, fitted: FieldRuns, count: int) -> Floats | None:
+        """For the output column whose intervals are widest, since that one holds the study up."""
+        if (candidates := self._candidates(fitted.history, count)) is None:
             return None
-        candidates = self._candidates(history, count)
-        if candidates is None:
-            return None
-        fit, column = max(
-            self._columns(history), key=lambda pair: credible.variances([pair[1]]).max()
-        )
+        settings, encode = fitted.settings, self.question.coordinates.encode
+        fit, column = max(_columns(fitted), key=lambda pair: credible.variances([pair[1]]).max())
         covariance = fit.posterior.covariance
         # A failed run teaches nothing, but its neighbourhood must not be asked for again and again.
-        failed = history.points[~history.succeeded]
-        if len(failed):
-            covariance = covariance_after(
-                covariance, fit.model.rows(self.coordinates.encode(failed))
-            )
+        if len(failed := fitted.history.points[~fitted.history.succeeded]):
+            covariance = covariance_after(covariance, fit.model.rows(encode(failed)))
         gradients = np.pad(credible.gradients([column])[0].T, [(1, 0), (0, 0)])
         if not gradients.any():
             return None
-        rows = fit.model.rows(self.coordinates.encode(candidates))
-        design = DESIGNS[self.settings.design]
-        return candidates[design(covariance, gradients, rows, count, self.settings.criterion)]
+        rows, design = fit.model.rows(encode(candidates)), DESIGNS[settings.design]
+        return candidates[design(covariance, gradients, rows, count, settings.criterion)]
 
     def _candidates(self, history: History, count: int) -> Floats | None:
         """Fresh points that have not been run; None if discrete inputs leave too few of them."""
-        size = max(_CANDIDATES, _CANDIDATES_PER_POINT * count)
-        unit = sobol_points(self.rng("candidates", history.step), self.space.dimension, 0, size)
+        space, size = self.question.space, max(_CANDIDATES, _CANDIDATES_PER_POINT * count)
+        unit = sobol_points(self.question.rng("candidates", history.step), space.dimension, 0, size)
         known = {point.tobytes() for block in history.blocks for point in block.points}
-        fresh = {point.tobytes(): point for point in self.space.from_unit(unit)}
+        fresh = {point.tobytes(): point for point in space.from_unit(unit)}
         points = [point for key, point in fresh.items() if key not in known]
         return np.array(points) if len(points) > count else None
 
-    def _model(self, lengths: Sequence[float], runs: int, nugget: float = 0.0) -> LinearModel:
-        least = _LEAST_TERMS + self._categories
-        terms = self.settings.terms or min(max(runs, least), _MOST_DEFAULT_TERMS)
-        return LinearModel.truncated(self.fields.basis(lengths), terms, nugget)
 
-    def _shares(self, model: LinearModel) -> Floats:
-        by_part = shares(self.independent, model.multi_indices, self.wanted.parts)
-        return self.wanted.combine(by_part[None])[0, 1:]
-
-    def _fits(self, history: History) -> list[FieldFit]:
-        return [cast(FieldFit, fit.fit) for fit in self.fits(history)]
-
-    def _coefficients(self, history: History) -> list[Coefficients]:
-        return [
-            Coefficients(fit.posterior.covariance[1:, 1:], self._shares(fit.model))
-            for fit in self._fits(history)
-        ]
-
-    def _columns(self, history: History) -> Iterator[tuple[FieldFit, Component]]:
-        """Each fitted output column's posterior."""
-        pairs = zip(self.fits(history), self._coefficients(history), strict=True)
-        for output_fit, coefficients in pairs:
-            fit = cast(FieldFit, output_fit.fit)
-            for loadings in output_fit.basis.loadings.T:
-                yield fit, _component(fit, coefficients, loadings)
-
-    def _outputs(self, history: History) -> Iterator[list[Component]]:
-        """The posterior of each row of `labels`."""
-        yield from ([column] for _, column in self._columns(history))
-        if len(history.layout.columns) == 1:
-            return
-        together = []
-        for output_fit, coefficients, weights in zip(
-            self.fits(history), self._coefficients(history), self.weights(history), strict=True
-        ):
-            # Rotated so that the weighted sum of squares is one of independent components.
-            fit = cast(FieldFit, output_fit.fit)
-            axes, sizes, _ = np.linalg.svd(output_fit.basis.loadings * weights**0.5, False)
-            mixing = axes * sizes
-            mixing = mixing @ np.linalg.eigh(mixing.T @ fit.posterior.scale @ mixing)[1]
-            together += [_component(fit, coefficients, loadings) for loadings in mixing.T]
-        yield together
-
-    def _is_exact(self, history: History) -> bool:
-        count = len(self.labels(history)) * len(self.wanted.terms)
-        return self.settings.interval == "exact" and count <= MOST_EXACT_INTERVALS
+def credible_interval(fitted: FieldRuns) -> Estimate:
+    """From the indices' posterior: its normal approximation, or its exact distribution."""
+    settings, make, warnings = fitted.settings, credible.normal_intervals, []
+    if settings.interval == "exact" and fitted.own_indices.size <= MOST_EXACT_INTERVALS:
+        make = credible.shortest_intervals
+    elif settings.interval == "exact":
+        warnings.append(
+            f"Exact intervals are made for at most {MOST_EXACT_INTERVALS} indices, so these use "
+            "the normal approximation. Ask for fewer outputs or indices."
+        )
+    posteriors = [[column] for _, column in _columns(fitted)]
+    if fitted.has_aggregate:
+        posteriors.append(list(_aggregate(fitted)))
+    figures = [[credible.estimates(each), *make(each, settings.confidence)] for each in posteriors]
+    estimate, low, high = np.clip(np.swapaxes(figures, 0, 1), 0, 1)
+    # The posterior takes sigma as known, which it is not from a handful of runs.
+    if min(fit.model.posterior.freedom for fit in fitted.fits) < FEWEST_RUNS - 1:
+        low, high = np.zeros_like(low), np.ones_like(high)
+    return Estimate(fitted.indices(estimate, low, high), tuple(warnings))
 
 
-def _component(fit: FieldFit, coefficients: Coefficients, loadings: Floats) -> Component:
-    variance = max(float(loadings @ fit.posterior.scale @ loadings), 1e-30)
-    return Component(coefficients, fit.coefficients @ loadings, variance)
+def _columns(fitted: FieldRuns) -> Iterator[tuple[FieldFit, Component]]:
+    """Each fitted output column's posterior."""
+    for fit in fitted.fits:
+        for column in _components(fitted.question, fit.model, fit.basis.loadings):
+            yield fit.model, column
+
+
+def _aggregate(fitted: FieldRuns) -> Iterator[Component]:
+    """Rotated so that the columns' weighted sum of squares is one of independent components."""
+    for fit, weights in zip(fitted.fits, fitted.weights, strict=True):
+        axes, sizes, _ = np.linalg.svd(fit.basis.loadings * weights**0.5, full_matrices=False)
+        mixing = axes * sizes
+        mixing = mixing @ np.linalg.eigh(mixing.T @ fit.model.posterior.scale @ mixing)[1]
+        yield from _components(fitted.question, fit.model, mixing)
+
+
+def _components(
+    question: Question[FieldSettings], fit: FieldFit, mixing: Floats
+) -> Iterator[Component]:
+    """The posterior of each combination of the fit's columns in `mixing` (q, any)."""
+    coefficients = Coefficients(fit.posterior.covariance[1:, 1:], _shares(question, fit.model))
+    for loadings in mixing.T:
+        variance = max(float(loadings @ fit.posterior.scale @ loadings), 1e-30)
+        yield Component(coefficients, fit.coefficients @ loadings, variance)
+
+
+def _shares(question: Question[FieldSettings], model: LinearModel) -> Floats:
+    """How much of each basis function's variance each index counts: (terms, functions)."""
+    by_part = shares(question.independent, model.multi_indices, question.wanted.parts)
+    return question.wanted.combine(by_part[None])[0, 1:]

@@ -1,31 +1,38 @@
 """Sparse polynomial chaos, with the bootstrap and rules of Dubreuil et al. (2014) on request."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
-from typing import ClassVar, Literal, Self, cast
+from collections.abc import Iterable
+from functools import partial
+from typing import ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, JsonValue, model_validator
 
 from sobol_core.arrays import Floats, Integers
 from sobol_core.errors import InputError
-from sobol_core.inputs.space import InputSpace
-from sobol_core.loop.history import Block, History, Stop
-from sobol_core.results.indices import Indices
-from sobol_core.sensitivity.surrogate.parts.expansion import ExpansionMethod, ExpansionSettings
-from sobol_core.surrogates.expansions.bootstrap import bca_interval, percentile_interval
+from sobol_core.estimators.bootstrap import bca_interval, percentile_interval
+from sobol_core.loop.history import Block, Stop
+from sobol_core.results.indices import Estimate
+from sobol_core.sensitivity.surrogate.parts.design import GrowingDesign, Progress
+from sobol_core.sensitivity.surrogate.parts.expansion import ExpansionSettings, describe_expansions
+from sobol_core.sensitivity.surrogate.parts.fitted_runs import FittedRuns
+from sobol_core.sensitivity.surrogate.parts.interval import chosen_interval
+from sobol_core.sensitivity.surrogate.parts.method import Composition, Fitter, SurrogateMethod
+from sobol_core.sensitivity.surrogate.parts.question import Question
+from sobol_core.sensitivity.surrogate.parts.state import DesignState
 from sobol_core.surrogates.expansions.chaos import ChaosFit, bounded_columns, fit_chaos
 from sobol_core.surrogates.expansions.polynomials import MAX_DEGREE
 from sobol_core.surrogates.expansions.tensor import TensorBasis
 from sobol_core.surrogates.expansions.truncation import candidate_set, hyperbolic_set
 
+# The paper's rule: raise the degree if this many blocks have not halved the widest interval.
 _STEPS_PER_DEGREE = 4
 # Past this many runs, the jackknife leaves out groups of them.
 _JACKKNIFE_FITS = 200
+# A bound on memory: the resamples times the indices.
 _MOST_RESAMPLED_INDICES = 50_000_000
 
 
-class ChaosSettings(ExpansionSettings):
+class PceSettings(ExpansionSettings):
     """The keys of `method = "pce"`."""
 
     stopping_keys: ClassVar[frozenset[str]] = ExpansionSettings.stopping_keys | {"relative_width"}
@@ -66,94 +73,103 @@ class ChaosSettings(ExpansionSettings):
         return self
 
 
-class PolynomialChaos(ExpansionMethod[ChaosSettings]):
-    settings_class = ChaosSettings
+PceRuns = FittedRuns[PceSettings, ChaosFit]
+PceProgress = Progress[PceSettings, ChaosFit]
 
-    def __init__(
-        self, settings: ChaosSettings, space: InputSpace, seed: int, costs: Sequence[float] = (1.0,)
-    ) -> None:
-        super().__init__(settings, space, seed, costs)
-        # Too high a degree is refused before any run is paid for.
-        self._candidates(settings.degree)
 
+class Pce(SurrogateMethod[PceSettings, ChaosFit]):
+    settings_class = PceSettings
+    kinds = (*SurrogateMethod.kinds, "shapley")
+
+    def compose(self, question: Question[PceSettings]) -> Composition[PceSettings, ChaosFit]:
+        fitter = PceFitter(question)
+        fitter.candidates(self.settings.degree)  # Refuses too high a degree.
+        design = PceDesign(question, self.settings.batch)
+        return design, fitter, partial(chosen_interval, own=bootstrap_interval)
+
+
+class PceFitter(Fitter[PceSettings, ChaosFit]):
     def fit(self, points: Floats, targets: Floats, warm_start: int | None) -> ChaosFit:
         """The only warm start is the degree, once it has been raised."""
-        candidates = self._candidates(warm_start or self.settings.degree)
+        space = self.question.independent
+        candidates = self.candidates(warm_start or self.question.settings.degree)
         if candidates is not None:
-            return fit_chaos(self.independent, points, targets, candidates)
-        bounded = bounded_columns(self.independent, points, targets[:, 0])
-        return fit_chaos(self.independent, points, targets, bounded=bounded)
+            return fit_chaos(space, points, targets, candidates)
+        bounded = bounded_columns(space, points, targets[:, 0])
+        return fit_chaos(space, points, targets, bounded=bounded)
 
-    def next_block(self, history: History) -> Block | Stop:
-        if self._is_relatively_precise(history):
-            return Stop("tolerance")
-        return super().next_block(history)
+    def details(self, fitted: PceRuns) -> dict[str, JsonValue]:
+        return describe_expansions(fitted)
 
-    def design_block(self, history: History) -> Block:
-        block = super().design_block(history)
-        if self.settings.design == "random":
-            unit = self.rng("random", history.step).random(block.points.shape)
-            block = replace(block, points=self.space.from_unit(unit))
-        if self.settings.raise_degree and "warm" in block.state:
-            degree = self._next_degree(history)
-            carried = {"degree": degree, "warm": dict.fromkeys(block.state["warm"], degree)}
-            block = replace(block, state={**block.state, **carried})
-        return block
-
-    def own_intervals(self, history: History) -> Indices:
-        settings, fits = self.settings, self.fits(history)
-        estimate = self.shares(history, [fit.covariances for fit in fits])
-        if settings.resamples * estimate.size > _MOST_RESAMPLED_INDICES:
-            raise InputError(
-                f"{estimate.size:,} indices are too many to bootstrap; ask for fewer outputs or "
-                'indices, or use interval = "cross-validated".',
-                "interval",
-            )
-        runs = len(fits[0].points)
-        rng = self.rng("bootstrap", history.step)
-        counts = (rng.multinomial(runs, np.full(runs, 1 / runs)) for _ in range(settings.resamples))
-        samples = self._refitted(history, counts)
-        if settings.interval == "percentile":
-            return self.indices(
-                history, estimate, *percentile_interval(samples, settings.confidence)
-            )
-        groups = np.arange(runs) % _JACKKNIFE_FITS
-        jackknife = self._refitted(history, ((groups != g) * 1 for g in np.unique(groups)))
-        bounds = bca_interval(samples, estimate, jackknife, settings.confidence)
-        return self.indices(history, estimate, *bounds)
-
-    def _refitted(self, history: History, all_counts: Iterable[Integers]) -> Floats:
-        """The indices (samples, outputs, terms) with the runs repeated; NaN for a constant fit."""
-        fits, samples = [cast(ChaosFit, fit.fit) for fit in self.fits(history)], []
-        for counts in all_counts:
-            by_part = [fit.resampled(counts).covariances(self.wanted.parts) for fit in fits]
-            by_term = [self.wanted.combine(part[None])[0] for part in by_part]
-            # The whole fit's share of itself is 1, unless it is constant.
-            shares = self.shares(history, [np.concatenate([t[:1], t]) for t in by_term])
-            samples.append(np.where(shares[:, :1] > 0.5, shares[:, 1:], np.nan))
-        return np.array(samples)
-
-    def _candidates(self, degree: int | None) -> Integers | None:
+    def candidates(self, degree: int | None) -> Integers | None:
         if degree is None:
             return None
-        return candidate_set(TensorBasis.polynomial(self.independent), degree, self.settings.q_norm)
+        basis = TensorBasis.polynomial(self.question.independent)
+        return candidate_set(basis, degree, self.question.settings.q_norm)
 
-    def _next_degree(self, history: History) -> int:
-        degree = history.blocks[-1].state.get("degree", self.settings.degree)
-        if history.step % _STEPS_PER_DEGREE or degree == MAX_DEGREE:
-            return degree
-        # A block holds the width that was reached before it.
-        earlier = history.blocks[1 - _STEPS_PER_DEGREE].state.get("widest")
-        if earlier is None or self.estimate(history).indices.widest <= earlier / 2:
-            return degree
-        basis = TensorBasis.polynomial(self.independent)
-        return degree + (hyperbolic_set(basis, degree + 1, self.settings.q_norm) is not None)
 
-    def _is_relatively_precise(self, history: History) -> bool:
-        if self.settings.relative_width is None:
+class PceDesign(GrowingDesign[PceSettings, ChaosFit]):
+    """With the paper's random points, and its rules for stopping and for the degree."""
+
+    def next_block(self, progress: PceProgress) -> Block | Stop:
+        share, indices = self.question.settings.relative_width, progress.estimate.indices
+        if share and indices.estimate.size:
+            allowed = share * indices.estimate.max(axis=1, keepdims=True)
+            if np.all(indices.high - indices.low < allowed):
+                return Stop("tolerance")
+        return super().next_block(progress)
+
+    def block(self, progress: PceProgress, count: int, state: DesignState) -> Block:
+        settings, space = self.question.settings, self.question.space
+        if settings.degree and settings.raise_degree and state.warm:
+            degree = DesignState.of(progress.history.blocks[-1]).degree or settings.degree
+            if self._should_raise(progress, degree):
+                degree += 1
+            state = state._replace(degree=degree, warm=dict.fromkeys(state.warm, degree))
+        if settings.design == "sobol":
+            return super().block(progress, count, state)
+        unit = self.question.rng("random", progress.history.step).random((count, space.dimension))
+        return Block(space.from_unit(unit), state.stored())
+
+    def _should_raise(self, progress: PceProgress, degree: int) -> bool:
+        if progress.history.step % _STEPS_PER_DEGREE or degree == MAX_DEGREE:
             return False
-        indices = self.estimate(history).indices
-        if not indices.estimate.size:
+        earlier = DesignState.of(progress.history.blocks[1 - _STEPS_PER_DEGREE]).widest
+        if earlier is None or progress.estimate.indices.widest <= earlier / 2:
             return False
-        allowed = self.settings.relative_width * indices.estimate.max(axis=1, keepdims=True)
-        return bool(np.all(indices.high - indices.low < allowed))
+        basis = TensorBasis.polynomial(self.question.independent)
+        return hyperbolic_set(basis, degree + 1, self.question.settings.q_norm) is not None
+
+
+def bootstrap_interval(fitted: PceRuns) -> Estimate:
+    """Percentile or BCa intervals, from fits to resampled runs (section 3.1)."""
+    settings, estimate = fitted.settings, fitted.own_indices
+    if settings.resamples * estimate.size > _MOST_RESAMPLED_INDICES:
+        raise InputError(
+            f"{estimate.size:,} indices are too many to bootstrap; ask for fewer outputs or "
+            'indices, or use interval = "cross-validated".',
+            "interval",
+        )
+    runs = len(fitted.fits[0].points)
+    rng = fitted.question.rng("bootstrap", fitted.history.step)
+    counts = (rng.multinomial(runs, np.full(runs, 1 / runs)) for _ in range(settings.resamples))
+    samples = _refitted(fitted, counts)
+    if settings.interval == "percentile":
+        bounds = percentile_interval(samples, settings.confidence)
+    else:
+        groups = np.arange(runs) % _JACKKNIFE_FITS
+        jackknife = _refitted(fitted, ((groups != g).astype(int) for g in np.unique(groups)))
+        bounds = bca_interval(samples, estimate, jackknife, settings.confidence)
+    return Estimate(fitted.indices(estimate, *bounds))
+
+
+def _refitted(fitted: PceRuns, all_counts: Iterable[Integers]) -> Floats:
+    """The indices (samples, labels, terms) with the runs repeated; NaN for a constant fit."""
+    wanted, samples = fitted.question.wanted, []
+    for counts in all_counts:
+        by_part = [fit.model.resampled(counts).covariances(wanted.parts) for fit in fitted.fits]
+        by_term = [wanted.combine(part[None])[0] for part in by_part]
+        # The whole fit's share of itself is 1, unless it is constant.
+        shares = fitted.shares([np.concatenate([terms[:1], terms]) for terms in by_term])
+        samples.append(np.where(shares[:, :1] > 0.5, shares[:, 1:], np.nan))
+    return np.array(samples)

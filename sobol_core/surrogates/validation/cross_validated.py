@@ -135,6 +135,11 @@ class Bounds:
     high: Floats
     unexplained: Floats
 
+    @property
+    def least_half_width(self) -> float:
+        """Of the widest interval, however many runs test these fits."""
+        return self.unexplained.max() / 2
+
     @classmethod
     def joined(cls, parts: Sequence["Bounds"]) -> "Bounds":
         fields = zip(*((part.low, part.high, part.unexplained) for part in parts), strict=True)

@@ -1,9 +1,9 @@
 """What the report shows of a surrogate: main effects, and predictions of unseen runs."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+from pydantic import JsonValue
 
 from sobol_core.arrays import Floats, Integers, plain
 from sobol_core.inputs.distributions import Distribution
@@ -12,11 +12,15 @@ from sobol_core.loop.outputs import Layout
 from sobol_core.surrogates.common.fitted import Part
 from sobol_core.surrogates.common.reduced import OutputBasis
 from sobol_core.surrogates.validation.cross_validated import HeldOut
-from sobol_core.surrogates.validation.output_fit import OutputFit
+from sobol_core.surrogates.validation.output_fit import F, OutputFit
 
+# A report has room for the figures of this many outputs.
 _MOST_OUTPUTS = 8
+# And for this many curves of each.
 _MOST_INPUTS = 24
+# A scatter plot shows no more with more points.
 _MOST_POINTS = 1000
+# Every 2.5% of an input's probability.
 _CURVE_POINTS = 41
 _CURVE_PLACES = np.linspace(0, 1, _CURVE_POINTS)
 
@@ -31,17 +35,18 @@ def shown_columns(bases: Sequence[OutputBasis], layout: Layout) -> Integers:
 
 
 def main_effects(
-    fitted: OutputFit, space: InputSpace, layout: Layout, shown: Integers
-) -> list[dict[str, Any]]:
+    fitted: OutputFit[F], space: InputSpace, shown: Mapping[str, int]
+) -> list[JsonValue]:
     """The mean output along each input that is independent of the others; the largest first.
 
-    Where runs fail in a region, the means and the curves keep to the part that ran.
+    `shown` gives the place of each column to show among the fit's. Where runs fail in a region,
+    the means and the curves keep to the part that ran.
     """
-    fit, basis = fitted.fit, fitted.basis
+    fit, basis = fitted.model, fitted.basis
     ran = fitted.ran.sample(_MOST_POINTS) if fitted.ran else None
-    places = np.flatnonzero(np.isin(basis.columns, shown))
+    places = list(shown.values())
     free = [c for factor in space.factors if factor.kind == "plain" for c in factor.columns]
-    if not free or not places.size:
+    if not free or not places:
         return []
     sizes = basis.variances(fit.covariances([Part((column,)) for column in free]))[:, places]
     # Any point will do: neither the mean nor an input's main effect depends on the others.
@@ -57,33 +62,26 @@ def main_effects(
         points = np.repeat(centre, len(values), axis=0)
         points[:, column] = values
         outputs = basis.outputs(mean + fitted.effects(fit, points, [Part((int(column),))])[:, 0])
+        x = space.distributions[column].decode(values)
         curves += [
-            {"output": layout.columns[basis.columns[place]], "input": space.names[column]}
-            | {"x": space.distributions[column].decode(values), "y": outputs[:, place]}
-            for place in places
+            {"output": name, "input": space.names[column], "x": x, "y": outputs[:, place]}
+            for name, place in shown.items()
         ]
     return plain(curves)
 
 
-def validation(held: HeldOut, layout: Layout, shown: Integers) -> list[dict[str, Any]]:
-    basis = held.basis
-    observed = (basis.mean + basis.scale * held.observed)[:_MOST_POINTS]
-    predicted = basis.outputs(held.predicted[:_MOST_POINTS])
-    q2 = held.q2
-    return plain(
-        [
-            {"output": layout.columns[basis.columns[place]], "q2": q2[place]}
-            | {"observed": observed[:, place], "predicted": predicted[:, place]}
-            for place in np.flatnonzero(np.isin(basis.columns, shown))
-        ]
-    )
+def validation(held: HeldOut, shown: Mapping[str, int]) -> list[JsonValue]:
+    observed = (held.basis.mean + held.basis.scale * held.observed)[:_MOST_POINTS]
+    predicted, q2 = held.basis.outputs(held.predicted[:_MOST_POINTS]), held.q2
+    checks = [
+        {"output": name, "q2": q2[at], "observed": observed[:, at], "predicted": predicted[:, at]}
+        for name, at in shown.items()
+    ]
+    return plain(checks)
 
 
 def _curve_values(distribution: Distribution) -> Floats:
+    if distribution.labels:
+        return np.arange(len(distribution.labels), dtype=float)
     low, high = (0.0 if np.isfinite(end) else 0.005 for end in distribution.support)
-    values = distribution.ppf(np.linspace(low, 1 - high, _CURVE_POINTS))
-    return (
-        np.arange(len(distribution.labels), dtype=float)
-        if distribution.labels
-        else np.unique(values)
-    )
+    return np.unique(distribution.ppf(np.linspace(low, 1 - high, _CURVE_POINTS)))

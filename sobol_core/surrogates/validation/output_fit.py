@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -10,29 +11,35 @@ from sobol_core.arrays import Floats, Integers
 from sobol_core.surrogates.common.fitted import Fitted, Part
 from sobol_core.surrogates.common.parts import TermParts
 from sobol_core.surrogates.common.reduced import OutputBasis
-from sobol_core.surrogates.validation.cross_validated import HeldOut, optimism
+from sobol_core.surrogates.validation.cross_validated import HeldOut, optimism, split_folds
 from sobol_core.surrogates.validation.restricted import PartThatRan
 
+# A bound on memory: the covariances that are computed at once.
 _CHUNK = 20_000_000
+
+F = TypeVar("F", bound=Fitted)
 
 
 @dataclass(frozen=True, eq=False)
-class OutputFit:
-    """`fit` maps `points`, in independent coordinates, to `targets`, the scores in `basis`.
+class OutputFit(Generic[F]):
+    """`model` maps `points` (n, d), in independent coordinates, to the scores `targets` (n, q).
 
-    Its versions are numbered: one without each of `folds`, and last `fit` itself. `tuned`
+    Its versions are numbered: one without each of `folds`, and last `model` itself. `tuned`
     counts the parameters that the versions share, although all the runs helped to choose them.
     With `ran`, every part is taken over the part of the input space that ran.
     """
 
     basis: OutputBasis
-    fit: Fitted
+    model: F
     points: Floats
     targets: Floats
-    folds: Sequence[Integers]
     wanted: TermParts
     tuned: int
     ran: PartThatRan | None = None
+
+    @cached_property
+    def folds(self) -> list[Integers]:
+        return split_folds(np.arange(len(self.points)))
 
     @cached_property
     def covariances(self) -> Floats:
@@ -44,9 +51,11 @@ class OutputFit:
         """(rules, 1 + terms, q, q): by each quasi-random rule, or by the one exact formula."""
         parts = self.wanted.parts
         if self.ran is None:
-            return self.wanted.combine(self.fit.covariances(parts)[None])
+            return self.wanted.combine(self.model.covariances(parts)[None])
         rules = self.ran.replicates()
-        return self.wanted.combine(np.array([rule.covariances(self.fit, parts) for rule in rules]))
+        return self.wanted.combine(
+            np.array([rule.covariances(self.model, parts) for rule in rules])
+        )
 
     @cached_property
     def version_covariances(self) -> Floats:
@@ -67,7 +76,7 @@ class OutputFit:
 
     def version(self, number: int) -> Fitted:
         if number == len(self.folds):
-            return self.fit
+            return self.model
         width = self.targets.shape[1]
         return self._refitted.select(slice(number * width, (number + 1) * width))
 
@@ -97,7 +106,7 @@ class OutputFit:
     def influence(self, points: Floats) -> Floats:
         """What runs at `points` would add to the variance and to each term's: (n, 1 + terms, m)."""
         parts = self.wanted.parts
-        effects = self.effects(self.fit, points, parts) @ self.basis.loadings
+        effects = self.effects(self.model, points, parts) @ self.basis.loadings
         total = np.array([part.total for part in parts])[:, None]
         shapley = np.array([part.shapley for part in parts])[:, None]
         with_whole = effects * effects[:, :1]
@@ -106,4 +115,4 @@ class OutputFit:
 
     @cached_property
     def _refitted(self) -> Fitted:
-        return self.fit.without(self.folds)
+        return self.model.without(self.folds)

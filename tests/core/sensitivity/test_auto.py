@@ -149,7 +149,7 @@ def test_a_long_series_has_the_indices_of_each_step():
 
     space = InputSpace.parse(dict.fromkeys("abc", (0, 1)))
     method, history, _ = study(model, space, max_runs=32, indices=["first"])
-    assert [fit.targets.shape[1] for fit in method.fits(history)] == [2, 1]
+    assert [fit.targets.shape[1] for fit in method.fitted(history).fits] == [2, 1]
     variances = np.array([np.cos(times) ** 2 / 12, times**2 * 4 / 45, 0 * times]).T
     together = variances.sum(axis=0) + np.array([0, 0, 1 / 12])
     exact = np.vstack([variances, [0, 0, 1], together])
@@ -161,7 +161,7 @@ def test_runs_past_the_largest_fit_narrow_the_intervals(monkeypatch):
     monkeypatch.setattr(auto.Auto, "largest_fit", 64)
     function = testfunctions.borehole()
     method, history, summary = study(function.model, function.space, tolerance=0, max_runs=150)
-    assert len(method.fits(history)[0].points) == 64
+    assert len(method.fitted(history).fits[0].points) == 64
     assert summary["widest"] < method.estimate(as_stored(history, 2)).indices.widest
     assert covered(function, summary).pooled == 1
 

@@ -154,7 +154,7 @@ def test_a_degree_too_low_is_raised_every_fourth_block():
     settings = {"degree": 2, "raise_degree": True, "batch": 10, "max_runs": 90, "tolerance": 0}
     method, history, _ = run(ISHIGAMI, method="pce", **settings)
     assert [block.state["degree"] for block in history.blocks[1:]] == [2, 2, 2, 3, 3, 3, 3, 4]
-    assert method.fits(history)[0].fit.multi_indices.sum(axis=1).max() == 4
+    assert method.fitted(history).fits[0].model.multi_indices.sum(axis=1).max() == 4
 
 
 @pytest.mark.parametrize("interval", ["normal", "exact", "cross-validated"])
@@ -198,8 +198,8 @@ def test_active_designs_narrow_the_posterior(design):
     for chosen in (design, "sobol"):
         method, history, _ = run(ISHIGAMI, design=chosen, tolerance=0, **settings)
         found = method.estimate(history).indices
-        scale = method.fits(history)[0].fit.posterior.scale[0, 0]
-        scale /= method.fits(history)[0].covariances[0, 0, 0]
+        scale = method.fitted(history).fits[0].model.posterior.scale[0, 0]
+        scale /= method.fitted(history).fits[0].covariances[0, 0, 0]
         spreads.append(np.sum((found.high - found.low) ** 2) / scale)
         assert len(np.unique(history.points, axis=0)) == 72
     assert spreads[0] < spreads[1]

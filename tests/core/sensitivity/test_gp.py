@@ -29,7 +29,7 @@ class TestContract(MethodContract):
 def on_design(function, runs, model=None, **settings):
     """The method, and a history of one block of its design."""
     method = build_method(parse_settings({"method": "gp", **settings}), function.space, 0)
-    block = Block(function.space.from_unit(method.unit_points(0, runs)))
+    block = Block(function.space.from_unit(method.question.unit_points(0, runs)))
     return method, MemoryDriver([model or function.model], function.space).evaluate(
         History(), block
     )
@@ -162,7 +162,7 @@ def test_a_large_design_goes_through_the_sparse_path(monkeypatch):
     function = testfunctions.ishigami()
     method, history = on_design(function, 700, kernel="cubic", density=0.3, trend=4)
     found = method.estimate(history).indices
-    assert isinstance(method.fits(history)[0].fit.model, sparse.SparseKriging)
+    assert isinstance(method.fitted(history).fits[0].model.model, sparse.SparseKriging)
     truth = exact(function, found)
     assert np.all((found.low[0] <= truth) & (truth <= found.high[0]))
     assert found.widest < 0.1

@@ -3,11 +3,13 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import Generic
 
 import numpy as np
+from scipy import special
 
-from sobol_core.arrays import Booleans, Floats, Integers
+from sobol_core.arrays import Booleans, Floats, Integers, mean_of_finite
 from sobol_core.estimators.residual_pick_freeze import (
     FEWEST_BATCHES,
     SMALLEST_BATCH,
@@ -15,152 +17,195 @@ from sobol_core.estimators.residual_pick_freeze import (
     Figures,
     Slots,
     batch_size,
-    mean_of_finite,
     with_known,
 )
-from sobol_core.loop.history import Block, EvaluatedBlock, History
+from sobol_core.loop.history import Block, EvaluatedBlock, Stop
 from sobol_core.results.indices import Indices
-from sobol_core.sensitivity.surrogate.parts.method import SurrogateMethod
+from sobol_core.sensitivity.settings import MAX_RUNS
+from sobol_core.sensitivity.surrogate.parts.fitted_runs import FittedRuns
+from sobol_core.sensitivity.surrogate.parts.question import S
+from sobol_core.sensitivity.surrogate.parts.state import RowsState
+from sobol_core.surrogates.validation.output_fit import F
 
 FEWEST_ROWS = FEWEST_BATCHES * SMALLEST_BATCH
 # The ledger runs a point only once, so a repeat is moved this far, in probability.
 _NUDGE = 1e-6
-# A repeat that changes this share of the rows by this many standard deviations shows noise.
-_NOISY_ROWS, _NOISY_CHANGE = 0.05, 0.02
+# Repeats show noise if they change more than this share of the rows.
+_NOISY_ROWS = 0.05
+# A change counts from this many standard deviations of the output.
+_NOISY_CHANGE = 0.02
+# Noise whose share leaves less than this of the tolerance to sampling puts it out of reach.
+_ROOM_BESIDE_NOISE = 0.25
+# A control variate that has not helped within this many rows is dropped, since it costs time.
 _ROWS_TO_JUDGE_CONTROL = 256
+# A bound on memory: the effects that are computed at once.
 _CHUNK = 4_000_000
 
 
-class Answer(NamedTuple):
-    """`noise` is each row's share of noise, and `controlled` whether the surrogate helped it."""
-
-    indices: Indices
-    noise: Floats
-    controlled: Booleans
-
-
 @dataclass(frozen=True, eq=False)
-class SecondStage:
-    """Rows of pick-freeze runs after the runs of `design`, whose fits stay as they are.
+class SecondStage(Generic[S, F]):
+    """The `blocks` of pick-freeze after the `fitted` runs, whose fits stay as they are.
 
-    A block holds the rows of A that the design lacks, then each row's other slots. Its state says
-    which `rows` those are, whether A is repeated to measure `noise`, and whether the surrogate
-    still serves as a `control` variate.
+    A block holds the rows of A that the design lacks, then each row's other slots. `has_region`
+    says whether runs fail in a region.
     """
 
-    method: SurrogateMethod[Any]
-    design: History
+    fitted: FittedRuns[S, F]
+    blocks: tuple[EvaluatedBlock, ...]
+    has_region: bool
 
     @cached_property
     def slots(self) -> Slots:
-        return Slots(self.method.space, self.method.wanted.terms)
+        return Slots(self.fitted.question.space, self.fitted.question.wanted.terms)
 
-    def blocks(self, history: History) -> tuple[EvaluatedBlock, ...]:
-        return history.blocks[self.design.step :]
+    @property
+    def rows(self) -> int:
+        return RowsState.of(self.blocks[-1]).rows[1] if self.blocks else 0
 
-    def rows(self, history: History) -> int:
-        return history.blocks[-1].state.get("rows", (0, 0))[1]
+    @cached_property
+    def is_noisy(self) -> bool:
+        if not self.blocks:
+            return False
+        first = self.blocks[0]
+        values = self._standardised(_arranged(first, first.outputs, self.fitted.history.outputs))
+        changed = np.abs(values[:, -1] - values[:, 0]) > _NOISY_CHANGE
+        return bool(changed.mean(axis=0).max() > _NOISY_ROWS)
 
-    def cost(self, history: History, rows: float) -> float:
+    @property
+    def noise(self) -> Floats:
+        """Each label's share of noise."""
+        noise = self._chosen[0].noise
+        return noise if self.is_noisy else np.zeros_like(noise)
+
+    @property
+    def is_controlled(self) -> bool:
+        """Whether the surrogate, as a control variate, narrows some output's intervals."""
+        return bool(self._chosen[1].any())
+
+    @property
+    def is_noise_bound(self) -> bool:
+        """Whether noise puts the tolerance out of reach."""
+        floor = self.noise.max() / 2 if self._totals.any() else 0.0
+        return bool(floor > (1 - _ROOM_BESIDE_NOISE) * self.fitted.settings.tolerance)
+
+    @cached_property
+    def spread(self) -> float:
+        """The forecast half-width with the surrogate as control, times the root of the rows."""
+        fitted, bounds = self.fitted, self.fitted.bounds
+        sampling = np.maximum((bounds.high - bounds.low).max(axis=1) - bounds.unexplained, 0) / 2
+        fourth = max((held.residuals**4).mean(axis=0).max() for held in fitted.held_out)
+        quantile = special.ndtri((1 + fitted.settings.confidence) / 2)
+        # A row's runs share most of their inputs: on E[h r] they are worth about two free ones.
+        return math.sqrt(len(fitted.runs.points) * sampling.max() ** 2 / 2 + quantile**2 * fourth)
+
+    def forecast(self) -> float:
+        """The runs that the stage would take to reach the tolerance, judged before it starts."""
+        if (tolerance := self.fitted.settings.tolerance) == 0:
+            return math.inf
+        return self.cost(max((self.spread / max(tolerance, 1e-12)) ** 2, FEWEST_ROWS))
+
+    def cost(self, rows: float) -> float:
         """The further runs that bring the stage to this many rows."""
-        done = self.rows(history)
-        others = len(self.slots) - 1 + (done > 0 and self.is_noisy(history))
-        repeats = FEWEST_ROWS * (done == 0)
-        return (rows - done) * others + repeats + max(0, rows - max(done, self.design.runs))
+        others = len(self.slots) if self.is_noisy else len(self.slots) - 1
+        repeats = 0 if self.blocks else FEWEST_ROWS
+        lacking = max(0, rows - max(self.rows, self.fitted.history.runs))
+        return (rows - self.rows) * others + repeats + lacking
 
-    def affordable(self, history: History, runs: float) -> int:
+    def affordable(self, runs: float) -> int:
         """The most rows, in whole batches, that so many further runs reach."""
-        done = self.rows(history)
-        rows = done + int(runs // (len(self.slots) - 1))
+        rows = self.rows + int(runs // (len(self.slots) - 1))
         rows -= rows % batch_size(rows)
-        while rows > done and self.cost(history, rows) > runs:
+        while rows > self.rows and self.cost(rows) > runs:
             rows -= batch_size(rows - 1)
-        return max(rows, done)
+        return max(rows, self.rows)
 
-    def next_block(self, history: History, rows: int) -> Block:
-        start, space = self.rows(history), self.method.space
-        a, b = (self.method.unit_points(start, rows, sample) for sample in (0, 1))
+    def next_block(self, indices: Indices, remaining: float) -> Block | Stop:
+        """After the first. `indices` are the stage's present ones."""
+        excess, done = self.excess(indices), self.rows
+        if excess <= 1 and self.is_noise_bound:
+            return Stop("noise", "Only the noise keeps the intervals wider than the tolerance.")
+        # Quasi-random errors often fall faster than the root of the rows, so aim short.
+        rows = math.ceil(done * min(excess**1.25, 2))
+        rows = max(rows - rows % batch_size(rows), done + batch_size(done))
+        rows = min(rows, self.affordable(remaining))
+        return self.block_to(rows) if rows > done else Stop("budget")
+
+    def block_to(self, rows: int) -> Block:
+        """The runs that bring the stage to this many rows."""
+        start, question, space = self.rows, self.fitted.question, self.fitted.question.space
+        a, b = (question.unit_points(start, rows, sample) for sample in (0, 1))
         others = self.slots.mix(space.from_unit(a), space.from_unit(b))[:, 1:]
-        noise = start == 0 or self.is_noisy(history)
-        if noise:
+        if noise := start == 0 or self.is_noisy:
             repeats = space.from_unit(a + _NUDGE * np.where(a < 0.5, 1, -1))
             others = np.concatenate([others, repeats[:, None]], axis=1)
-        lacking = space.from_unit(a[max(0, self.design.runs - start) :])
-        control = start < _ROWS_TO_JUDGE_CONTROL or bool(self.answer(history).controlled.any())
-        return Block(
-            np.concatenate([lacking, others.reshape(-1, space.dimension)]),
-            {"rows": (start, rows), "noise": noise, "control": control},
-        )
+        lacking = space.from_unit(a[max(0, self.fitted.history.runs - start) :])
+        control = start < _ROWS_TO_JUDGE_CONTROL or self.is_controlled
+        points = np.concatenate([lacking, others.reshape(-1, space.dimension)])
+        return Block(points, RowsState((start, rows), noise, control)._asdict())
 
-    def is_noisy(self, history: History) -> bool:
-        first = self.blocks(history)[0]
-
-        def judge() -> bool:
-            outputs = self._arranged(first, first.outputs, self.design.outputs)
-            changes = np.abs(self._standardised(outputs[:, -1]) - self._standardised(outputs[:, 0]))
-            return bool((changes > _NOISY_CHANGE).mean(axis=0).max() > _NOISY_ROWS)
-
-        return first.memo((self.method, "noisy"), judge)
-
-    def answer(self, history: History) -> Answer:
-        return history.memo((self.method, "answer"), lambda: self._answer(history))
-
-    def _answer(self, history: History) -> Answer:
-        method = self.method
-        figures = self._figures(history, control=False)
-        controlled = np.zeros(len(figures.noise), dtype=bool)
-        # The surrogate's own part would hold on to the edge that its few runs showed.
-        region = method.region(history)
-        if history.blocks[-1].state["control"] and not (region and region.exists):
-            helped = self._figures(history, control=True)
-            # One choice for all of an output's indices leaves less room to pick a lucky interval.
-            controlled = (helped.half_width**2).sum(axis=1) < (figures.half_width**2).sum(axis=1)
-            pairs = zip(helped, figures, strict=True)
-            figures = Figures(*(np.where(controlled, one.T, other.T).T for one, other in pairs))
-        estimate, half_width, noise, quiet_half_width = figures
-        stretch = method.stretch(self.design)[:, None]
+    def indices(self, earlier: Indices) -> Indices:
+        """Each index keeps its `earlier` interval, from before the stage, while that is narrower."""
+        estimate, half_width, noise, quiet_half_width = self._chosen[0]
+        stretch = self.fitted.stretch[:, None]
         low, high = estimate - stretch * half_width, estimate + stretch * half_width
-        if self.is_noisy(history):
+        if self.is_noisy:
             # How much of the noise an input steers is unknown, so a total index spans all or none.
-            total = np.array([term.kind == "total" for term in method.wanted.terms])
-            estimate = estimate - total * noise[:, None]
-            low = np.where(total, estimate - stretch * quiet_half_width, low)
-        else:
-            noise = np.zeros_like(noise)
-        earlier = method.estimate(self.design).indices
+            estimate = estimate - self._totals * noise[:, None]
+            low = np.where(self._totals, estimate - stretch * quiet_half_width, low)
         narrower = high - low < earlier.high - earlier.low
-        pairs = zip(
-            (estimate, low, high), (earlier.estimate, earlier.low, earlier.high), strict=True
-        )
-        chosen = (np.where(narrower, np.clip(new, 0, 1), old) for new, old in pairs)
-        return Answer(method.indices(self.design, *chosen), noise, controlled)
+        old = earlier.estimate, earlier.low, earlier.high
+        return self.fitted.indices(*np.where(narrower, np.clip([estimate, low, high], 0, 1), old))
 
-    def _figures(self, history: History, control: bool) -> Figures:
-        method, starts, pieces = self.method, [], []
-        for step, block in enumerate(self.blocks(history)):
+    def excess(self, indices: Indices) -> float:
+        """By what factor the part of the widths that runs can shrink is still too large."""
+        if (tolerance := self.fitted.settings.tolerance) == 0:
+            return math.inf
+        floor = np.outer(self.noise / 2, self._totals)
+        room = np.where(floor > (1 - _ROOM_BESIDE_NOISE) * tolerance, tolerance, tolerance - floor)
+        return float(min((((indices.high - indices.low) / 2 - floor) / room).max(), MAX_RUNS))
+
+    @property
+    def _totals(self) -> Booleans:
+        return np.array([term.kind == "total" for term in self.fitted.question.wanted.terms])
+
+    @cached_property
+    def _chosen(self) -> tuple[Figures, Booleans]:
+        """Each label's better figures, and whether they are those with the control variate."""
+        alone = self._figures(control=False)
+        # In a region, the surrogate's own part would hold on to the edge that its few runs showed.
+        if self.has_region or not RowsState.of(self.blocks[-1]).control:
+            return alone, np.zeros(len(alone.noise), dtype=bool)
+        helped = self._figures(control=True)
+        # One choice for all of an output's indices leaves less room to pick a lucky interval.
+        controlled = (helped.half_width**2).sum(axis=1) < (alone.half_width**2).sum(axis=1)
+        pairs = zip(helped, alone, strict=True)
+        return Figures(
+            *(np.where(controlled, one.T, other.T).T for one, other in pairs)
+        ), controlled
+
+    def _figures(self, control: bool) -> Figures:
+        starts, pieces = [], []
+        for step, block in enumerate(self.blocks):
             starts += _batch_starts(block)
-            key = (method, "batches", control)
+            key = (self.fitted.question, "batches", control)
             pieces += block.memo(key, partial(self._batches, block, step, control))
-        several = len(history.layout.columns) > 1
-        weights = np.concatenate(method.weights(self.design)) if several else None
-        batches = Batches.merged(pieces, starts, batch_size(self.rows(history)))
-        return batches.figures(weights, method.settings.confidence)
+        batches = Batches.merged(pieces, starts, batch_size(self.rows))
+        return batches.figures(self.fitted.aggregate_weights, self.fitted.settings.confidence)
 
     def _batches(self, block: EvaluatedBlock, step: int, control: bool) -> list[Batches]:
-        (start, stop), count = block.state["rows"], len(self.slots)
-        outputs = self._arranged(block, block.outputs, self.design.outputs)
+        question, design, count = self.fitted.question, self.fitted.history, len(self.slots)
+        (start, stop), has_repeats, _ = RowsState.of(block)
+        outputs = _arranged(block, block.outputs, design.outputs)
         values = self._standardised(outputs)
-        change = values[:, -1] - values[:, 0] if block.state["noise"] else 0 * values[:, 0]
+        change = values[:, -1 if has_repeats else 0] - values[:, 0]
         if control:
-            points = self._arranged(block, block.points, self.design.points)
-            rng = self.method.rng("second cells", step)
-            a, b = (self.method.coordinates.encode(points[:, slot], rng) for slot in (0, 1))
+            points = _arranged(block, block.points, design.points)
+            rng = question.rng("second cells", step)
+            a, b = (question.coordinates.encode(points[:, slot], rng) for slot in (0, 1))
             versions = self._versions(np.arange(start, stop))
-        most = max(1, _CHUNK // (count * len(self.method.wanted.parts) * values.shape[2]))
+        most = max(1, _CHUNK // (count * len(question.wanted.parts) * values.shape[2]))
         batches = []
-        for first, last in zip(
-            _batch_starts(block), [*_batch_starts(block)[1:], stop], strict=True
-        ):
+        for first, last in pairwise([*_batch_starts(block), stop]):
             pieces, batch = [], np.arange(first, last) - start
             for rows in np.array_split(batch, math.ceil(len(batch) / most)):
                 if control:
@@ -180,7 +225,7 @@ class SecondStage:
         rows, slots, dimension = points.shape
         runs = points.reshape(-1, dimension), outputs.reshape(rows * slots, -1)
         residuals, known = [], []
-        for fit in self.method.fits(self.design):
+        for fit in self.fitted.fits:
             held = fit.held_out(*runs, np.repeat(versions, slots))
             residuals.append(held.residuals.reshape(rows, slots, -1))
             samples = held.known(held.residuals)
@@ -189,26 +234,26 @@ class SecondStage:
 
     def _versions(self, rows: Integers) -> Integers:
         """For each row, the version of the fits that has not seen its run of A."""
-        unseen = len(self.method.fits(self.design)[0].folds)
-        versions = np.full(self.design.runs + 1, unseen)
-        versions[self.method.runs(self.design).position] = self.method.versions(self.design)
-        return versions[np.minimum(rows, self.design.runs)]
-
-    def _arranged(self, block: Block, own: Floats, of_design: Floats) -> Floats:
-        """The block's points or outputs as (rows, slots, ...), with those of A first."""
-        start, stop = block.state["rows"]
-        kept = of_design[start:stop]
-        lacking = stop - start - len(kept)
-        a = np.concatenate([kept, own[:lacking]])
-        return np.concatenate([a[:, None], own[lacking:].reshape(len(a), -1, own.shape[1])], axis=1)
+        fitted = self.fitted
+        versions = np.full(fitted.history.runs + 1, len(fitted.fits[0].folds))
+        versions[fitted.runs.position] = fitted.versions
+        return versions[np.minimum(rows, fitted.history.runs)]
 
     def _standardised(self, outputs: Floats) -> Floats:
-        bases = [fit.basis for fit in self.method.fits(self.design)]
-        return np.concatenate([basis.standardise(outputs) for basis in bases], axis=-1)
+        return np.concatenate([fit.basis.standardise(outputs) for fit in self.fitted.fits], axis=-1)
+
+
+def _arranged(block: Block, own: Floats, of_design: Floats) -> Floats:
+    """The block's points or outputs as (rows, slots, ...), with those of A first."""
+    start, stop = RowsState.of(block).rows
+    kept = of_design[start:stop]
+    lacking = stop - start - len(kept)
+    a = np.concatenate([kept, own[:lacking]])
+    return np.concatenate([a[:, None], own[lacking:].reshape(len(a), -1, own.shape[1])], axis=1)
 
 
 def _batch_starts(block: Block) -> list[int]:
-    start, stop = block.state["rows"]
+    start, stop = RowsState.of(block).rows
     starts = []
     while start < stop:
         starts.append(start)

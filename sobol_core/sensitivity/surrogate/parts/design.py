@@ -1,0 +1,112 @@
+"""Where a surrogate method runs the model next, and how many more runs it will need."""
+
+import math
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, Protocol
+
+import numpy as np
+
+from sobol_core.estimators.forecast import PowerLaw
+from sobol_core.loop.history import Block, History, Stop
+from sobol_core.results.indices import Estimate
+from sobol_core.sensitivity.settings import MAX_RUNS
+from sobol_core.sensitivity.surrogate.parts.fitted_runs import FittedRuns
+from sobol_core.sensitivity.surrogate.parts.question import Question, S
+from sobol_core.sensitivity.surrogate.parts.state import DesignState
+from sobol_core.surrogates.validation.output_fit import F
+
+# A power of two, at which a Sobol' sequence is even.
+FIRST_RUNS = 32
+# Each step costs a fit, so it must add enough runs to be worth one.
+_LEAST_GROWTH = 1.125
+# A surrogate can improve suddenly, and then the rest of a long step is wasted.
+_MOST_GROWTH = 1.6
+
+
+class Progress(NamedTuple, Generic[S, F]):
+    """What a design may know. `fitted` is None while there is no index, and `remaining` is the
+    budget that is left."""
+
+    history: History
+    estimate: Estimate
+    fitted: FittedRuns[S, F] | None
+    remaining: float
+
+
+class Design(Protocol[S, F]):
+    def next_block(self, progress: Progress[S, F]) -> Block | Stop: ...
+
+
+@dataclass(frozen=True)
+class GrowingDesign(Generic[S, F]):
+    """One Sobol' sequence, in blocks of `batch` runs, or else of sizes that aim at the forecast.
+
+    A subclass chooses other points in `block`.
+    """
+
+    question: Question[S]
+    batch: int | None = None
+
+    def next_block(self, progress: Progress[S, F]) -> Block | Stop:
+        history, estimate, fitted, remaining = progress
+        if remaining < 1:
+            return Stop("budget")
+        if self.is_exhausted(progress):
+            return Stop("limit", self.limit_reason)
+        count = int(min(self.next_size(progress), self.question.most_runs) - history.runs)
+        state = DesignState(estimate.indices.widest) if fitted else DesignState()
+        if fitted and history.runs < self.question.largest_fit:
+            state = state._replace(warm={f.basis.key: f.model.warm_start for f in fitted.fits})
+        return self.block(progress, min(count, int(remaining)), state)
+
+    def block(self, progress: Progress[S, F], count: int, state: DesignState) -> Block:
+        start = sum(len(b) for b in progress.history.blocks if not DesignState.of(b).adaptive)
+        unit = self.question.unit_points(start, start + count)
+        return Block(self.question.space.from_unit(unit), state.stored())
+
+    def next_size(self, progress: Progress[S, F]) -> int:
+        """The runs in all after the next block, which goes three quarters of the forecast way."""
+        runs, needed = progress.history.runs, progress.estimate.runs_needed
+        if self.batch:
+            return runs + self.batch
+        if not runs:
+            return FIRST_RUNS
+        growth = 2.0 if needed is None else min(1 + 0.75 * needed / runs, _MOST_GROWTH)
+        size = 8 * math.ceil(runs * max(growth, _LEAST_GROWTH) / 8)
+        return min(size, self.question.largest_fit) if runs < self.question.largest_fit else size
+
+    def is_exhausted(self, progress: Progress[S, F]) -> bool:
+        """Whether no run can be used, or what the final fit leaves unexplained is most of the
+        width."""
+        history, estimate, fitted, _ = progress
+        if history.runs >= self.question.most_runs:
+            return True
+        if history.runs < self.question.largest_fit or not fitted:
+            return False
+        floor = fitted.bounds.least_half_width
+        return 0 < fitted.settings.tolerance < floor and estimate.indices.widest < 1.5 * floor
+
+    @property
+    def limit_reason(self) -> str:
+        return (
+            f"The surrogate learns from at most {self.question.largest_fit:,} runs, and more tests "
+            'of it would not reach the tolerance. Use method = "auto" or "saltelli" to go on.'
+        )
+
+
+def width_trend(question: Question[S], history: History, widest: float) -> PowerLaw:
+    """The widest half-width against the cost so far, from when every level had run."""
+    spent = np.cumsum([len(block) * question.costs[block.level] for block in history.blocks])
+    widths = [*(DesignState.of(block).widest for block in history.blocks[1:]), max(widest, 1e-12)]
+    steps = [(cost, width) for cost, width in zip(spent.tolist(), widths, strict=True) if width]
+    levels = len({block.level for block in history.blocks})
+    return PowerLaw.through(steps[levels - 1 :] or steps[-1:])
+
+
+def runs_needed(question: Question[S], history: History, widest: float) -> int | None:
+    """The further cost of reaching the tolerance, in runs of the model itself."""
+    tolerance = question.settings.tolerance
+    if tolerance == 0 or not math.isfinite(widest):
+        return None
+    trend = width_trend(question, history, widest)
+    return max(0, math.ceil(min(trend.runs_for(tolerance), MAX_RUNS) - trend.runs))

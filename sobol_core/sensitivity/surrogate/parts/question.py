@@ -1,0 +1,82 @@
+"""What is asked of a surrogate method: all that its parts know before there is a run."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Generic, TypeVar
+
+import numpy as np
+from pydantic import Field
+
+from sobol_core.arrays import Floats
+from sobol_core.designs.nested import Streams, design_points
+from sobol_core.inputs.space import InputSpace
+from sobol_core.loop.history import generator
+from sobol_core.sensitivity.settings import SensitivitySettings
+from sobol_core.surrogates.common.coordinates import Coordinates
+from sobol_core.surrogates.common.parts import TermParts
+
+# A bound on memory: the runs that are held out.
+_MOST_HELD_OUT = 32_768
+# Another: their number times that of the parts, each of which has a value at every such run.
+_MOST_EFFECTS = 20_000_000
+
+
+class SurrogateSettings(SensitivitySettings):
+    """The keys that every surrogate method takes."""
+
+    @property
+    def trusts_surrogate(self) -> bool:
+        return False
+
+
+class IntervalSettings(SurrogateSettings):
+    """For a method that also offers its paper's intervals."""
+
+    interval: str = Field("cross-validated", description="How the intervals are made.")
+
+    @property
+    def trusts_surrogate(self) -> bool:
+        return self.interval != "cross-validated"
+
+
+S = TypeVar("S", bound=SurrogateSettings)
+
+
+@dataclass(frozen=True, eq=False)
+class Question(Generic[S]):
+    """`rng` gives the method's random streams, and `costs` the cost of a run on each level.
+
+    Runs past `largest_fit` do not train the surrogate. They still test it, which narrows the
+    cross-validated intervals.
+    """
+
+    settings: S
+    space: InputSpace
+    wanted: TermParts
+    seed: int
+    rng: Streams
+    costs: tuple[float, ...]
+    largest_fit: int
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        return Coordinates(self.space)
+
+    @property
+    def independent(self) -> InputSpace:
+        return self.coordinates.independent
+
+    @property
+    def most_runs(self) -> int:
+        """The runs that can train or test the surrogate."""
+        if self.settings.trusts_surrogate:
+            return self.largest_fit
+        return max(self.largest_fit, min(_MOST_HELD_OUT, _MOST_EFFECTS // len(self.wanted.parts)))
+
+    def unit_points(self, start: int, stop: int, sample: int = 0) -> Floats:
+        """The same for every surrogate method, so that a change of method repeats no run."""
+
+        def stream(purpose: str, step: int) -> np.random.Generator:
+            return generator(self.seed, f"auto/{purpose}", step)
+
+        return design_points(stream, self.space.dimension, start, stop, sample)
