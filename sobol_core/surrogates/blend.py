@@ -18,14 +18,14 @@ from sobol_core.surrogates.kriging.fitted import FittedKriging, KernelSum, load_
 
 @dataclass(frozen=True, eq=False)
 class StoredBlend:
-    chaos: Expansion
+    expansion: Expansion
     kriging: KernelSum
 
     def predict(self, points: Floats) -> Floats:
-        return self.chaos.predict(points) + self.kriging.predict(points)
+        return self.expansion.predict(points) + self.kriging.predict(points)
 
-    def to_data(self) -> dict[str, Any]:
-        return {"chaos": self.chaos.to_data(), "kriging": self.kriging.to_data()}
+    def to_data(self) -> dict[str, object]:
+        return {"chaos": self.expansion.to_data(), "kriging": self.kriging.to_data()}
 
 
 def load_blend(data: Mapping[str, Any], space: InputSpace) -> StoredBlend:
@@ -39,53 +39,59 @@ class Blend(StoredBlend):
     kriging: FittedKriging
 
     @classmethod
-    def of(cls, chaos: Expansion, weight: float, kriging: FittedKriging, points: Floats) -> "Blend":
+    def of(
+        cls, expansion: Expansion, weight: float, kriging: FittedKriging, points: Floats
+    ) -> "Blend":
         """Both were fitted to the same runs, at `points`."""
-        scaled = _scaled(chaos, weight)
+        scaled = _scaled(expansion, weight)
         weights = kriging.weights - kriging.model.weights_for(scaled.predict(points))
         return cls(scaled, replace(kriging, weights=weights))
 
     @classmethod
     def of_folds(
         cls,
-        chaos: Expansion,
+        expansion: Expansion,
         weight: float,
         kriging: FittedKriging,
         points: Floats,
         folds: Sequence[Integers],
     ) -> "Blend":
-        """Side by side, without each fold, as `chaos` already is; `kriging` has all the runs."""
-        scaled = _scaled(chaos, weight)
+        """Side by side, without each fold, as `expansion` already is; `kriging` has all the runs."""
+        scaled = _scaled(expansion, weight)
         explained = np.array(np.split(scaled.predict(points), len(folds), axis=1))
         return cls(scaled, kriging.without(folds, kriging.model.values - explained))
 
     def covariances(self, parts: Sequence[Part]) -> Floats:
-        counted = shares(self.chaos.basis.space, self.chaos.multi_indices, parts)
-        columns = self.chaos.coefficients.T
+        """Cov(e + k) = Cov e + Cov k + C + C^T, where C = Cov(e, k) needs only e's terms."""
+        counted = shares(self.expansion.basis.space, self.expansion.multi_indices, parts)
+        columns = self.expansion.coefficients.T
         cross = np.stack([(counted * column) @ self._projection for column in columns], axis=1)
-        own = self.chaos.covariances(parts) + self.kriging.covariances(parts)
+        own = self.expansion.covariances(parts) + self.kriging.covariances(parts)
         return own + cross + cross.transpose(0, 2, 1)
 
     def effects(self, points: Floats, parts: Sequence[Part]) -> Floats:
-        return self.chaos.effects(points, parts) + self.kriging.effects(points, parts)
+        return self.expansion.effects(points, parts) + self.kriging.effects(points, parts)
 
     def select(self, columns: slice) -> "Blend":
-        return Blend(self.chaos.select(columns), self.kriging.select(columns))
+        return Blend(self.expansion.select(columns), self.kriging.select(columns))
 
     @cached_property
     def _projection(self) -> Floats:
-        """The kriging's coefficients on the expansion's terms. Both are products over inputs."""
-        basis, terms = self.chaos.basis, self.chaos.multi_indices
+        """The kriging's coefficients (terms, q) on the expansion's terms.
+
+        Both are products over inputs, so each is a product of one-dimensional integrals.
+        """
+        basis, terms = self.expansion.basis, self.expansion.multi_indices
         products = np.ones((len(terms), len(self.kriging.weights)))
-        for column, (distribution, family) in enumerate(
-            zip(basis.space.distributions, basis.families, strict=True)
-        ):
-            nodes, weights = quadrature_rule(distribution)
+        for column, family in enumerate(basis.families):
+            nodes, weights = quadrature_rule(basis.space.distributions[column])
             functions = family(nodes)[: terms[:, column].max(initial=0) + 1]
             integrals = functions * (weights / weights.sum()) @ self.kriging.factor(column, nodes)
             products *= integrals[terms[:, column]]
         return products @ self.kriging.weights
 
 
-def _scaled(chaos: Expansion, weight: float) -> Expansion:
-    return replace(chaos, coefficients=weight * chaos.coefficients, mean=weight * chaos.mean)
+def _scaled(expansion: Expansion, weight: float) -> Expansion:
+    return replace(
+        expansion, coefficients=weight * expansion.coefficients, mean=weight * expansion.mean
+    )

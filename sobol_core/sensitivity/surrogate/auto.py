@@ -29,7 +29,6 @@ from sobol_core.sensitivity.surrogate.parts.method import (
     SurrogateMethod,
 )
 from sobol_core.sensitivity.surrogate.parts.question import (
-    Question,
     SurrogateSettings,
 )
 from sobol_core.sensitivity.surrogate.parts.second_stage import FEWEST_ROWS, SecondStage
@@ -60,10 +59,8 @@ class Auto(SurrogateMethod[SurrogateSettings, Selected]):
     kinds = (*SurrogateMethod.kinds, "shapley")
     design: "SearchingDesign"
 
-    def compose(
-        self, question: Question[SurrogateSettings]
-    ) -> Composition[SurrogateSettings, Selected]:
-        return SearchingDesign(question), SelectingFitter(question), cross_validated
+    def compose(self) -> Composition[SurrogateSettings, Selected]:
+        return SearchingDesign(self.question), SelectingFitter(self.question), cross_validated
 
     def fitted(self, history: History) -> SelectedRuns:
         return super().fitted(self._first_stage(history))

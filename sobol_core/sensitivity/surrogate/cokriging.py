@@ -11,7 +11,7 @@ from itertools import compress
 from typing import Any, Self
 
 import numpy as np
-from pydantic import Field, JsonValue, model_validator
+from pydantic import Field, model_validator
 
 from sobol_core.arrays import Booleans, Floats, Integers, plain
 from sobol_core.errors import InputError
@@ -98,12 +98,10 @@ class Cokriging(SurrogateMethod[CokrigingSettings, Level]):
     settings_class = CokrigingSettings
     fitter: "LevelFitter"
 
-    def compose(
-        self, question: Question[CokrigingSettings]
-    ) -> Composition[CokrigingSettings, Level]:
-        fitter = LevelFitter(question)
-        check_draws(question)
-        design = NestedDesign(question, _first_runs(question))
+    def compose(self) -> Composition[CokrigingSettings, Level]:
+        fitter = LevelFitter(self.question)
+        check_draws(self.question)
+        design = NestedDesign(self.question, _first_runs(self.question))
         return design, fitter, partial(chosen_interval, own=level_interval)
 
     def has_enough_runs(self, history: History) -> bool:
@@ -154,7 +152,7 @@ class Cokriging(SurrogateMethod[CokrigingSettings, Level]):
         counts = _counts(self.question, history)
         described = [
             {"level": level, "runs": count, "cost": count * self.costs[level]}
-            | (self._describe(level, levels[level]) if level in levels else {})
+            | self._describe(level, levels.get(level))
             for level, count in enumerate(counts)
         ]
         warnings = [
@@ -171,10 +169,12 @@ class Cokriging(SurrogateMethod[CokrigingSettings, Level]):
             estimate,
             warnings=(*estimate.warnings, *warnings),
             runs_needed=runs_needed(self.question, history, estimate.indices.widest),
-            details={**estimate.details, "levels": described},
+            details={**estimate.details, "levels": plain(described)},
         )
 
-    def _describe(self, level: int, fitted: LevelRuns) -> dict[str, JsonValue]:
+    def _describe(self, level: int, fitted: LevelRuns | None) -> dict[str, object]:
+        if fitted is None:
+            return {}
         described: dict[str, object] = {"unexplained": fitted.unexplained}
         names = fitted.history.layout.columns
         if fitted.cheaper:
@@ -189,7 +189,7 @@ class Cokriging(SurrogateMethod[CokrigingSettings, Level]):
             shown = {*fitted.shown}.intersection(varying) | {AGGREGATE}
             records = self.interval(fitted).indices.records()
             described["indices"] = [row for row in records if row["output"] in shown]
-        return plain(described)
+        return described
 
 
 class LevelFitter(KrigingFitter[CokrigingSettings, Level]):

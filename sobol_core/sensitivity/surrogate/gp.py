@@ -30,9 +30,6 @@ from sobol_core.sensitivity.surrogate.parts.method import (
     Composition,
     SurrogateMethod,
 )
-from sobol_core.sensitivity.surrogate.parts.question import (
-    Question,
-)
 from sobol_core.surrogates.kriging.basis import Hyperparameters
 from sobol_core.surrogates.kriging.bayes import expected_covariances
 from sobol_core.surrogates.kriging.chains import CONVERGED, run_chains
@@ -85,12 +82,10 @@ KrigedRuns = FittedRuns[GaussianProcessSettings, FittedKriging]
 class GaussianProcess(SurrogateMethod[GaussianProcessSettings, FittedKriging]):
     settings_class = GaussianProcessSettings
 
-    def compose(
-        self, question: Question[GaussianProcessSettings]
-    ) -> Composition[GaussianProcessSettings, FittedKriging]:
-        fitter = ProcessFitter(question)
-        check_draws(question)
-        return GrowingDesign(question), fitter, partial(process_interval, fitter)
+    def compose(self) -> Composition[GaussianProcessSettings, FittedKriging]:
+        fitter = ProcessFitter(self.question)
+        check_draws(self.question)
+        return GrowingDesign(self.question), fitter, partial(process_interval, fitter)
 
     @property
     def largest_fit(self) -> int:

@@ -131,15 +131,15 @@ class KarhunenLoeve(SurrogateMethod[FieldSettings, FieldFit]):
     settings_class = FieldSettings
     kinds = (*SurrogateMethod.kinds, "shapley")
 
-    def compose(self, question: Question[FieldSettings]) -> Composition[FieldSettings, FieldFit]:
-        fitter = FieldFitter(question)
+    def compose(self) -> Composition[FieldSettings, FieldFit]:
+        fitter = FieldFitter(self.question)
         if self.space.dimension > MOST_INPUTS or fitter.categories > MOST_CATEGORIES:
             raise InputError(
                 f'"kl" takes at most {MOST_INPUTS} inputs and {MOST_CATEGORIES} categories in all; '
                 'use "pce".',
                 "method",
             )
-        design = ActiveDesign(question, self.settings.batch, fitter=fitter)
+        design = ActiveDesign(self.question, self.settings.batch, fitter=fitter)
         return design, fitter, partial(chosen_interval, own=credible_interval)
 
 

@@ -17,7 +17,6 @@ from sobol_core.sensitivity.surrogate.parts.expansion import ExpansionSettings, 
 from sobol_core.sensitivity.surrogate.parts.fitted_runs import FittedRuns
 from sobol_core.sensitivity.surrogate.parts.interval import chosen_interval
 from sobol_core.sensitivity.surrogate.parts.method import Composition, Fitter, SurrogateMethod
-from sobol_core.sensitivity.surrogate.parts.question import Question
 from sobol_core.sensitivity.surrogate.parts.state import DesignState
 from sobol_core.surrogates.expansions.chaos import ChaosFit, bounded_columns, fit_chaos
 from sobol_core.surrogates.expansions.polynomials import MAX_DEGREE
@@ -81,10 +80,10 @@ class Pce(SurrogateMethod[PceSettings, ChaosFit]):
     settings_class = PceSettings
     kinds = (*SurrogateMethod.kinds, "shapley")
 
-    def compose(self, question: Question[PceSettings]) -> Composition[PceSettings, ChaosFit]:
-        fitter = PceFitter(question)
+    def compose(self) -> Composition[PceSettings, ChaosFit]:
+        fitter = PceFitter(self.question)
         fitter.candidates(self.settings.degree)  # Refuses too high a degree.
-        design = PceDesign(question, self.settings.batch)
+        design = PceDesign(self.question, self.settings.batch)
         return design, fitter, partial(chosen_interval, own=bootstrap_interval)
 
 

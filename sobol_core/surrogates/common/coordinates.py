@@ -13,7 +13,9 @@ from sobol_core.inputs.groups import Group
 from sobol_core.inputs.parsing import parse_input
 from sobol_core.inputs.space import InputSpace
 
+# Keeps probabilities off 0 and 1, where the normal's quantile is infinite.
 _EDGE = 1e-15
+# Sweeps over a group's discrete members, which start from the middles of their cells.
 _GIBBS_SWEEPS = 50
 
 
@@ -43,7 +45,7 @@ class Coordinates:
         """Physical points in the independent coordinates.
 
         A discrete member's value stands for a whole cell of them. With `rng` the place in the cell
-        is drawn, so that a sample of the input distribution follows the independent distributions exactly.
+        is drawn, so that a sample of the inputs follows the independent distributions exactly.
         """
         encoded = np.array(points, dtype=float)
         for group, columns in self._dependent:
@@ -73,29 +75,23 @@ def _inside(unit: Floats) -> Floats:
 
 
 def _places(
-    group: Group, distributions: list[Distribution], values: Floats, rng: np.random.Generator | None
+    group: Group, members: list[Distribution], values: Floats, rng: np.random.Generator | None
 ) -> Floats:
-    """The members' places in [0, 1], with the group's dependence."""
-    unit = _inside(
-        np.column_stack(
-            [distribution.cdf(values[:, i]) for i, distribution in enumerate(distributions)]
-        )
-    )
-    discrete = [
-        member for member, distribution in enumerate(distributions) if distribution.is_discrete
-    ]
+    """The members' places (n, members) in [0, 1], with the group's dependence."""
+    unit = _inside(np.column_stack([each.cdf(values[:, i]) for i, each in enumerate(members)]))
+    discrete = [member for member, each in enumerate(members) if each.is_discrete]
     if rng is None or not discrete:
         return unit
     widths = np.zeros_like(unit)
     for member in discrete:
-        widths[:, member] = distributions[member].frozen.pmf(values[:, member])
+        widths[:, member] = members[member].frozen.pmf(values[:, member])
     if group.kind == "ordered":
         return np.sort(_inside(unit + widths * (rng.random(unit.shape) - 0.5)), axis=1)
     # The copula's normals, given their cells, are a truncated normal: sample it by Gibbs sweeps.
     low, high = (special.ndtri(_inside(unit + side * widths)) for side in (-0.5, 0.5))
     normal = special.ndtri(unit)
     precision = np.linalg.inv(
-        np.where(np.eye(len(distributions), dtype=bool), 1.0, group.correlation or 0)
+        np.where(np.eye(len(members), dtype=bool), 1.0, group.correlation or 0)
     )
     for member in discrete * _GIBBS_SWEEPS:
         spread = precision[member, member] ** -0.5

@@ -9,6 +9,7 @@ and runs that g has not seen estimate E[h r] and Var r.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,12 +17,19 @@ from sobol_core.arrays import Floats, Integers
 from sobol_core.estimators.student import NUMERICAL_ERROR, margin, student_quantile
 from sobol_core.surrogates.common.reduced import OutputBasis
 
+# Each fold's fit has nine tenths of the runs, and so is nearly as good as the whole one.
 FOLDS = 10
 # Below this, the runs say too little about their own spread to bound anything.
 FEWEST_RUNS = 12
-_MOST_UNREACHED, _MOST_HEAVY, _LIGHT_KURTOSIS = 5.0, 2.0, 4.0
+# The limit of the factor for an unreached tail. It and the next two were set by measuring coverage.
+_MOST_UNREACHED = 5.0
+# The limit of the factor for a heavy tail.
+_MOST_HEAVY = 2.0
+# Up to this kurtosis a tail counts as light.
+_LIGHT_KURTOSIS = 4.0
 # A surrogate that explains less than half may owe the rest to chance, so it rules nothing out.
 _HOPELESS_SHARE = 0.5
+# A bound on memory: the samples that are made at once.
 _CHUNK = 2_000_000
 
 
@@ -33,27 +41,24 @@ def split_folds(rows: Integers) -> list[Integers]:
 def optimism(tuned: int, runs: int) -> float:
     """How far held-out squared errors fall short when the same runs chose `tuned` parameters.
 
-    This is Akaike's final prediction error, with a limit for when the parameters are too many.
+    Akaike's final prediction error, (n + p) / (n - p), limited for when p is too large.
     """
     return (runs + tuned) / max(runs - tuned, runs / 4)
 
 
-def tail_stretch(under_distribution: Floats, observed: Floats) -> Floats:
-    """The factor on each column's margins for the tails that the runs have not reached.
+def tail_stretch(predicted: Floats, observed: Floats) -> Floats:
+    """The factor (m,) on each column's margins for the tails that the runs have not reached.
 
-    Errors are largest where the output is extreme, so a sample that happens to lack such runs
-    looks too good. The surrogate's values `under_distribution` show what it lacks. With errors that grow as
-    the square of the output, the variance of h r goes as the sixth moment. A surrogate also thins
-    a heavy tail that it has not seen, hence a second, empirical factor from its kurtosis.
+    Errors are largest where the output is extreme, so runs `observed` (n, m) that happen to lack
+    such values look too good. Those `predicted` over all the input distribution show the lack.
+    With errors that grow as the square of the output, the variance of h r goes as the sixth
+    moment. A surrogate also thins a heavy tail that it has not seen, hence a second, empirical
+    factor from its kurtosis.
     """
-    centre = under_distribution.mean(axis=0)
-    expected, seen = (
-        ((values - centre) ** 6).mean(axis=0) for values in (under_distribution, observed)
-    )
+    centre = predicted.mean(axis=0)
+    expected, seen = (((values - centre) ** 6).mean(axis=0) for values in (predicted, observed))
     unreached = np.sqrt(expected / np.maximum(seen, 1e-100))
-    kurtosis = ((under_distribution - centre) ** 4).mean(axis=0) / (
-        under_distribution.var(axis=0) ** 2 + 1e-40
-    )
+    kurtosis = ((predicted - centre) ** 4).mean(axis=0) / (predicted.var(axis=0) ** 2 + 1e-40)
     heavy = (kurtosis / _LIGHT_KURTOSIS) ** 0.25
     return np.clip(unreached, 1, _MOST_UNREACHED) * np.clip(heavy, 1, _MOST_HEAVY)
 
@@ -127,8 +132,7 @@ class HeldOut:
         return known
 
 
-@dataclass(frozen=True, eq=False)
-class Bounds:
+class Bounds(NamedTuple):
     """`low` and `high` are (m, terms). `unexplained` (m,) is Var r / Var f."""
 
     low: Floats
@@ -142,8 +146,7 @@ class Bounds:
 
     @classmethod
     def joined(cls, parts: Sequence["Bounds"]) -> "Bounds":
-        fields = zip(*((part.low, part.high, part.unexplained) for part in parts), strict=True)
-        return cls(*map(np.concatenate, fields))
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def cross_validated_bounds(evidence: Evidence, stretch: Floats, confidence: float) -> Bounds:
@@ -174,8 +177,8 @@ def cross_validated_bounds(evidence: Evidence, stretch: Floats, confidence: floa
 def _jackknife_margin(evidence: Evidence, confidence: float) -> Floats:
     """From how much the folds' indices disagree, also in regions where there is no run.
 
-    The jackknife counts the variance that pairs of runs cause twice, and
-    the selection of a surrogate is mostly of that kind or higher, so it is halved.
+    The jackknife counts the variance that pairs of runs cause twice, and the selection of a
+    surrogate is mostly of that kind or higher, so it is halved.
     """
     folds = len(evidence.refits)
     indices = evidence.refits[:, 1:] / np.maximum(evidence.refits[:, :1], 1e-100)

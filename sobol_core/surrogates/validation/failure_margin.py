@@ -26,8 +26,10 @@ _UNSEEN_LEAN = 0.5
 _EDGE_RUNS = 8
 # Deeper in the region, a run says nothing of the edge, and the surrogate nothing of the run.
 _LEAST_CHANCE = 1e-3
-# Bounds on the work: the failures that are tried as lost ends, and the points for each.
-_MOST_LOST_ENDS, _POINTS_ACROSS = 8, 32
+# A bound on the work: the failures that are tried as lost ends.
+_MOST_LOST_ENDS = 8
+# The points over which the influence of each is averaged.
+_POINTS_ACROSS = 32
 
 
 class Witnesses(NamedTuple):

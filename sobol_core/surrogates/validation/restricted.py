@@ -4,8 +4,8 @@ With P the inputs' distribution given that a run succeeds, the parts keep their 
 
     closed: h = E_P[g | x_u] - E_P[g],    total: h = g - E_P[g | x_-u],    N = E_P[h^2].
 
-Under P, only the inputs D that drive failure differ from their distributions and depend on each other. So
-the surrogate's closed forms integrate the others out, and quasi-Monte Carlo does D.
+Under P, only the inputs D that drive failure change their distributions and depend on each other.
+So the surrogate's closed forms integrate the others out, and quasi-Monte Carlo does D.
 """
 
 from collections import defaultdict
@@ -22,8 +22,9 @@ from sobol_core.loop.history import generator
 from sobol_core.surrogates.common.coordinates import Coordinates
 from sobol_core.surrogates.common.fitted import Fitted, Part
 
-# The spread of this many independent rules, of this many points each, measures their error.
+# The spread of this many independent rules measures their error.
 _RULES = 4
+# The points of each rule: a power of two, at which a Sobol' sequence is even.
 _POINTS = 4096
 # A fold's fit is compared with the whole fit on one small rule, whose error is common to both.
 _POINTS_TO_COMPARE = 1024
@@ -50,7 +51,7 @@ class _Conditional(NamedTuple):
 
 
 class PartThatRan:
-    """One quasi-random rule for the distribution of the runs that succeed, in independent coordinates."""
+    """One quasi-random rule for P, in independent coordinates."""
 
     def __init__(
         self, coordinates: Coordinates, region: FailingRegion, number: int, size: int = _POINTS
@@ -69,7 +70,7 @@ class PartThatRan:
         return PartThatRan(self.coordinates, self.region, self.number, _POINTS_TO_COMPARE)
 
     def sample(self, count: int, purpose: str = "sample") -> Floats:
-        """Points (count, d) that follow the distribution, by systematic resampling."""
+        """Points (count, d) that follow P, by systematic resampling."""
         points = self._draw(purpose, self.size)
         cumulative = np.cumsum(self._weights(points))
         chosen = np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1])
@@ -115,7 +116,7 @@ class PartThatRan:
 
     @cached_property
     def _successes(self) -> Floats:
-        """(2, size / 2, d): two samples of the distribution."""
+        """(2, size / 2, d): two samples of P."""
         return np.array([self.sample(self.size // 2, f"successes {half}") for half in range(2)])
 
     @property

@@ -62,7 +62,7 @@ def drawn_interval(fitted: FittedRuns[S, K], samplers: Sequence[Sequence[Sampler
         "expects, so its own intervals are too narrow. They are stretched to hold the "
         'cross-validated ones; use interval = "cross-validated".'
         for name, check in leave_one_out(fitted).items()
-        if _OVERCONFIDENT < check.spread < math.inf
+        if math.isfinite(check.spread) and check.spread > _OVERCONFIDENT
     )
     indices = fitted.indices(*np.clip([estimate, low, high], 0, 1))
     return Estimate(indices, details=plain(details), doubts=doubts)

@@ -77,11 +77,11 @@ class SurrogateMethod(SensitivityMethod[S], Generic[S, F]):
         super().__init__(settings, space, seed, costs)
         wanted, largest = TermParts(space, self.terms()), self.largest_fit
         self.question = Question(settings, space, wanted, seed, self.rng, self.costs, largest)
-        self.design, self.fitter, self.interval = self.compose(self.question)
+        self.design, self.fitter, self.interval = self.compose()
 
     @abstractmethod
-    def compose(self, question: Question[S]) -> Composition[S, F]:
-        """The three parts. Raises `InputError` for what they cannot do, before a run is paid."""
+    def compose(self) -> Composition[S, F]:
+        """The three parts, for `self.question`. Refuses what they cannot do, before any run."""
 
     @property
     def largest_fit(self) -> int:
@@ -109,9 +109,9 @@ class SurrogateMethod(SensitivityMethod[S], Generic[S, F]):
             low, high = np.minimum(indices.low, low), np.maximum(indices.high, high)
             indices = replace(indices, low=low, high=high)
         warnings = (*fit_warnings(fitted), *found.warnings)
-        details = {"q2": fitted.q2, "unexplained": fitted.unexplained}
-        all_details = {**details, **self.fitter.details(fitted), **found.details}
-        return Estimate(indices, warnings, needed, all_details, found.doubts)
+        own = {**self.fitter.details(fitted), **found.details}
+        details = {"q2": fitted.q2, "unexplained": fitted.unexplained, **own}
+        return Estimate(indices, warnings, needed, details, found.doubts)
 
     def fit_surrogate(self, history: History) -> ReducedSurrogate:
         fitted = self.fitted(history)
@@ -141,6 +141,7 @@ class SurrogateMethod(SensitivityMethod[S], Generic[S, F]):
         return None
 
     def fit_runs(self, history: History) -> FittedRuns[S, F]:
+        """What `fitted` remembers."""
         question, varying = self.question, varying_columns(history)
         runs = UsableRuns.of(question, history)
         ends = np.cumsum([len(block) for block in history.blocks])

@@ -144,7 +144,7 @@ class SecondStage(Generic[S, F]):
         return Block(points, RowsState((start, rows), noise, control)._asdict())
 
     def indices(self, earlier: Indices) -> Indices:
-        """Each index keeps its `earlier` interval, from before the stage, while that is narrower."""
+        """An index keeps its `earlier` interval, from before the stage, while that is narrower."""
         estimate, half_width, noise, quiet_half_width = self._chosen[0]
         stretch = self.fitted.stretch[:, None]
         low, high = estimate - stretch * half_width, estimate + stretch * half_width
