@@ -25,6 +25,7 @@ from sobol_core.loop.driver import MemoryDriver, Model
 from sobol_core.loop.history import History
 
 Optimise = Callable[[Problem, int], tuple[float, int]]
+# A regret under this counts as having found the minimum.
 _SOLVED = 1e-3
 
 

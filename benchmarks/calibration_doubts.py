@@ -28,7 +28,7 @@ _TIMES = np.linspace(0, 1, 40)
 _WELL = 0.02
 
 
-class Study(NamedTuple):
+class Scenario(NamedTuple):
     """`function` takes points of the unit cube. With an `error`, it is fitted to synthetic data."""
 
     function: Callable[[Floats], Floats]
@@ -60,11 +60,11 @@ class Study(NamedTuple):
         return sobol_core.minimize(self.model, self.inputs, seed=seed, **self.keys(seed))
 
 
-def _standard(name: str, **settings: Any) -> Study:
+def _standard(name: str, **settings: Any) -> Scenario:
     problem = PROBLEMS[name]
     low, high = np.transpose(problem.bounds)
     keys = {"max_runs": problem.runs, **settings}
-    return Study(lambda u: problem.function(low + u * (high - low)), len(low), keys)
+    return Scenario(lambda u: problem.function(low + u * (high - low)), len(low), keys)
 
 
 def bowl(u: Floats) -> Floats:
@@ -88,32 +88,32 @@ def _flaky(u: Floats) -> Floats:
 
 
 CLEAN = {
-    "A bowl": Study(bowl, 3, {"max_runs": 40}),
-    "A bowl, to a target": Study(bowl, 3, {"target": 2.001}),
-    "A bowl, failing far from its bottom": Study(
+    "A bowl": Scenario(bowl, 3, {"max_runs": 40}),
+    "A bowl, to a target": Scenario(bowl, 3, {"target": 2.001}),
+    "A bowl, failing far from its bottom": Scenario(
         lambda u: np.where(u[:, 0] > 0.7, np.nan, bowl(u)), 3, {"max_runs": 40}
     ),
-    "A bowl among 6 inputs, screened": Study(
+    "A bowl among 6 inputs, screened": Scenario(
         lambda u: bowl(u) + 0.03 * u[:, 3], 6, {"max_runs": 30, "sensitivity": {}}
     ),
-    "A plane": Study(lambda u: u @ [1.0, -2.0, 0.5], 3, {"max_runs": 30}),
+    "A plane": Scenario(lambda u: u @ [1.0, -2.0, 0.5], 3, {"max_runs": 30}),
     "Branin": _standard("branin"),
-    "A decay fitted to noisy data": Study(decay, 3, {"max_runs": 40}, 0.05),
-    "A decay fitted to exact data": Study(decay, 3, {"max_runs": 40}, 0.0),
+    "A decay fitted to noisy data": Scenario(decay, 3, {"max_runs": 40}, 0.05),
+    "A decay fitted to exact data": Scenario(decay, 3, {"max_runs": 40}, 0.0),
 }
 HARD = {
-    "A bowl, a tenth of runs failing at random": Study(_flaky, 3, {"max_runs": 40}),
+    "A bowl, a tenth of runs failing at random": Scenario(_flaky, 3, {"max_runs": 40}),
     "Hartmann-6": _standard("hartmann-6", batch=4),
     "Goldstein-Price": _standard("goldstein-price"),
-    "Reservoirs, 6 parameters": Study(reservoirs, 6, {"max_runs": 60, "batch": 4}, 0.05),
-    "Reservoirs, 12 parameters": Study(reservoirs, 12, {"max_runs": 96, "batch": 8}, 0.05),
+    "Reservoirs, 6 parameters": Scenario(reservoirs, 6, {"max_runs": 60, "batch": 4}, 0.05),
+    "Reservoirs, 12 parameters": Scenario(reservoirs, 12, {"max_runs": 96, "batch": 8}, 0.05),
 }
 
 
 def clean(seeds: range) -> None:
     table = Table("Problem", "Seeds", "With a doubt", "Converged")
-    for name, study in CLEAN.items():
-        results = [study.calibrate(seed) for seed in seeds]
+    for name, scenario in CLEAN.items():
+        results = [scenario.calibrate(seed) for seed in seeds]
         converged = sum(result.status == "converged" for result in results)
         table.row(name, len(seeds), sum(bool(result.doubts) for result in results), converged)
 
@@ -121,14 +121,14 @@ def clean(seeds: range) -> None:
 def hard(seeds: range) -> None:
     """A range is wrong if real runs at the set's points are worse than it allows by its margin."""
     table = Table("Problem", "Seeds", "With a doubt", "Wrong ranges without one")
-    for name, study in HARD.items():
+    for name, scenario in HARD.items():
         doubted = wrong = 0
         for seed in seeds:
-            result = study.calibrate(seed)
-            values = study.model(result.diagnostics["near_optimal"]["inputs"])
-            if study.error:
-                observed = study.keys(seed)["observations"]["values"]["y"]
-                values = (((values - observed) / study.error) ** 2).sum(axis=1)
+            result = scenario.calibrate(seed)
+            values = scenario.model(result.diagnostics["near_optimal"]["inputs"])
+            if scenario.error:
+                observed = scenario.keys(seed)["observations"]["values"]["y"]
+                values = (((values - observed) / scenario.error) ** 2).sum(axis=1)
             level = result.summary["near_optimal"]["objective"]
             doubted += bool(result.doubts)
             wrong += not result.doubts and np.nanmedian(values) > 2 * level - result.objective
@@ -151,15 +151,15 @@ def edges(seeds: range) -> None:
         def function(u: Floats, fails: Any = fails) -> Floats:
             return np.where(fails(u), np.nan, bowl(u) + (u[:, 3] - 0.5) ** 2)
 
-        study, counts = Study(function, 4, {"max_runs": 50, "batch": 2}), np.zeros(4, int)
+        scenario, counts = Scenario(function, 4, {"max_runs": 50, "batch": 2}), np.zeros(4, int)
         fine = qmc.Sobol(3, scramble=False).random_base2(21)
         fine = np.column_stack([fine, np.full(len(fine), 0.5)])
         optimum = fine[np.nanargmin(function(fine))]
         for seed in seeds:
-            result = study.calibrate(seed)
+            result = scenario.calibrate(seed)
             held = ((result.ranges["low"] <= optimum) & (optimum <= result.ranges["high"])).all()
             said = " ".join(d for d in result.doubts if "runs fail" in d)
-            named = {name for name in study.inputs if name in said}
+            named = {name for name in scenario.inputs if name in said}
             counts += [bool(said), bool(named & causes), bool(named) and named <= causes, held]
         table.row(name, len(seeds), *counts)
 
@@ -191,11 +191,11 @@ def wells(seeds: range) -> None:
         lost, runs = 0, []
         for seed in seeds:
             centre = np.random.default_rng([seed, 3]).uniform(0.2, 0.8, 6)
-            study = Study(partial(_with_well, depth=depth, centre=centre), 6, {})
-            space = InputSpace.parse(study.inputs)
+            scenario = Scenario(partial(_with_well, depth=depth, centre=centre), 6, {})
+            space = InputSpace.parse(scenario.inputs)
             plan = Plan(CalibrationSettings.parse({"minimize": "y"}), space, seed)
             screening = plan.screening(build_method(parse_settings({"max_runs": 160}), space, seed))
-            history, _ = MemoryDriver([study.model], space).run(screening)
+            history, _ = MemoryDriver([scenario.model], space).run(screening)
             optimiser = plan.optimiser((screening.estimate(history), history))
             lost += "x5" in optimiser.result(History(), None).fixed
             runs.append(history.runs)

@@ -1,6 +1,7 @@
 """A calibration from end to end: what it asks of the sensitivity stage, then its optimiser."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from pydantic import JsonValue
@@ -12,7 +13,6 @@ from sobol_core.calibration.answer.summary import summarise
 from sobol_core.calibration.problem.domain import Domain, starting_point
 from sobol_core.calibration.problem.objectives import Fit, build_objective
 from sobol_core.calibration.problem.settings import CalibrationSettings
-from sobol_core.calibration.problem.usage import calibration_usage
 from sobol_core.calibration.screening.selection import InputSelection, Screen
 from sobol_core.calibration.screening.stage import Screening
 from sobol_core.calibration.search.ego import Ego
@@ -26,25 +26,21 @@ from sobol_core.results.indices import Estimate
 from sobol_core.sensitivity.base import SensitivityMethod
 
 
+@dataclass(frozen=True, eq=False)
 class Optimiser:
     """The calibration stage as drivers see it. A new `identity` means a new analysis."""
 
+    ego: Ego
+    selection: InputSelection
+    identity: Mapping[str, JsonValue]
+    usage: Usage
     is_search = True
 
-    def __init__(
-        self, ego: Ego, selection: InputSelection, identity: Mapping[str, JsonValue]
-    ) -> None:
-        self._ego, self._selection, self.identity = ego, selection, identity
-
-    @property
-    def usage(self) -> Usage:
-        return calibration_usage(self._ego.settings, self._ego.objective)
-
     def propose(self, history: History) -> Block | Stop:
-        return self._ego.propose(history)
+        return self.ego.propose(history)
 
     def estimate(self, history: History) -> Findings:
-        return history.memo(self, lambda: Findings(self._ego, self._selection, history))
+        return history.memo(self, lambda: Findings(self.ego, self.selection, history))
 
     def result(self, history: History, stop: Stop | None) -> CalibrationSummary:
         """The `calibration` part of the results; `stop` is None while it is running."""
@@ -62,8 +58,9 @@ class Optimiser:
 
 
 class Plan:
-    """`settings` hold the observations and functions themselves, not names of files.
+    """Checks a calibration's settings, and builds its screening and its optimiser.
 
+    `settings` hold the observations and functions themselves, not names of files.
     `digests` stand for the `metric` and `update` functions in identities.
     """
 
@@ -95,8 +92,8 @@ class Plan:
 
     @property
     def usage(self) -> Usage:
-        """The outputs that its optimiser will use."""
-        return calibration_usage(self.settings, self._objective)
+        """The outputs that its optimiser will use. Alternation's `update` is handed them all."""
+        return Usage() if self.settings.alternation else self._objective.usage
 
     def check(self, layout: Layout) -> None:
         """Raise `InputError` unless the objective can be computed from such outputs."""
@@ -124,7 +121,7 @@ class Plan:
             "alternation": settings.alternation and {"update": self._digests.get("update")},
         }
         ego = Ego(settings, domain, self._objective, self.seed, stored)
-        return Optimiser(ego, selection, plain(identity))
+        return Optimiser(ego, selection, plain(identity), self.usage)
 
     def _objective_identity(self) -> dict[str, object]:
         objective = self._objective

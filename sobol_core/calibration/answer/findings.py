@@ -24,7 +24,7 @@ class Findings:
         if self.best and self.runs.constants:
             # All is told at the constants of the best round, which need not be the last.
             reached = self.runs.source(self.best.run).constants
-            self.runs = ego.runs(history, {key: reached[key] for key in self.runs.constants})
+            self.runs = ego.runs(history, {key: float(reached[key]) for key in self.runs.constants})
         self.can_fit = can_fit(self.runs.losses[self.runs.succeeded])
 
     @cached_property

@@ -4,13 +4,13 @@ import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import product
-from typing import Any, Protocol
 
 import numpy as np
 
 from sobol_core.arrays import Booleans, Floats
 from sobol_core.errors import InputError, located, suggest
 from sobol_core.inputs.distributions import Distribution
+from sobol_core.inputs.parsing import Constant
 from sobol_core.inputs.space import InputSpace
 
 # A distribution without a bound is searched up to this probability from that end.
@@ -29,23 +29,11 @@ def box_around(centre: Floats, reach: Floats) -> Box:
     return np.maximum(centre - reach, 0), np.minimum(centre + reach, 1)
 
 
-class Axis(Protocol):
-    """`levels` is the number of values, infinite for a real input; they span `low` to `high`."""
-
-    levels: float
-    low: float
-    high: float
-
-    def encode(self, values: Floats) -> Floats: ...
-
-    def decode(self, coordinates: Floats) -> Floats: ...
-
-    def spread(self, unit: Floats) -> Floats:
-        """Coordinates that cover the axis evenly, from uniform numbers."""
-
-
 class Interval:
-    """A real or whole number, mapped to [0, 1]; by its logarithm if log-uniform or lognormal."""
+    """A real or whole number, mapped to [0, 1]; by its logarithm if log-uniform or lognormal.
+
+    It has `levels` values from `low` to `high`: infinitely many if it is real.
+    """
 
     def __init__(self, distribution: Distribution, *starts: float) -> None:
         support, tails = distribution.support, distribution.ppf(np.array([_TAIL, 1 - _TAIL]))
@@ -74,6 +62,7 @@ class Interval:
         return np.clip(np.round(values) + 0.0 if self.whole else values, self.low, self.high)
 
     def spread(self, unit: Floats) -> Floats:
+        """Coordinates that cover the axis evenly, from uniform numbers."""
         if not self.whole:
             return unit
         return self.encode(np.minimum(self.low + np.floor(unit * self.levels), self.high))
@@ -85,9 +74,8 @@ class Interval:
 class Labels:
     """A categorical input. Labels that are all numbers are ordered; others are all equally far."""
 
-    def __init__(self, labels: Sequence[Any]) -> None:
-        self.levels: float = len(labels)
-        self.low, self.high = 0.0, len(labels) - 1.0
+    def __init__(self, labels: Sequence[Constant]) -> None:
+        self.levels, self.low, self.high = len(labels), 0, len(labels) - 1
         self.ordered = all(type(label) in (int, float) for label in labels)
         self._positions = np.argsort(labels) if self.ordered else np.arange(len(labels))
 
@@ -124,7 +112,7 @@ def starting_point(space: InputSpace, guess: Mapping[str, object]) -> Floats:
     return point
 
 
-def _axis(distribution: Distribution, *starts: float) -> Axis:
+def _axis(distribution: Distribution, *starts: float) -> Interval | Labels:
     labels = distribution.labels
     return Interval(distribution, *starts) if labels is None else Labels(labels)
 

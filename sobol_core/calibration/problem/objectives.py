@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from sobol_core.calibration.problem.settings import CalibrationSettings
 from sobol_core.errors import InputError, located
 from sobol_core.loop.history import EvaluatedBlock
 from sobol_core.loop.outputs import Layout
+from sobol_core.loop.usage import Usage
 
 
 class Objective(ABC):
@@ -35,6 +37,14 @@ class Objective(ABC):
     def columns(self, layout: Layout) -> list[int]:
         """The columns that enter. A run is judged by these alone."""
         return [column for part in self.weighted_columns(layout).values() for column in part]
+
+    @property
+    def usage(self) -> Usage:
+        return Usage((), (self._entering,))
+
+    def _entering(self, layout: Layout) -> list[str]:
+        """The outputs that enter, or would if the model had them. This never raises."""
+        return [self.name]
 
     def values(self, layout: Layout, outputs: Floats) -> Floats:
         """One value a run; NaN where it, or an output that enters it, is not finite."""
@@ -94,6 +104,11 @@ class Fit(Objective):
             part.output: dict(zip(part.columns.tolist(), part.precisions.tolist(), strict=True))
             for part in self.observed(layout)
         }
+
+    def _entering(self, layout: Layout) -> list[str]:
+        with suppress(InputError):  # A misfit is reported by the stage, once the layout is settled.
+            return list(self.weighted_columns(layout))
+        return self.table.intended(layout)
 
     def _check(self, part: Observed) -> None:
         """Refuse observations for which the metric is not defined."""

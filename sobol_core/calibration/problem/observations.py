@@ -97,6 +97,15 @@ class ObservationTable:
             raise InputError("no observation is left once gaps, warm-up and zero weights are out.")
         return kept
 
+    def intended(self, layout: Layout) -> list[str]:
+        """The outputs that the table seems to be about, where `match` fails."""
+        if self.settings.columns:
+            return list(self.settings.columns)
+        observed = [name for name in self._cells if name != self.settings.step]
+        return [
+            name for name in layout.names if _folded(name) in map(_folded, observed)
+        ] or observed
+
     def unmatched(self, layout: Layout) -> list[str]:
         """Columns that play no part, where the user may have meant them to."""
         settings = self.settings
@@ -184,7 +193,7 @@ class ObservationTable:
                     "step",
                 )
             return np.arange(length, dtype=float)
-        steps = self._same_length(self._numbers(self.settings.step), values, "step")
+        steps = self._beside(values, self.settings.step, "step")
         if (bad := np.isfinite(values) & ~np.isin(steps, np.arange(length))).any():
             raise InputError(
                 f"row {bad.argmax() + 1} has step {steps[bad][0]:g}, but the steps of {output!r} "
@@ -196,14 +205,14 @@ class ObservationTable:
     def _per_row(self, key: str, output: str, values: Floats) -> Floats | None:
         source = getattr(self.settings, key).get(output)
         if isinstance(source, str):
-            return self._same_length(self._numbers(source), values, f"{key}.{output}")
+            return self._beside(values, source, f"{key}.{output}")
         return None if source is None else np.full(len(values), float(source))
 
-    @staticmethod
-    def _same_length(column: Floats, values: Floats, key: str) -> Floats:
-        if len(column) != len(values):
-            raise InputError(f"has {len(column)} rows for {len(values)} observations.", key)
-        return column
+    def _beside(self, values: Floats, column: str, key: str) -> Floats:
+        """A column that has a number for each of `values`."""
+        if len(numbers := self._numbers(column)) != len(values):
+            raise InputError(f"has {len(numbers)} rows for {len(values)} observations.", key)
+        return numbers
 
     def _numbers(self, column: str) -> Floats:
         names = {_folded(name): name for name in self._cells}

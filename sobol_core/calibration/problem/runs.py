@@ -10,6 +10,7 @@ import numpy as np
 from sobol_core.arrays import Booleans, Floats, Integers
 from sobol_core.calibration.problem.domain import Domain
 from sobol_core.calibration.problem.objectives import Objective, SquaresFit
+from sobol_core.inputs.parsing import Constant
 from sobol_core.loop.history import EvaluatedBlock, History
 from sobol_core.loop.outputs import Layout
 
@@ -27,7 +28,7 @@ class RunSource:
     block: EvaluatedBlock
     layout: Layout
     rows: Integers
-    constants: Mapping[str, Any]
+    constants: Mapping[str, Constant]
 
 
 def stored_sources(domain: Domain, histories: Sequence[History]) -> list[RunSource]:

@@ -17,7 +17,7 @@ _TINY = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class IndexEvidence:
     """`figures` (3, outputs, terms) holds the estimates, and their low and high bounds.
 
     The `rule` lists the kinds of term to judge by. The objective uses `unseen` outputs too, which
@@ -49,7 +49,7 @@ class Evidence:
 
 def gather_evidence(
     indices: Indices, history: History, objective: Objective | None
-) -> Evidence | None:
+) -> IndexEvidence | None:
     """None if there are no indices to judge by. Without `objective`, they are its own.
 
     A series counts as one output: its observed steps, weighted by their variance.
@@ -73,7 +73,11 @@ def gather_evidence(
     if not parts and (AGGREGATE in rows or len(rows) == 1):
         # The objective itself was analysed, or the user chose other outputs to judge by.
         parts.append(table[:, rows.get(AGGREGATE, min(rows.values()))])
-    return Evidence(rule, indices.terms, np.stack(parts, axis=1), tuple(unseen)) if parts else None
+    return (
+        IndexEvidence(rule, indices.terms, np.stack(parts, axis=1), tuple(unseen))
+        if parts
+        else None
+    )
 
 
 def _with_morris_shares(indices: Indices) -> Indices:

@@ -7,7 +7,7 @@ import numpy as np
 from sobol_core.calibration.problem.domain import starting_point
 from sobol_core.calibration.problem.objectives import Objective
 from sobol_core.calibration.problem.settings import CalibrationSettings
-from sobol_core.calibration.screening.evidence import Evidence, gather_evidence
+from sobol_core.calibration.screening.evidence import IndexEvidence, gather_evidence
 from sobol_core.errors import InputError, suggest
 from sobol_core.failures.description import failure_regions
 from sobol_core.inputs.space import Factor, InputSpace
@@ -89,7 +89,7 @@ class Screen:
             return InputSelection(every, (warning,))
         return self._judge(evidence, history)
 
-    def _judge(self, evidence: Evidence, history: History) -> InputSelection:
+    def _judge(self, evidence: IndexEvidence, history: History) -> InputSelection:
         decisions, columns, warnings = self._decide(evidence, history)
         dropped = tuple(sorted(self.allowed - columns))
         kept = {factor.name for factor in self.space.factors if columns.issuperset(factor.columns)}
@@ -130,7 +130,7 @@ class Screen:
         return InputSelection(tuple(sorted(columns)), tuple(warnings), report, dropped)
 
     def _decide(
-        self, evidence: Evidence, history: History
+        self, evidence: IndexEvidence, history: History
     ) -> tuple[dict[str, Decision], set[int], list[str]]:
         """Each input's or group's decision, the columns to calibrate, and warnings about them."""
         factors, warnings = self.space.factors, []
@@ -161,7 +161,7 @@ class Screen:
             )
         return decisions, columns(), warnings
 
-    def _decision(self, factor: Factor, evidence: Evidence) -> Decision:
+    def _decision(self, factor: Factor, evidence: IndexEvidence) -> Decision:
         threshold, (_, low, high) = self.settings.threshold, evidence.largest(factor.name)
         if self.excluded.issuperset(factor.columns):
             return "excluded"

@@ -1,12 +1,12 @@
 """The sensitivity stage of a calibration: what it analyses, and when it has seen enough."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from sobol_core.calibration.problem.usage import objective_usage
 from sobol_core.calibration.screening.selection import Screen
 from sobol_core.errors import InputError
 from sobol_core.loop.history import Block, History, Stop
@@ -36,7 +36,7 @@ class Screening:
         settings = self.screen.settings
         unnamed = self.settings.outputs is None and not settings.alternation
         if settings.screen_on == "objective" or unnamed:
-            return objective_usage(self.screen.objective)
+            return self.screen.objective.usage
         return Usage(self.settings.outputs)
 
     def propose(self, history: History) -> Block | Stop:
@@ -69,7 +69,7 @@ class Screening:
     def surrogate(self, history: History) -> Surrogate | None:
         return self.method.surrogate(self._shown(history))
 
-    def diagnostics(self, history: History) -> dict[str, Any]:
+    def diagnostics(self, history: History) -> Mapping[str, object]:
         return self.method.diagnostics(self._shown(history))
 
     def analysed(self, history: History) -> History:
