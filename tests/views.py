@@ -1,8 +1,30 @@
-"""Synthetic views of each kind of campaign, in the shapes that the drivers give."""
+"""Synthetic campaigns of each kind, as JSON in the shapes that a ledger stores."""
+
+from dataclasses import replace
 
 import numpy as np
 
+from sobol_core.arrays import plain
+from sobol_core.presentation.view import View
+from sobol_core.results.campaign import FailureCause, InputDescription, RunSample
+
 HOSTILE = ["<script>alert(1)</script>", "=1+1", "cost in $ or $", "épaisseur", "_x", "温度"]
+
+
+def loaded(stored):
+    stored = plain(stored)
+    runs = RunSample.from_data(stored.get("runs", {}))
+
+    def evidence(case, stage):
+        return {"runs": runs} | stored["evidence"].get(case, {}).get(stage, {})
+
+    return replace(
+        View.load(stored["results"], evidence),
+        title=stored["title"],
+        inputs=[InputDescription.from_data(given) for given in stored["inputs"]],
+        runs=runs,
+        errors=[FailureCause.from_data(error) for error in stored.get("errors", ())],
+    )
 
 
 def record(output, kind, inputs, estimate, half_width=0.01):
@@ -27,7 +49,7 @@ def sensitivity(indices, **changes):
 
 def campaign(names, analysis=None, **results):
     distribution = {"spec": {"dist": "uniform", "low": 0.0, "high": 1.0}, "nominal": 0.5}
-    quantiles = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
+    quantiles = [0.05, 0.5, 0.95]
     common = {"format": 1, "runs": {"total": 256, "new": 256, "failed": 0}, "warnings": []}
     common["status"] = next(iter(results.values())).get("status", "budget")
     common["provenance"] = {"seed": 0, "versions": {"sobol-flows": "0.1.0", "numpy": "2.0"}}
@@ -35,7 +57,7 @@ def campaign(names, analysis=None, **results):
         "title": "A synthetic study",
         "results": common | results,
         "inputs": [{"name": name, **distribution, "quantiles": quantiles} for name in names],
-        "analyses": {"": analysis or {}},
+        "evidence": {"": {"sensitivity": analysis or {}}},
     }
 
 
@@ -107,7 +129,7 @@ def failures_view(names=("load", "mesh size", "width", "material")):
     view["results"]["runs"]["failed"] = 36
     view["results"]["warnings"] = [f"36 of 256 runs failed, with {names[1]} between 0.8 and 1."]
     error = {"error": f"exit status 3: {names[0]}", "count": 36, "log": f"*ERROR\n{names[0]}"}
-    return view | {"failures": {"regions": [], "errors": [error]}}
+    return view | {"errors": [error]}
 
 
 def morris_view():
@@ -139,7 +161,8 @@ def calibration(names):
         "near_optimal": {"objective": 0.01, "basis": "within 5% of the gain", "ranges": ranges},
     }
     screened = {"name": names[0], "decision": "kept", "estimate": 0.5, "low": None, "high": None}
-    summary["screening"] = {"threshold": 0.05, "rule": "total", "inputs": [screened]}
+    summary["screening"] = {"threshold": 0.05, "rule": "total", "explained": None}
+    summary["screening"]["inputs"] = [screened]
     values = np.random.default_rng(2).lognormal(size=60) * np.exp(-np.arange(60) / 10)
     steps = np.arange(30)
     curve = np.sin(steps / 5)
@@ -149,14 +172,15 @@ def calibration(names):
     single = {"output": "peak", "series": False, "observed": [2.0], "simulated": [2.1]}
     progress = {"objective": [*values[:7], None, *values[8:]], "initial": 12, "round": [0] * 60}
     progress["best"] = list(np.minimum.accumulate(values))
-    return summary, {"progress": progress, "fit": [series, single], "validation": validation()}
+    checked = validation() | {"standardised": []}
+    return summary, {"progress": progress, "fit": [series, single], "validation": checked}
 
 
 def calibration_view(names=("rate", "start", "drag", "width")):
     view = indices_view(list(names))
     summary, diagnostics = calibration(list(names))
     view["results"]["calibration"] = summary
-    view["analyses"][""] = {"calibration_diagnostics": diagnostics}
+    view["evidence"][""] = {"calibration": {"diagnostics": diagnostics}}
     return view
 
 
@@ -168,7 +192,7 @@ def cases_view(count=4):
         summary, diagnostics = calibration(order)
         stages = {"sensitivity": sensitivity(records(decaying(order), decaying(order)))}
         view["results"]["cases"][f"sector {position + 1}"] = stages | {"calibration": summary}
-        view["analyses"][f"sector {position + 1}"] = {"calibration_diagnostics": diagnostics}
+        view["evidence"][f"sector {position + 1}"] = {"calibration": {"diagnostics": diagnostics}}
     return view
 
 
@@ -193,7 +217,8 @@ def running_view():
 def hostile_view():
     view = failures_view(HOSTILE)
     view["results"]["calibration"], diagnostics = calibration(HOSTILE)
-    view["analyses"][""]["calibration_diagnostics"] = diagnostics | {"fit": diagnostics["fit"][1:]}
+    diagnostics["fit"] = diagnostics["fit"][1:]
+    view["evidence"][""]["calibration"] = {"diagnostics": diagnostics}
     view["results"]["provenance"]["study"] = HOSTILE[0]
     return view | {"title": HOSTILE[0]}
 

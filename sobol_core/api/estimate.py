@@ -10,7 +10,7 @@ from sobol_core.failures.giving_up import GIVE_UP_AFTER
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.driver import MemoryDriver, Model, check_seed
 from sobol_core.loop.history import History
-from sobol_core.results.sensitivity import convergence_point, summarise
+from sobol_core.results.sensitivity import ConvergencePoint, SensitivitySummary
 from sobol_core.sensitivity.base import SensitivitySettings
 from sobol_core.sensitivity.registry import METHODS, build_method, parse_settings
 from sobol_core.surrogates.predictor import Predictor
@@ -24,7 +24,7 @@ def estimate(
     inputs: Mapping[str, Any],
     *,
     seed: int = 0,
-    groups: Iterable[Mapping[str, Any]] = (),
+    groups: Iterable[Mapping[str, object]] = (),
     levels: Sequence[Mapping[str, Any]] = (),
     give_up_after: int = GIVE_UP_AFTER,
     **settings: Any,
@@ -50,7 +50,7 @@ def estimate(
     convergence = []
 
     def record(history: History) -> None:
-        convergence.append(convergence_point(method.estimate(history), driver.runs))
+        convergence.append(ConvergencePoint.of(method.estimate(history), driver.runs))
 
     history, stop = driver.run(method, on_step=record)
 
@@ -58,11 +58,11 @@ def estimate(
         surrogate = method.surrogate(history)
         return Predictor(surrogate, space, method.analysed(history).layout) if surrogate else None
 
-    summary = summarise(method.settings, method.estimate(history), driver.runs, stop)
-    summary["warnings"] += driver.warnings
+    summary = SensitivitySummary.of(method.settings, method.estimate(history), driver.runs, stop)
+    summary = summary.warned(*driver.warnings)
     if levels and method.settings.method != "cokriging":
-        summary["warnings"].append(
+        summary = summary.warned(
             '`levels` was not used: only method="cokriging" runs cheaper levels, and the method '
             f"is {method.settings.method!r}."
         )
-    return SensitivityResult(summary, convergence, lambda: method.diagnostics(history), fit)
+    return SensitivityResult(summary, tuple(convergence), lambda: method.diagnostics(history), fit)

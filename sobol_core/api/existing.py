@@ -21,7 +21,7 @@ from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import Block, History, Stop, generator
 from sobol_core.loop.outputs import Layout
 from sobol_core.results.indices import Doubt, Estimate
-from sobol_core.results.sensitivity import summarise
+from sobol_core.results.sensitivity import SensitivitySummary
 from sobol_core.sensitivity.base import MAX_RUNS, SensitivitySettings
 from sobol_core.sensitivity.registry import build_method, method_class, parse_settings
 from sobol_core.sensitivity.surrogate.parts.method import SurrogateMethod
@@ -111,10 +111,10 @@ def _from_saltelli_sample(
     return None
 
 
-def _summary(settings: SensitivitySettings, estimate: Estimate, runs: int) -> dict[str, Any]:
+def _summary(settings: SensitivitySettings, estimate: Estimate, runs: int) -> SensitivitySummary:
     precise = estimate.indices.widest <= settings.tolerance and settings.tolerance > 0
     stop = Stop("doubt" if estimate.doubts else "tolerance" if precise else "budget")
-    return summarise(settings, estimate, runs, stop)
+    return SensitivitySummary.of(settings, estimate, runs, stop)
 
 
 def require_runs(values: Floats) -> None:

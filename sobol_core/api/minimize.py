@@ -15,6 +15,9 @@ from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.driver import MemoryDriver, Model, check_seed
 from sobol_core.loop.outputs import DEFAULT_OUTPUT
 from sobol_core.presentation.pages.display import Displayed
+from sobol_core.presentation.stages.calibration import CalibrationView
+from sobol_core.presentation.stages.sensitivity import SensitivityView
+from sobol_core.presentation.view import View
 from sobol_core.results.sensitivity import summarise
 from sobol_core.sensitivity.registry import build_method, parse_settings
 
@@ -82,10 +85,10 @@ class CalibrationResult(Displayed):
         return self._diagnose()
 
     @property
-    def view(self) -> Mapping[str, Any]:
-        results = {"calibration": self.summary}
-        results |= {"sensitivity": self.sensitivity} if self.sensitivity else {}
-        return {"results": results, "analyses": {"": {"calibration_diagnostics": self.diagnostics}}}
+    def view(self) -> View:
+        shown = {"summary": self.summary, "diagnostics": self.diagnostics}
+        screening = self.sensitivity and SensitivityView.from_data({"summary": self.sensitivity})
+        return View.of(sensitivity=screening or None, calibration=CalibrationView.from_data(shown))
 
     def __repr__(self) -> str:
         name = self.summary["objective"]["name"]

@@ -1,17 +1,25 @@
 """Names, numbers and lists as a reader wants them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 ABSENT = "\N{EN DASH}"
+# Significant digits, unless small differences call for more.
 _DIGITS = 4
+# As many as a double is sure to hold.
+_MOST_DIGITS = 15
+# Of a list of values, as many as fit in a table's cell.
+_MOST_VALUES = 12
 # Unicode sets these two aside for a program's own use. They enclose an input's name.
-_OPEN, _CLOSE = "\ufdd0", "\ufdd1"
+_OPEN = "\ufdd0"
+_CLOSE = "\ufdd1"
 
 
 class Finding(NamedTuple):
+    """A paragraph of the answer in words."""
+
     topic: str
     text: str
 
@@ -33,7 +41,7 @@ def names(items: Sequence[str], most: int = 6) -> str:
     return listed([named(item) for item in items], most)
 
 
-def number(value: Any, spread: float | None = None) -> str:
+def number(value: object, spread: float | None = None) -> str:
     """Four significant digits, or as many more as show differences the size of `spread`."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ABSENT
@@ -41,7 +49,7 @@ def number(value: Any, spread: float | None = None) -> str:
         return str(value)
     digits = _DIGITS
     if spread and value and math.isfinite(ratio := abs(value / spread)):
-        digits = min(max(digits, math.ceil(math.log10(ratio)) + 2), 15)
+        digits = min(max(digits, math.ceil(math.log10(ratio)) + 2), _MOST_DIGITS)
     if 1e4 <= abs(value) < 1e7 and digits <= len(f"{abs(value):.0f}"):
         return f"{value:.0f}"
     return f"{value:z.{digits}g}"
@@ -59,6 +67,22 @@ def half_width(value: float) -> str:
     return f"±{value:.2g}" if value >= 0.0001 else "under ±0.0001"
 
 
+def interval_name(confidence: float) -> str:
+    return f"{100 * confidence:g}% interval"
+
+
+def assignments(values: Mapping[str, object]) -> str:
+    return ", ".join(f"{key} = {exact(value)}" for key, value in values.items())
+
+
+def exact(value: object) -> str:
+    """A value as the user gave it."""
+    if isinstance(value, list):
+        rest = ", ..." if len(value) > _MOST_VALUES else ""
+        return f"[{', '.join(map(exact, value[:_MOST_VALUES]))}{rest}]"
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
 def count(amount: int, noun: str) -> str:
     return f"{amount:,} {noun}{'' if amount == 1 else 's'}"
 
@@ -70,6 +94,6 @@ def listed(items: Sequence[str], most: int = 6) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
-def agreeing(items: Sequence[str], singular: str, plural: str) -> str:
+def agreeing(items: Sequence[str], singular: str, plural: str, most: int = 6) -> str:
     """The list as the subject of a verb."""
-    return f"{listed(items)} {singular if len(items) == 1 else plural}"
+    return f"{listed(items, most)} {singular if len(items) == 1 else plural}"

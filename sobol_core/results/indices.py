@@ -1,6 +1,7 @@
 """What a sensitivity method answers."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypedDict
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from sobol_core.arrays import Floats, plain
 
+# Morris's measures, which are no shares of the variance.
 _EFFECT_KINDS = ("mu_star", "mu", "sigma")
 
 
@@ -16,6 +18,10 @@ class Term(NamedTuple):
 
     kind: str
     inputs: tuple[str, ...]
+
+    @property
+    def label(self) -> str:
+        return " & ".join(self.inputs)
 
 
 class IndexRow(TypedDict):
@@ -85,21 +91,31 @@ class Indices:
 
     def widened(self, share: float) -> "Indices":
         """The intervals if `share` of the variance may belong to any input."""
-        # Morris's measures are no shares of the variance.
         shares = share * np.array([term.kind not in _EFFECT_KINDS for term in self.terms])
         low = self.low - shares * np.maximum(self.low, 0)
         return replace(self, low=low, high=self.high + shares * np.maximum(1 - self.high, 0))
 
+    def existing(self) -> Iterator[tuple[str, Term, list[float]]]:
+        """The output, term and [estimate, low, high] of each index that exists."""
+        figures = np.stack([self.estimate, self.low, self.high], axis=-1)
+        figures = np.where(np.isfinite(figures), figures, np.nan)
+        for output, row in zip(self.outputs, figures.tolist(), strict=True):
+            for term, index in zip(self.terms, row, strict=True):
+                if not math.isnan(index[0]):
+                    yield output, term, index
+
     def records(self) -> list[IndexRow]:
-        """The rows of `results.json`, leaving out the indices that do not exist."""
-        figures = plain(np.stack([self.estimate, self.low, self.high], axis=-1))
+        """The rows of `results.json`."""
         return [
-            IndexRow(
-                output=output, kind=kind, inputs=list(inputs), estimate=estimate, low=low, high=high
-            )
-            for output, row in zip(self.outputs, figures, strict=True)
-            for (kind, inputs), (estimate, low, high) in zip(self.terms, row, strict=True)
-            if estimate is not None
+            {
+                "output": output,
+                "kind": term.kind,
+                "inputs": list(term.inputs),
+                "estimate": estimate,
+                "low": plain(low),
+                "high": plain(high),
+            }
+            for output, term, (estimate, low, high) in self.existing()
         ]
 
 

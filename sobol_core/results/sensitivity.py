@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Protocol
 
-from pydantic import PlainSerializer, PlainValidator
+from pydantic import JsonValue, PlainSerializer, PlainValidator
 
 from sobol_core.loop.outputs import AGGREGATE
 from sobol_core.results.indices import Estimate, Indices, Term
@@ -109,6 +109,37 @@ class ConvergencePoint(Record):
             low=indices.low[row].tolist(),
             high=indices.high[row].tolist(),
         )
+
+    def of_kind(self, kind: str) -> dict[str, list[float]]:
+        """[estimate, low, high] by the term's label."""
+        columns = self.terms or (), self.estimate or (), self.low or (), self.high or ()
+        rows = zip(*columns, strict=True)
+        return {term.label: figures for term, *figures in rows if term.kind == kind}
+
+
+class MainEffect(Record):
+    """The mean `y` of an output while one input is held at each of `x`."""
+
+    output: str
+    input: str
+    x: tuple[JsonValue, ...]
+    y: tuple[Number, ...]
+
+
+class Validation(Record):
+    """Each run's output, and its prediction by a surrogate fitted without that run."""
+
+    output: str
+    q2: Number
+    observed: tuple[Number, ...]
+    predicted: tuple[Number, ...]
+
+
+class SensitivityDiagnostics(Record):
+    """What the report shows of a surrogate; empty for a model-free method."""
+
+    main_effects: tuple[MainEffect, ...] = ()
+    validation: tuple[Validation, ...] = ()
 
 
 def summarise(

@@ -1,6 +1,7 @@
 """`sobol analyze`: indices from runs that already exist."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,6 +10,8 @@ from sobol_core.api.analyze import analyse_table
 from sobol_core.errors import InputError, located
 from sobol_core.existing_runs.runs import read_table_runs
 from sobol_core.inputs.space import InputSpace
+from sobol_core.presentation.view import View
+from sobol_core.results.campaign import CampaignSummary, InputDescription
 from sobol_flows.commands.terminal import print_results
 from sobol_flows.study.sections import Study
 from sobol_flows.study.stages.sensitivity import SensitivityStage
@@ -85,7 +88,9 @@ def analyze_files(
         },
     }
     if report:
-        _write_report(report, {**result.view, "title": files.table.stem, "results": results}, space)
+        campaign = CampaignSummary.from_data(results)
+        view = replace(result.view, title=files.table.stem, campaign=campaign)
+        _write_report(report, view, space or result.details.get("laws", {}))
     print_results(results, as_json)
 
 
@@ -123,11 +128,14 @@ def _stated(files: TableFiles) -> _Stated:
     return stated
 
 
-def _write_report(path: Path, view: dict[str, Any], space: InputSpace | None) -> None:
+def _write_report(path: Path, view: View, inputs: InputSpace | Mapping[str, Any]) -> None:
+    """`inputs` are as stated, or the specs of the distributions taken from the columns."""
     from sobol_tasks.files.writing import write_whole
     from sobol_tasks.publishing.report.page import render_report  # Loads Matplotlib.
     from sobol_tasks.publishing.view import describe_inputs
 
-    distributions = view["results"]["sensitivity"]["details"].get("laws", {})
-    inputs = [{"name": name, "spec": spec} for name, spec in distributions.items()]
-    write_whole(path, render_report(view | {"inputs": describe_inputs(space) if space else inputs}))
+    if isinstance(inputs, InputSpace):
+        described = describe_inputs(inputs)
+    else:
+        described = [InputDescription(name=name, spec=spec) for name, spec in inputs.items()]
+    write_whole(path, render_report(replace(view, inputs=described)))

@@ -35,8 +35,8 @@ def check_study(path: Path) -> None:
     with located(file=study.path):
         models, stages = study_models(study), study.build_stages()
         space = stages[0].case.space
-        inputs = {"inputs": describe_inputs(space), "constants": space.constants}
-        print_table(input_table(inputs), most=len(study.input_names))
+        inputs = input_table(describe_inputs(space), space.constants)
+        print_table(inputs, most=len(study.input_names))
         doubts = [doubt for stage in stages for doubt in stage.doubts]
         notices = [text for stage in stages for text in stage.notices]
         for warning in dict.fromkeys([*study_warnings(study, models[0]), *notices, *doubts]):

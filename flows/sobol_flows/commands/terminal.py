@@ -2,15 +2,18 @@
 
 import sys
 import textwrap
-from typing import Any
+from collections.abc import Mapping
 
-from sobol_core.presentation import tables
-from sobol_core.presentation.view import Analysis, analyses_of, warnings_of
+from sobol_core.presentation.pages.sections import case_table
+from sobol_core.presentation.tables import TextTable
+from sobol_core.presentation.view import View
 from sobol_core.presentation.words.answer import answer
 from sobol_tasks.ledger.failures import describe_cause
 from sobol_tasks.publishing.results import results_text
 
+# Of a table: about a screen. The report has the rest.
 _MOST_ROWS = 30
+# Fixed, so that the text is the same in a terminal and in a log.
 _WIDTH = 100
 
 
@@ -18,52 +21,31 @@ def note(text: str) -> None:
     print(text, file=sys.stderr)
 
 
-def print_results(results: dict[str, Any], as_json: bool) -> None:
+def print_results(results: Mapping[str, object], as_json: bool) -> None:
+    """`results` is what `results.json` holds."""
     if as_json:
         sys.stdout.write(results_text(results))
         return
-    view = {"results": results | {"error": None}}  # It ends in a log, which must not be wrapped.
-    analyses = analyses_of(view)
-    if analyses and analyses[0].case:
-        print_table(tables.case_table(analyses))
-    elif analyses:
-        _print_tables(analyses[0])
-    warnings = [f"Warning: {warning}" for warning in warnings_of(view)]
+    view = View.load(results)
+    own = (table for stage in view.cases[0].stages.values() for table in stage.tables())
+    for table in [case_table(view)] if view.has_cases else own:
+        print_table(table)
+    warnings = [f"Warning: {warning}" for warning in view.warnings]
     for paragraph in [*answer(view), *warnings]:
         print(textwrap.fill(paragraph, _WIDTH, subsequent_indent="  ", break_on_hyphens=False))
-    if results.get("error"):
-        print(f"What went wrong: {results['error']}")
-    elif results.get("failures") and not any("commonest cause" in text for text in warnings):
-        print(describe_cause(**results["failures"][0]))
-    runs = results["runs"]
-    doubted = ", in doubt" * any(analysis.doubts for analysis in analyses)
-    status = f" Status: {results['status']}{doubted}." if "status" in results else ""
+    campaign = view.campaign
+    assert campaign
+    if campaign.error:
+        print(f"What went wrong: {campaign.error}")
+    elif campaign.failures and not any("commonest cause" in text for text in warnings):
+        print(describe_cause(campaign.failures[0].error, campaign.failures[0].count))
+    runs = campaign.runs
+    doubted = ", in doubt" if any(case.doubts for case in view.cases) else ""
     print(
-        f"Runs: {runs['total']:,} in all, {runs['new']:,} new, {runs['failed']:,} failed.{status}"
+        f"Runs: {runs.total:,} in all, {runs.new:,} new, {runs.failed:,} failed. "
+        f"Status: {campaign.status}{doubted}."
     )
 
 
-def print_table(table: tables.Table, most: int = _MOST_ROWS) -> None:
-    rows = [table.head, *table.rows[:most]]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    print(table.caption)
-    for row in rows:
-        cells = [
-            cell.ljust(width) if column < table.text_columns else cell.rjust(width)
-            for column, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ]
-        print(f"  {'  '.join(cells)}".rstrip())
-    print(f"  and {len(table.rows) - most:,} more\n" if len(table.rows) > most else "")
-
-
-def _print_tables(analysis: Analysis) -> None:
-    indices = analysis.indices
-    if analysis.sweep.get("statistics"):
-        print_table(tables.sweep_table(analysis.sweep))
-    for output in indices.featured if indices else ():
-        if indices.leading_kind:
-            print_table(tables.index_table(analysis, output))
-        if indices.of("second") or indices.of("closed"):
-            print_table(tables.index_table(analysis, output, pairs=True))
-    if analysis.calibration.get("best"):
-        print_table(tables.best_point_table(analysis.calibration))
+def print_table(table: TextTable, most: int = _MOST_ROWS) -> None:
+    print(table.text(most), end="\n\n")

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from sobol_core.errors import InputError, suggest
 from sobol_core.presentation.pages.display import Displayed
+from sobol_core.presentation.view import View
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.publishing.results import read_results
 
@@ -73,7 +74,7 @@ class Campaign(Displayed):
         return pd.concat(frames, names=["case"]).reset_index(level=0).reset_index(drop=True)
 
     @cached_property
-    def view(self) -> dict[str, Any]:
+    def view(self) -> View:
         from sobol_tasks.publishing.view import read_view
 
         with Ledger(self.folder) as ledger:
@@ -88,9 +89,18 @@ class Campaign(Displayed):
 
     def surrogate(self, case: str = "") -> "Predictor":
         """What the finished sensitivity stage fitted, to `predict` with."""
-        from sobol_tasks.publishing.view import read_surrogate
+        from sobol_core.surrogates.predictor import Predictor
+        from sobol_core.surrogates.stored import load_surrogate
+        from sobol_tasks.ledger.current import current_surrogate
 
         if case not in (cases := self.results.get("cases", [""])):
             raise InputError(f"name one of the study's cases. {suggest(case, cases)}", "case")
         with Ledger(self.folder) as ledger:
-            return read_surrogate(ledger, case)
+            stored = current_surrogate(ledger, case, "sensitivity")
+        if not stored:
+            raise InputError(
+                "this campaign holds no surrogate; finish a sensitivity stage with a method that "
+                "fits one, such as gp or pce.",
+                file=self.folder,
+            )
+        return Predictor(load_surrogate(stored.data, stored.space), stored.space, stored.layout)

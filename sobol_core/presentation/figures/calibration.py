@@ -1,7 +1,6 @@
 """Figures of a calibration."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,47 +8,50 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from sobol_core.presentation.figures import canvas
-from sobol_core.presentation.figures.canvas import Style, floats, panels, short
+from sobol_core.presentation.figures.canvas import Legend, Style, floats, panels, short
 from sobol_core.presentation.phrases import number
-from sobol_core.presentation.view import Analysis
+from sobol_core.results.calibration import (
+    CalibrationSummary,
+    NumericRange,
+    OutputFit,
+    SearchProgress,
+)
 
+# These three keep a figure legible on one page; the tables hold the rest.
 _MOST_RANGES = 30
 _MOST_CASES = 12
 _MOST_SERIES = 4
+# The axis of a single observation spans at least this share of its value, either way.
 _LEAST_REACH = 0.05
+# Objectives that differ by this factor would crowd the bottom of a linear axis.
 _LOGARITHMIC_SPAN = 30
+# So would the values of an input whose searched range spans this factor.
 _LOGARITHMIC_RANGE = 500
 _HOLLOW: Style = {"color": canvas.MUTED, "markerfacecolor": "white", "markersize": 6}
 _OBSERVED: Style = {"fmt": "o", "color": canvas.INK, "elinewidth": 0.8}
 
 
-def ranges(analysis: Analysis) -> Figure:
-    summary = analysis.calibration
-    rows = [row for row in analysis.ranges.values() if "low" in row][:_MOST_RANGES]
-    names = [row["input"] for row in rows]
-    start = (summary.get("start") or {}).get("inputs", {})
+def ranges(rows: Sequence[NumericRange], summary: CalibrationSummary) -> Figure:
+    rows = rows[:_MOST_RANGES]
+    names = [row.input for row in rows]
     left = canvas.margin_for(names)
     figure, (axes,) = panels(1, 1, 0.42 * len(rows), left=left, top=0.05, bottom=0.1)
 
-    def place(row: Mapping[str, Any], value: float) -> float:
-        points = [row["search_low"], value, row["search_high"]]
-        low, middle, high = np.log(points) if _is_wide(row) and value > 0 else points
-        return (middle - low) / (high - low) if high > low else 0.5
-
     y = np.arange(len(rows))
-    low, best, high = (floats(place(r, r[key]) for r in rows) for key in ("low", "best", "high"))
-    label = "Nearly as good" + " (in doubt)" * bool(summary.get("doubts"))
-    entries: dict[str, Any] = {
+    low, best, high = floats(_placed(row, row.low, row.best, row.high) for row in rows).T
+    label = "Nearly as good (in doubt)" if summary.doubts else "Nearly as good"
+    entries: Legend = {
         "Searched": axes.hlines(y, 0, 1, color=canvas.GREY, linewidth=1.5),
         label: axes.hlines(y, low, high, color=canvas.ORANGE, linewidth=11),
         "Best": axes.plot(best, y, "D", color=canvas.INK, markersize=5, zorder=4)[0],
     }
-    if start:
-        first = [place(row, start[row["input"]]) for row in rows]
+    if start := summary.start:
+        values = floats(start.inputs[name] for name in names)
+        first = [_placed(row, value)[0] for row, value in zip(rows, values, strict=True)]
         entries["Start"] = axes.plot(first, y, "o", **_HOLLOW)[0]
     for position, row in enumerate(rows):
-        for x, key, side in ((-0.02, "search_low", "right"), (1.02, "search_high", "left")):
-            end = number(row[key], row["search_high"] - row["search_low"])
+        for x, bound, side in ((-0.02, row.search_low, "right"), (1.02, row.search_high, "left")):
+            end = number(bound, row.search_high - row.search_low)
             axes.text(x, position, end, ha=side, va="center", color=canvas.MUTED, size=8.5)
         if _is_wide(row):
             axes.text(1, position - 0.1, "log scale", ha="right", color=canvas.MUTED, size=7.5)
@@ -60,26 +62,33 @@ def ranges(analysis: Analysis) -> Figure:
     return figure
 
 
-def _is_wide(row: Mapping[str, Any]) -> bool:
-    return 0 < _LOGARITHMIC_RANGE * row["search_low"] <= row["search_high"]
+def _placed(row: NumericRange, *values: float) -> list[float]:
+    """Where the values lie in the searched range, from 0 to 1."""
+    points = [row.search_low, row.search_high, *values]
+    low, high, *inner = np.log(points) if _is_wide(row) and min(values) > 0 else points
+    return [(value - low) / (high - low) if high > low else 0.5 for value in inner]
 
 
-def progress(analyses: Sequence[Analysis]) -> Figure:
-    analyses = analyses[:_MOST_CASES]
-    alone = len(analyses) == 1
-    columns = min(len(analyses), 2 if len(analyses) == 4 else 3)
-    figure, all_axes = panels(len(analyses), columns, 2.5 if alone else 1.3)
-    entries: dict[str, Any] = {}
-    for position, (axes, analysis) in enumerate(zip(all_axes, analyses, strict=True)):
-        record = analysis.calibration_diagnostics["progress"]
-        values, best = floats(record["objective"]), floats(record["best"])
+def _is_wide(row: NumericRange) -> bool:
+    return 0 < _LOGARITHMIC_RANGE * row.search_low <= row.search_high
+
+
+def progress(searches: Sequence[tuple[str, str, SearchProgress]]) -> Figure:
+    """A panel for each (case, name of the objective, progress)."""
+    searches = searches[:_MOST_CASES]
+    alone = len(searches) == 1
+    columns = min(len(searches), 2 if len(searches) == 4 else 3)
+    figure, all_axes = panels(len(searches), columns, 2.5 if alone else 1.3)
+    entries: Legend = {}
+    for position, (axes, (case, name, record)) in enumerate(zip(all_axes, searches, strict=True)):
+        values, best = floats(record.objective), floats(record.best)
         runs = np.arange(1.0, len(values) + 1)
-        if initial := record.get("initial"):
+        if initial := record.initial:
             span = axes.axvspan(0.5, initial + 0.5, color=canvas.FAINT, alpha=0.6, linewidth=0)
             entries["First design"] = span
         entries["Run"] = canvas.dots(axes, runs, values, color=canvas.MUTED)
         entries["Best so far"] = axes.step(runs, best, where="post", color=canvas.BLUE)[0]
-        for run in np.flatnonzero(np.diff(record.get("round", []))):
+        for run in np.flatnonzero(np.diff(record.round)):
             entries["New round"] = axes.axvline(run + 1.5, color=canvas.GREY, linestyle=":")
         known = np.r_[values[np.isfinite(values)], best[np.isfinite(best)]]
         if known.size and 0 < _LOGARITHMIC_SPAN * known.min() < known.max():
@@ -87,68 +96,69 @@ def progress(analyses: Sequence[Analysis]) -> Figure:
         if np.isnan(values).any():
             failed = runs[np.isnan(values)]
             along_top: Style = {"transform": axes.get_xaxis_transform(), "clip_on": False}
-            (entries["Failed"],) = axes.plot(failed, failed**0, "x", color=canvas.RED, **along_top)
+            (entries["Failed"],) = axes.plot(
+                failed, np.ones_like(failed), "x", color=canvas.RED, **along_top
+            )
         axes.xaxis.set_major_locator(MaxNLocator(8 // columns + 2, integer=True, steps=[1, 2, 5]))
-        axes.set(xlabel="Run", title="" if alone else short(analysis.case, 24))
+        axes.set(xlabel="Run", title="" if alone else short(case, 24))
         if position % columns == 0:
-            name = (analysis.calibration.get("objective") or {}).get("name", "objective")
             axes.set_ylabel(short(name, 30 if alone else 18))
     canvas.add_legend(figure, entries)
     return figure
 
 
-def fit(outputs: Sequence[Mapping[str, Any]]) -> Figure:
-    series = [output for output in outputs if output["series"]][:_MOST_SERIES]
+def fit(outputs: Sequence[OutputFit]) -> Figure:
+    series = [output for output in outputs if output.series][:_MOST_SERIES]
     shown = series or outputs
     columns = 1 if series else min(len(shown), 4)
     margins = (
         {} if series else {"left": 0.8 + 0.75 * (4 - columns), "right": 0.25 + 0.85 * (4 - columns)}
     )
     figure, all_axes = panels(len(shown), columns, 2.3 if len(series) == 1 else 1.6, **margins)
-    entries: dict[str, Any] = {}
+    entries: Legend = {}
     for axes, output in zip(all_axes, shown, strict=True):
         entries |= (_series_fit if series else _number_fit)(axes, output)
-        axes.set_title(short(output["output"], 70 // columns), loc="left" if series else "right")
+        axes.set_title(short(output.output, 70 // columns), loc="left" if series else "right")
         axes.grid(axis="y")
     canvas.add_legend(figure, entries)
     return figure
 
 
-def _series_fit(axes: Axes, output: Mapping[str, Any]) -> dict[str, Any]:
-    steps = floats(output["step"])
-    entries: dict[str, Any] = {}
-    if output.get("warmup"):
-        span = axes.axvspan(0, output["warmup"], color=canvas.FAINT, alpha=0.6, linewidth=0)
+def _series_fit(axes: Axes, output: OutputFit) -> Legend:
+    steps = floats(output.step)
+    entries: Legend = {}
+    if output.warmup:
+        span = axes.axvspan(0, output.warmup, color=canvas.FAINT, alpha=0.6, linewidth=0)
         entries["Warm-up"] = span
-    error = floats(output["error"]) if output.get("error") and len(steps) <= 200 else None
+    error = floats(output.error) if output.error and len(steps) <= 200 else None
     size = 3.5 if len(steps) <= 100 else 2
     entries["Observed"] = axes.errorbar(
-        steps, floats(output["observed"]), error, markersize=size, **_OBSERVED
+        steps, floats(output.observed), error, markersize=size, **_OBSERVED
     )
-    curve = floats(output.get("curve") or output["simulated"])
-    x = np.arange(len(curve)) if output.get("curve") else steps
+    curve = floats(output.curve or output.simulated)
+    x = np.arange(len(curve)) if output.curve else steps
     entries["Best point"] = axes.plot(x, curve, color=canvas.LIGHT_BLUE, linewidth=2)[0]
-    if output.get("start"):
+    if output.start:
         # A first guess may be far enough off to flatten everything else.
         low, high = axes.get_ylim()
-        (entries["Start"],) = axes.plot(floats(output["start"]), "--", color=canvas.GREY, zorder=1)
+        (entries["Start"],) = axes.plot(floats(output.start), "--", color=canvas.GREY, zorder=1)
         wide_low, wide_high = axes.get_ylim()
         axes.set_ylim(max(wide_low, 1.5 * low - 0.5 * high), min(wide_high, 1.5 * high - 0.5 * low))
     axes.set_xlabel("Step")
     return entries
 
 
-def _number_fit(axes: Axes, output: Mapping[str, Any]) -> dict[str, Any]:
-    observed = floats(output["observed"])
-    error = floats(output["error"]) if output.get("error") else None
-    entries = {
+def _number_fit(axes: Axes, output: OutputFit) -> Legend:
+    observed = floats(output.observed)
+    error = floats(output.error) if output.error else None
+    entries: Legend = {
         "Observed": axes.errorbar(0 * observed, observed, error, markersize=6, **_OBSERVED),
-        "Best point": axes.plot(
-            1, output["simulated"][0], "D", color=canvas.LIGHT_BLUE, markersize=7
-        )[0],
+        "Best point": axes.plot(1, output.simulated[0], "D", color=canvas.LIGHT_BLUE, markersize=7)[
+            0
+        ],
     }
-    if output.get("start"):
-        entries["Start"] = axes.plot(2, output["start"][0], "o", **_HOLLOW)[0]
+    if output.start:
+        entries["Start"] = axes.plot(2, output.start[0], "o", **_HOLLOW)[0]
     axes.set(xlim=(-0.7, len(entries) - 0.3), xticks=[])
     # Left to fill the panel, the least miss would look large.
     centre = observed.mean()

@@ -13,15 +13,27 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.container import Container
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from sobol_core.arrays import Floats
 
+# Matplotlib's keyword arguments.
 Style = dict[str, Any]
-INK, MUTED, FAINT = "#1d2733", "#5b6673", "#e3e7ec"
-BLUE, LIGHT_BLUE, ORANGE, RED, GREY = "#14568c", "#3d7fb8", "#f2b255", "#b03a12", "#a9b2bd"
+# What was drawn, by its label. Error bars are a container of artists.
+Legend = dict[str, Artist | Container]
+INK = "#1d2733"  # Text, and marks that must be read exactly.
+MUTED = "#5b6673"  # Axis labels, and marks of second rank.
+GREY = "#a9b2bd"  # Axes and guide lines.
+FAINT = "#e3e7ec"  # Grids and shaded spans.
+BLUE = "#14568c"  # The data.
+LIGHT_BLUE = "#3d7fb8"  # The same under marks in ink.
+ORANGE = "#f2b255"  # A second series, lighter than the blues.
+RED = "#b03a12"  # Failures and limits.
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 LINES: tuple[Style, ...] = (
     {"color": "#0072b2", "linestyle": "-", "marker": "o"},
@@ -30,11 +42,15 @@ LINES: tuple[Style, ...] = (
     {"color": "#cc79a7", "linestyle": ":", "marker": "D"},
     {"color": INK, "linestyle": (0, (6, 1.5, 1, 1.5, 1, 1.5)), "marker": "v"},
 )
+# In inches, like every length here: the width of the report's column.
 WIDTH = 8.6
+# In letters: such a label takes under a third of the width.
 _LONGEST_LABEL = 30
+# The next three are measures of the font below, at its size.
 _INCHES_A_LETTER = 0.078
 _LEGEND_LINE = 0.22
 _LEGEND_LETTERS = 100
+# Of a scatter. Each point is an element of the page.
 _MOST_POINTS = 400
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,
@@ -127,7 +143,7 @@ def panels(
     return figure, all_axes
 
 
-def add_legend(figure: Figure, entries: dict[str, Any]) -> None:
+def add_legend(figure: Figure, entries: Legend) -> None:
     """Make the figure taller by a legend at its top."""
     labels = [short(label, 40) for label in entries]
     columns = min(len(labels), _LEGEND_LETTERS // (max(map(len, labels)) + 7))
@@ -138,7 +154,8 @@ def add_legend(figure: Figure, entries: dict[str, Any]) -> None:
         x, y, width, height = axes.get_position().bounds
         axes.set_position((x, y * before / after, width, height * before / after))
     spacing: Style = {"borderaxespad": 0.1, "handlelength": 2.6, "columnspacing": 1.4}
-    figure.legend(list(entries.values()), labels, loc="upper center", ncols=columns, **spacing)
+    handles: list[Any] = list(entries.values())  # The stubs forget that containers will do.
+    figure.legend(handles, labels, loc="upper center", ncols=columns, **spacing)
 
 
 def short(label: object, longest: int = _LONGEST_LABEL) -> str:
@@ -171,7 +188,7 @@ def name_rows(axes: Axes, names: Sequence[str], labelled: bool = True) -> None:
     axes.tick_params(axis="y", length=0)
 
 
-def positions(axes: Axes, direction: str, values: Sequence[Any]) -> Floats:
+def positions(axes: Axes, direction: str, values: Sequence[object]) -> Floats:
     """Where an input's values lie along an axis, which is made to suit them."""
     if not any(isinstance(value, str | bool) for value in values):
         numbers = floats(values)
@@ -195,21 +212,17 @@ def use_logarithm(axes: Axes, direction: str, values: Iterable[float]) -> None:
     positive = [value for value in values if value > 0]
     decades = math.log10(max(positive) / min(positive))
     is_narrow = direction == "x" and axes.get_position().width < 0.25
-    steps = (
-        (1,)
-        if decades > 2.2 or is_narrow
-        else (1, 2, 5)
-        if decades > 0.7
-        else (1, 1.5, 2, 3, 4, 6, 8)
-    )
-    axis.set_major_locator(
-        LogLocator(subs=steps, numticks=4 if is_narrow else 6 if decades > 2.2 else 12)
-    )
+    if is_narrow or decades > 2.2:
+        locator = LogLocator(subs=(1,), numticks=4 if is_narrow else 6)
+    else:
+        steps = (1, 2, 5) if decades > 0.7 else (1, 1.5, 2, 3, 4, 6, 8)
+        locator = LogLocator(subs=steps, numticks=12)
+    axis.set_major_locator(locator)
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
 
 
-def dots(axes: Axes, x: Floats, y: Floats, **style: Any) -> Any:
+def dots(axes: Axes, x: Floats, y: Floats, **style: Any) -> Line2D:
     """A scatter, thinned evenly where more points would only swell the page."""
     step = max(math.ceil(len(x) / _MOST_POINTS), 1)
     # A stride that shares a factor with the period of a design would show only a slice of it.

@@ -6,32 +6,29 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from sobol_core.arrays import Floats
 from sobol_core.presentation.figures import canvas
-from sobol_core.presentation.figures.canvas import Style, floats, panels, short
-from sobol_core.presentation.view import (
-    KIND_NAMES,
-    NO_INDEX,
-    PAIR_KINDS,
-    Analysis,
-    Index,
-    IndexSet,
-)
+from sobol_core.presentation.figures.canvas import Legend, Style, floats, panels, short
+from sobol_core.presentation.index_set import KIND_NAMES, NO_INDEX, PAIR_KINDS, Index, IndexSet
+from sobol_core.results.sensitivity import ConvergencePoint
 
+# Bars are added beyond the usual number only for inputs that cannot be fixed.
 _USUAL_BARS = 12
+# The limits below keep a figure legible on one page; the tables hold the rest.
 _MOST_BARS = 24
-_LEAST_WRITTEN = 0.005
 _MOST_SERIES = 4
 _MOST_GRID_COLUMNS = 16
 _MOST_MORRIS_LABELS = 12
+# A smaller index would be written as 0.00.
+_LEAST_WRITTEN = 0.005
 _FILLS = {"total": canvas.ORANGE, "shapley": canvas.GREY}
 _CAPS = {"marker": "|", "markersize": 4.5, "markeredgewidth": 1, "color": canvas.INK, "alpha": 1}
 
 
-def bars(analysis: Analysis) -> Figure:
-    indices = analysis.indices
+def bars(indices: IndexSet) -> Figure:
     ranked = indices.ranked(indices.leading_kind, indices.featured)
     telling = len(ranked) - len(indices.fixable.names)
     return _bars(
@@ -39,8 +36,7 @@ def bars(analysis: Analysis) -> Figure:
     )
 
 
-def pairs(analysis: Analysis) -> Figure:
-    indices = analysis.indices
+def pairs(indices: IndexSet) -> Figure:
     kind = indices.kinds(PAIR_KINDS)[0]
     return _bars(indices, [kind], indices.ranked(kind, indices.featured), _USUAL_BARS)
 
@@ -54,7 +50,8 @@ def _bars(indices: IndexSet, kinds: Sequence[str], ranked: Sequence[str], most: 
         len(outputs), len(outputs), len(names) * row_height, left=canvas.margin_for(names), gap=0.35
     )
     meaning = "Mean size of the effect" if indices.are_effects else "Share of the variance"
-    thickness, entries = 0.76 / len(kinds), {}
+    thickness = 0.76 / len(kinds)
+    entries: Legend = {}
     for axes, output in zip(all_axes, outputs, strict=True):
         for position, kind in enumerate(kinds):
             estimate, low, high = _figures(indices.of(kind, output), names)
@@ -95,8 +92,7 @@ def _within_reach(estimate: Floats, low: Floats, high: Floats) -> Floats:
     return np.clip([low, high], -0.25, max(1.25, 2 * np.fmax.reduce(estimate, initial=0)))
 
 
-def morris(analysis: Analysis) -> Figure:
-    indices = analysis.indices
+def morris(indices: IndexSet) -> Figure:
     outputs = indices.featured
     figure, all_axes = panels(len(outputs), len(outputs), 3.2, right=0.6)
     for axes, output in zip(all_axes, outputs, strict=True):
@@ -120,15 +116,14 @@ def morris(analysis: Analysis) -> Figure:
     return figure
 
 
-def by_output(analysis: Analysis) -> Figure:
-    indices = analysis.indices
+def by_output(indices: IndexSet) -> Figure:
     kind = indices.leading_kind
     return _grid({output: indices.of(kind, output) for output in indices.scalars}, kind, "outputs")
 
 
-def by_case(cases: Sequence[Analysis]) -> Figure:
-    kind = cases[0].indices.leading_kind
-    return _grid({case.case: case.indices.of(kind) for case in cases}, kind, "cases")
+def by_case(cases: Mapping[str, IndexSet]) -> Figure:
+    kind = next(iter(cases.values())).leading_kind
+    return _grid({case: indices.of(kind) for case, indices in cases.items()}, kind, "cases")
 
 
 def _grid(columns: Mapping[str, Mapping[str, Index]], kind: str, what: str) -> Figure:
@@ -165,15 +160,14 @@ def _grid(columns: Mapping[str, Mapping[str, Index]], kind: str, what: str) -> F
     return figure
 
 
-def by_step(analysis: Analysis) -> Figure:
-    indices = analysis.indices
+def by_step(indices: IndexSet) -> Figure:
     kind, series = indices.leading_kind, list(indices.series.items())[:_MOST_SERIES]
     columns = [column for _, steps in series for column in steps.values()]
     leading = indices.ranked(kind, columns)[: len(canvas.LINES)]
     # In the overall order, so that an input tends to keep its line from figure to figure.
     names = [name for name in indices.ranked(kind) if name in leading]
     figure, all_axes = panels(len(series), 1, 2.5 if len(series) == 1 else 1.8)
-    entries = {}
+    entries: Legend = {}
     for axes, (output, steps) in zip(all_axes, series, strict=True):
         # A step at which the output is constant has no index, and shows as a gap.
         x = np.arange(min(steps), max(steps) + 1)
@@ -187,32 +181,22 @@ def by_step(analysis: Analysis) -> Figure:
     return figure
 
 
-def convergence(analysis: Analysis) -> Figure:
-    indices = analysis.indices
-    points = [point for point in analysis.convergence if "terms" in point]
-    kind = indices.leading_kind or points[-1]["terms"][0][0]
-    runs = floats(point["runs"] for point in points)
-    rows = [
-        {
-            " & ".join(inputs): figures
-            for (term_kind, inputs), *figures in zip(
-                *(point[key] for key in ("terms", *Index._fields)), strict=True
-            )
-            if term_kind == kind
-        }
-        for point in points
-    ]
+def convergence(points: Sequence[ConvergencePoint], indices: IndexSet, tolerance: float) -> Figure:
+    kind = indices.leading_kind or next(iter(indices.kinds(PAIR_KINDS)), "first")
+    runs = floats(point.runs for point in points)
+    rows = [point.of_kind(kind) for point in points]
     figure, (values, widths) = panels(2, 2, 2.3, gap=1.0)
-    entries = {}
+    entries: Legend = {}
     for name, line in zip(indices.ranked(kind), canvas.LINES, strict=False):
         found = floats(row.get(name, NO_INDEX) for row in rows).T
         entries[name] = _band(values, runs, found, line)
     values.set(title=short(indices.label(indices.overall)), ylabel=f"{KIND_NAMES[kind]} index")
-    widest = floats(point["widest"] for point in points)
+    widest = floats(point.widest for point in points)
     widths.plot(runs, widest, color=canvas.INK, marker="o", markevery=max(len(runs) // 12, 1))
     widths.set(title="Widest interval", ylabel="Half-width")
     widths.grid(axis="y")
-    if tolerance := 0 if indices.are_effects else analysis.sensitivity["tolerance"]:
+    tolerance = 0 if indices.are_effects else tolerance  # Morris stops by its cutoff instead.
+    if tolerance:
         widths.axhline(tolerance, color=canvas.RED, linestyle="--", linewidth=1)
         place: Style = {"xycoords": widths.get_yaxis_transform(), "textcoords": "offset points"}
         widths.annotate("tolerance", (0, tolerance), (4, 3), color=canvas.RED, size=9, **place)
@@ -226,7 +210,7 @@ def convergence(analysis: Analysis) -> Figure:
     return figure
 
 
-def _band(axes: Axes, x: Floats, figures: Floats, line: Style) -> object:
+def _band(axes: Axes, x: Floats, figures: Floats, line: Style) -> Line2D:
     estimate, low, high = figures
     axes.fill_between(
         x, *_within_reach(estimate, low, high), color=line["color"], alpha=0.14, linewidth=0

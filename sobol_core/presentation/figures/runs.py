@@ -1,7 +1,6 @@
 """Figures of the runs themselves: the outputs of a sweep, and where runs failed."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,15 +8,19 @@ from matplotlib.figure import Figure
 from sobol_core.arrays import Booleans, Floats
 from sobol_core.presentation.figures import canvas
 from sobol_core.presentation.figures.canvas import floats, panels, short
+from sobol_core.results.campaign import RunSample
 
+# Rows of panels that fit on a page.
 _MOST_OUTPUTS = 3
+# Panels that fit beside an output's histogram.
 _MOST_INPUTS = 3
+# Enough to show a bend, and few enough that each bin holds several runs.
 _BINS = 8
 
 
-def sweep(runs: Mapping[str, Any]) -> Figure:
-    outputs = list(runs["outputs"].items())[:_MOST_OUTPUTS]
-    columns = 1 + min(len(runs["inputs"]), _MOST_INPUTS)
+def sweep(runs: RunSample) -> Figure:
+    outputs = list(runs.outputs.items())[:_MOST_OUTPUTS]
+    columns = 1 + min(len(runs.inputs), _MOST_INPUTS)
     figure, all_axes = panels(len(outputs) * columns, columns, 1.6, gap=0.3, top=0.2)
     for row, (output, values) in enumerate(outputs):
         spread, *scatters = all_axes[row * columns : (row + 1) * columns]
@@ -30,8 +33,8 @@ def sweep(runs: Mapping[str, Any]) -> Figure:
         counts, edges = np.histogram(y[good], min(max(good.sum() // 8, 5), 25), limits)
         spread.stairs(counts, edges, orientation="horizontal", fill=True, color=canvas.GREY)
         spread.set(xlabel="Runs", ylabel=short(output, 20), ylim=limits)
-        for axes, name in zip(scatters, _most_telling(runs["inputs"], y, good), strict=False):
-            canvas.dots(axes, canvas.positions(axes, "x", runs["inputs"][name])[good], y[good])
+        for axes, name in zip(scatters, _most_telling(runs.inputs, y, good), strict=False):
+            canvas.dots(axes, canvas.positions(axes, "x", runs.inputs[name])[good], y[good])
             axes.set_xlabel(short(name, 22), color=canvas.INK)
             axes.set_ylim(limits)
             axes.tick_params(axis="y", labelleft=False, length=0)
@@ -39,22 +42,22 @@ def sweep(runs: Mapping[str, Any]) -> Figure:
     return figure
 
 
-def failures(runs: Mapping[str, Any]) -> Figure:
-    failed = np.array(runs["failed"], dtype=bool)
-    names = _most_telling(runs["inputs"], failed.astype(float), np.ones_like(failed))[:2]
+def failures(runs: RunSample) -> Figure:
+    failed = np.array(runs.failed, dtype=bool)
+    names = _most_telling(runs.inputs, failed.astype(float), np.ones_like(failed))[:2]
     figure, all_axes = panels(2, 2, 2.5, gap=1.0, top=0.15)
     scatter, rates = all_axes
-    x = canvas.positions(scatter, "x", runs["inputs"][names[0]])
+    x = canvas.positions(scatter, "x", runs.inputs[names[0]])
     y = np.arange(1.0, len(failed) + 1)
     if len(names) > 1:
-        y = canvas.positions(scatter, "y", runs["inputs"][names[1]])
+        y = canvas.positions(scatter, "y", runs.inputs[names[1]])
     crosses = {"marker": "x", "markersize": 5, "markeredgewidth": 1.2, "alpha": 1}
-    entries = {
+    entries: canvas.Legend = {
         "Succeeded": canvas.dots(scatter, x[~failed], y[~failed], color=canvas.GREY, alpha=0.9),
         "Failed": canvas.dots(scatter, x[failed], y[failed], color=canvas.RED, **crosses),
     }
     scatter.set(xlabel=short(names[0]), ylabel=short(names[1]) if len(names) > 1 else "Run")
-    x = canvas.positions(rates, "x", runs["inputs"][names[0]])
+    x = canvas.positions(rates, "x", runs.inputs[names[0]])
     known = np.isfinite(x)
     levels = np.unique(x[known])
     is_logarithmic = rates.get_xscale() == "log"
@@ -70,7 +73,7 @@ def failures(runs: Mapping[str, Any]) -> Figure:
     return figure
 
 
-def _most_telling(inputs: Mapping[str, Sequence[Any]], y: Floats, rows: Booleans) -> list[str]:
+def _most_telling(inputs: Mapping[str, Sequence[object]], y: Floats, rows: Booleans) -> list[str]:
     """The inputs by how much the mean of `y` differs between bins of their values."""
     centred = y[rows] - y[rows].mean()
 

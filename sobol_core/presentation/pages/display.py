@@ -1,20 +1,21 @@
 """Figures and notebook display for every kind of result."""
 
-from collections.abc import Sequence
 from html import escape
 from typing import TYPE_CHECKING
 
 from sobol_core.errors import InputError, suggest
-from sobol_core.presentation.pages.sections import Section, sections_of
+from sobol_core.presentation.pages.sections import sections_of
 from sobol_core.presentation.phrases import Finding
-from sobol_core.presentation.view import View, analyses_of, warnings_of
+from sobol_core.presentation.stages.base import Section
+from sobol_core.presentation.view import View
 from sobol_core.presentation.words.answer import findings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# A cell's output should fit a screen or two: so many rows of a table...
 _NOTEBOOK_ROWS = 20
-_NOTEBOOK_SECTIONS = ("cases", "indices", "ranges", "sweep")
+# ...and so many tables of a section.
 _NOTEBOOK_TABLES = 3
 
 
@@ -40,26 +41,20 @@ class Displayed:
         return {name: section.draw() for name, section in self._drawable().items()}
 
     def _drawable(self) -> dict[str, Section]:
-        sections = sections_of(self.view, analyses_of(self.view))
-        return {section.key: section for section in sections if section.drawing}
+        return {section.key: section for section in sections_of(self.view) if section.drawing}
 
     def _repr_html_(self) -> str:
         view = self.view
-        analyses = analyses_of(view)
-        sections = sections_of(view, analyses)
-        notes = findings(view, analyses) + [Finding("Warning", text) for text in warnings_of(view)]
+        sections = sections_of(view)
+        notes = findings(view) + [Finding("Warning", text) for text in view.warnings]
         parts = [f"<p><i>{note.topic}:</i> {note.html}</p>" for note in notes]
-        parts += _main_tables(sections)
+        parts += [
+            f"<p><b>{escape(table.caption)}</b></p>{table.html(_NOTEBOOK_ROWS)}"
+            for section in sections
+            if section.is_main and not section.case
+            for table in section.tables[:_NOTEBOOK_TABLES]
+        ]
         if names := [section.key for section in sections if section.drawing]:
             parts.append(f"<p>Figures for <code>plot(name)</code>: {escape(', '.join(names))}.</p>")
         # These classes keep MathJax from reading the text between two dollar signs.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
-
-
-def _main_tables(sections: Sequence[Section]) -> list[str]:
-    return [
-        f"<p><b>{escape(table.caption)}</b></p>{table.html(_NOTEBOOK_ROWS)}"
-        for section in sections
-        if section.key in _NOTEBOOK_SECTIONS
-        for table in section.tables[:_NOTEBOOK_TABLES]
-    ]

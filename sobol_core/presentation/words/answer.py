@@ -1,22 +1,10 @@
-"""The answer in words: what matters, what can be fixed, how sure that is, and what to do next."""
+"""The answer in words: what is in doubt, what each stage found, and what to do next."""
 
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
-from sobol_core.presentation.phrases import (
-    Finding,
-    agreeing,
-    count,
-    half_width,
-    listed,
-    named,
-    names,
-    number,
-)
-from sobol_core.presentation.view import Analysis, View, analyses_of
-from sobol_core.presentation.words import calibration as calibration_words
-from sobol_core.presentation.words import indices as index_words
+from sobol_core.presentation.phrases import Finding, agreeing
+from sobol_core.presentation.view import CaseView, View
 
 _CASE_STATES = {
     "running": "not finished",
@@ -27,83 +15,49 @@ _CASE_STATES = {
 
 
 def answer(view: View) -> list[str]:
-    return [f"{finding.topic}: {finding.plain}" for finding in findings(view, analyses_of(view))]
+    """Plain paragraphs, but for the campaign's error: that ends in a log, and is shown apart."""
+    shown = findings(replace(view, campaign=None))
+    return [f"{finding.topic}: {finding.plain}" for finding in shown]
 
 
-def findings(view: View, analyses: Sequence[Analysis]) -> list[Finding]:
-    error = view["results"].get("error")
+def findings(view: View) -> list[Finding]:
+    error = view.campaign and view.campaign.error
     found = [Finding("What went wrong", error)] if error else []
     found += [
-        Finding("In doubt", f"{analysis.case}: {doubt}" if analysis.case else doubt)
-        for analysis in analyses
-        for doubt in analysis.doubts
+        Finding("In doubt", f"{case.name}: {doubt}" if case.name else doubt)
+        for case in view.cases
+        for doubt in case.doubts
     ]
-    if analyses and analyses[0].case:
-        return [*found, *_cases(analyses)]
-    return found + [finding for analysis in analyses for finding in findings_of(analysis)]
+    if not view.has_cases:
+        return found + case_findings(view.cases[0])
+    for kind, views in view.by_stage():
+        found += kind.compared_findings(views)
+    return [*found, Finding("Cases", _states(view.cases))]
 
 
-def findings_of(analysis: Analysis) -> list[Finding]:
-    found = [Finding("Sweep", " ".join(_sweep(analysis.sweep)))] if analysis.sweep else []
-    calibrating = analysis.calibration.get("runs") or analysis.calibration.get("best")
-    if calibrating or (analysis.calibration and not analysis.sensitivity):
-        found += calibration_words.findings(analysis)
-        found += index_words.findings(analysis) if analysis.sensitivity else ()
-        found.append(Finding("What next", " ".join(calibration_words.next_steps(analysis))))
-    elif analysis.sensitivity:
-        found += index_words.findings(analysis)
-        waiting = ["The calibration has yet to start."] if analysis.calibration else []
-        found.append(Finding("What next", " ".join([*index_words.next_steps(analysis), *waiting])))
-    elif analysis.status in ("converged", "budget"):
-        found.append(Finding("What next", "Add [sensitivity] to learn which inputs matter."))
+def case_findings(case: CaseView) -> list[Finding]:
+    """Of the stages with an aim, the latest to have begun speaks first, and says what is next."""
+    aimed, others = case.by_aim()
+    waiting = [name for name in list(aimed)[1:] if not aimed[name].has_begun]
+    latest_first = [view for name, view in reversed(aimed.items()) if name not in waiting]
+    found = [each for view in (*others, *latest_first) for each in view.findings(case.stages)]
+    steps = [*(latest_first or others)[0].next_steps()]
+    steps += [f"The {name} has yet to start." for name in waiting]
+    found.append(Finding("What next", " ".join(steps)))
     return [finding for finding in found if finding.text]
 
 
-def _sweep(sweep: Mapping[str, Any]) -> Iterator[str]:
-    yield f"{count(sweep['runs'], 'run')}{' so far' if sweep['status'] == 'running' else ''}."
-    for row in [row for row in sweep.get("statistics", ()) if row["count"]][:3]:
-        median, low, high = (number(row[key], row["sd"]) for key in ("median", "q05", "q95"))
-        yield f"{row['output']} has a median of {median}; 90% of the runs gave {low} to {high}."
-
-
-def _cases(cases: Sequence[Analysis]) -> Iterator[Finding]:
-    if calibrated := [case for case in cases if case.calibration.get("best")]:
-        yield Finding("Best points", f"The objective is {listed(list(map(_gain, calibrated)))}.")
-    if ranked := [case for case in cases if case.indices.leading_kind]:
-        yield from _indices_of_cases(ranked)
+def _states(cases: Sequence[CaseView]) -> str:
     sentences = []
-    for status, state in _CASE_STATES.items():
-        those = [case.case for case in cases if _state(case) == status]
+    for state, words in _CASE_STATES.items():
+        those = [case.name for case in cases if _state(case) == state]
         if len(those) == len(cases):
-            sentences.append(f"Every case has {state}.")
+            sentences.append(f"Every case has {words}.")
         elif those:
-            sentences.append(f"{agreeing(those, 'has', 'have')} {state}.")
-    yield Finding("Cases", " ".join(sentences) or "Every case has finished.")
+            sentences.append(f"{agreeing(those, 'has', 'have')} {words}.")
+    return " ".join(sentences) or "Every case has finished."
 
 
-def _state(case: Analysis) -> str:
-    return "doubt" if case.doubts and case.status in ("budget", "converged") else case.status
-
-
-def _gain(case: Analysis) -> str:
-    best, start = ((case.calibration.get(key) or {}).get("objective") for key in ("best", "start"))
-    return f"{number(best)} for {case.case}" + ("" if start is None else f" (from {number(start)})")
-
-
-def _indices_of_cases(cases: Sequence[Analysis]) -> Iterator[Finding]:
-    leaders = {case.case: case.indices.ranked(case.indices.leading_kind)[0] for case in cases}
-    counted = []
-    for name, times in Counter(leaders.values()).most_common():
-        led = [case for case, leader in leaders.items() if leader == name]
-        where = "every case" if times == len(cases) > 1 else count(times, "case")
-        counted.append(f"{named(name)} in {where if times > 1 else led[0]}")
-    yield Finding("What matters", f"The leading input is {listed(counted)}.")
-    fixable = [case.indices.fixable.names for case in cases]
-    if everywhere := [name for name in fixable[0] if all(name in some for some in fixable)]:
-        yield Finding("What can be fixed", f"In every case, {names(everywhere, 12)}.")
-    widths = [case.sensitivity["widest"] for case in cases if not case.indices.are_effects]
-    if widths and None not in widths:
-        interval = cases[0].interval_name
-        yield Finding(
-            "How sure", f"The widest {interval} of any case is {half_width(max(widths))}."
-        )
+def _state(case: CaseView) -> str:
+    status = case.last.summary.status
+    return "doubt" if case.doubts and status in ("budget", "converged") else status

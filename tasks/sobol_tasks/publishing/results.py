@@ -1,43 +1,35 @@
 """`results.json`, made from the ledger alone."""
 
 import json
-import os
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
-from sobol_core.errors import InputError
+from pydantic import JsonValue
+
 from sobol_core.loop.returned import scalar_warning
-from sobol_tasks.errors import disk_full, is_disk_full
-from sobol_tasks.ledger.calls import Call, all_calls
+from sobol_core.presentation.stages import STAGE_VIEWS
+from sobol_tasks.files.writing import write_whole as write_whole
+from sobol_tasks.ledger.calls import Call, latest_call
+from sobol_tasks.ledger.counts import count_runs
+from sobol_tasks.ledger.current import current_summaries
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.failures import common_errors
-from sobol_tasks.ledger.runs import CURRENT
 from sobol_tasks.ledger.scalars import stored_scalars
 from sobol_tasks.ledger.summaries import published
 
+# Raised only if a key is removed or changes its meaning.
 RESULTS_FORMAT = 1
-RESULTS_FILE, REPORT_FILE = "results.json", "report.html"
-STAGES = ("sweep", "sensitivity", "calibration")
-
-
-def latest_call(ledger: Ledger) -> Call:
-    calls = all_calls(ledger)
-    if not calls:
-        raise InputError(
-            "this campaign has not begun; start it with `sobol run`.", file=ledger.folder
-        )
-    return calls[-1]
+RESULTS_FILE = "results.json"
+REPORT_FILE = "report.html"
+STAGES = tuple(STAGE_VIEWS)
+# A campaign has the first of these that any of its stages has.
+_STATUS_ORDER = ("failed", "running", "budget", "converged")
 
 
 def read_results(ledger: Ledger) -> dict[str, Any]:
-    call = latest_call(ledger)
-    stored = {
-        (case, stage): ledger.parse(summary)
-        for case, stage, summary in ledger.rows(
-            "SELECT case_name, current.stage, summary FROM current JOIN analyses ON id = analysis"
-        )
-    }
-    cases: dict[str, dict[str, Any]] = {}
+    """Each stage's part is passed on as it was stored, whichever release stored it."""
+    call, stored = latest_call(ledger), current_summaries(ledger)
+    cases: dict[str, dict[str, object]] = {}
     warnings, statuses = list(call.plan["warnings"]), set()
     generations = [model["generation"] for model in call.plan["models"]]
     scalars = [scalar for number in generations for scalar in stored_scalars(ledger, number)]
@@ -48,22 +40,20 @@ def read_results(ledger: Ledger) -> dict[str, Any]:
             summary = cases[case][stage] = published(stored.get((case, stage)) or waiting)
             if call.error and summary["status"] == "running":
                 summary["status"] = "failed"
-            # A sweep has no tolerance to miss, so its end says nothing beside other stages.
-            if (stage, summary["status"]) != ("sweep", "budget") or len(planned["stages"]) == 1:
+            # With no aim to miss, the end of a stage says nothing beside other stages.
+            counts = STAGE_VIEWS[stage].has_aim or len(planned["stages"]) == 1
+            if counts or summary["status"] != "budget":
                 statuses.add(summary["status"])
             warnings += [f"{case}: {text}" if case else text for text in summary["warnings"]]
-    total, new, failed = ledger.rows(
-        f"SELECT count(*), total(call = ?), total(status = 'failed') FROM runs WHERE {CURRENT}",
-        call.id,
-    )[0]
+    runs = count_runs(ledger, call.id)
     return {
         "format": RESULTS_FORMAT,
-        "status": next(s for s in ("failed", "running", "budget", "converged") if s in statuses),
+        "status": next(s for s in _STATUS_ORDER if s in statuses),
         "error": call.error if "failed" in statuses else None,
-        "runs": {"total": total, "new": int(new), "failed": int(failed)},
+        "runs": runs._asdict(),
         "failures": [
             {"error": kind["error"], "count": kind["count"]}
-            for kind in (common_errors(ledger, generations) if failed else ())
+            for kind in (common_errors(ledger, generations) if runs.failed else ())
         ],
         "warnings": list(dict.fromkeys(warnings)),
         **cases.get("", {"cases": cases}),
@@ -71,29 +61,16 @@ def read_results(ledger: Ledger) -> dict[str, Any]:
     }
 
 
-def provenance(call: Call) -> dict[str, Any]:
+def provenance(call: Call) -> dict[str, JsonValue]:
     """Nothing here depends on when or where the campaign ran, so equal studies compare equal."""
     plan = call.plan
     return {
         "study": plan["study"],
         "seed": plan["seed"],
         "model": plan["models"][0]["fingerprint"],
-        "versions": call.versions,
+        "versions": dict(call.versions),
     }
 
 
-def results_text(results: dict[str, Any]) -> str:
+def results_text(results: Mapping[str, object]) -> str:
     return json.dumps(results, indent=1, allow_nan=False) + "\n"
-
-
-def write_whole(path: Path, text: str) -> None:
-    """So that a reader, or a kill, never meets half a file."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        draft.write_text(text, encoding="utf-8")
-        draft.replace(path)
-    except OSError as error:
-        draft.unlink(missing_ok=True)
-        if is_disk_full(error):
-            raise disk_full(path.parent) from None
-        raise InputError(f"cannot be written: {error.strerror}.", file=path) from None

@@ -1,42 +1,48 @@
-"""All that the report and the figures show of a campaign, as plain data."""
+"""All that the report and the figures show of a campaign, loaded from its ledger."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from sobol_core.arrays import plain
-from sobol_core.errors import InputError
-from sobol_core.failures.description import failure_regions
 from sobol_core.inputs.space import InputSpace
-from sobol_core.loop.outputs import Layout
-from sobol_core.surrogates.predictor import Predictor
-from sobol_core.surrogates.stored import load_surrogate
+from sobol_core.presentation.view import View
+from sobol_core.results.campaign import FailureCause, InputDescription, RunSample
+from sobol_tasks.files.writing import write_whole
+from sobol_tasks.ledger.calls import latest_call
+from sobol_tasks.ledger.current import current_convergence, current_diagnostics
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.failures import common_errors
-from sobol_tasks.ledger.groups import read_groups
-from sobol_tasks.ledger.shapes import as_lengths, input_shape
-from sobol_tasks.publishing.results import REPORT_FILE, latest_call, read_results, write_whole
+from sobol_tasks.ledger.groups import sampled_runs
+from sobol_tasks.publishing.results import REPORT_FILE, read_results
 
+# Enough for a histogram and for rates of failure, and quick to read from any ledger.
 _MOST_RUNS_SHOWN = 2000
-_QUANTILES = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
 
 
-def read_view(ledger: Ledger) -> dict[str, Any]:
+def read_view(ledger: Ledger) -> View:
     plan = latest_call(ledger).plan
-    space = stored_space(next(iter(plan["cases"].values()))["space"])
+    space = InputSpace.parse(**json.loads(next(iter(plan["cases"].values()))["space"]))
     generations = [model["generation"] for model in plan["models"]]
-    runs, regions = _sample_of_runs(ledger, space, generations[0])
-    return {
-        "title": plan["title"],
-        "results": read_results(ledger),
-        "inputs": describe_inputs(space),
-        "constants": dict(space.constants),
-        "analyses": {case: _analyses(ledger, case) for case in plan["cases"]},
-        "runs": runs,
-        "failures": {"regions": regions, "errors": common_errors(ledger, generations)},
-    }
+    runs = _sample_of_runs(ledger, space, generations[0])
+
+    def evidence(case: str, stage: str) -> dict[str, object]:
+        return {
+            "diagnostics": current_diagnostics(ledger, case, stage),
+            "convergence": current_convergence(ledger, case, stage),
+            "runs": RunSample() if case else runs,  # The sample mixes the cases.
+        }
+
+    return replace(
+        View.load(read_results(ledger), evidence),
+        title=plan["title"],
+        inputs=describe_inputs(space),
+        constants=space.constants,
+        runs=runs,
+        errors=[FailureCause.from_data(kind) for kind in common_errors(ledger, generations)],
+    )
 
 
 def write_report(ledger: Ledger) -> Path:
@@ -46,79 +52,26 @@ def write_report(ledger: Ledger) -> Path:
     return ledger.folder / REPORT_FILE
 
 
-def read_surrogate(ledger: Ledger, case: str) -> Predictor:
-    rows = ledger.rows(
-        "SELECT surrogate, space FROM current JOIN analyses ON id = analysis "
-        "WHERE case_name = ? AND current.stage = 'sensitivity'",
-        case,
-    )
-    stored = ledger.parse(rows[0][0]) if rows else None
-    if not stored:
-        raise InputError(
-            "this campaign holds no surrogate; finish a sensitivity stage with a method that "
-            "fits one, such as gp or pce.",
-            file=ledger.folder,
-        )
-    space, layout = stored_space(rows[0][1]), Layout(as_lengths(stored["layout"]))
-    return Predictor(load_surrogate(stored["data"], space), space, layout)
-
-
-def stored_space(text: str) -> InputSpace:
-    return InputSpace.parse(**json.loads(text))
-
-
-def describe_inputs(space: InputSpace) -> list[dict[str, Any]]:
+def describe_inputs(space: InputSpace) -> list[InputDescription]:
     described = []
     for name, distribution in zip(space.names, space.distributions, strict=True):
-        values = np.append(
-            distribution.ppf(np.array(list(_QUANTILES.values()))), distribution.nominal
-        )
-        *quantiles, nominal = distribution.decode(values).tolist()
-        named = dict(zip(_QUANTILES, quantiles, strict=True))
+        values = np.append(distribution.ppf(np.array([0.05, 0.5, 0.95])), distribution.nominal)
+        *quantiles, nominal = plain(distribution.decode(values))
+        spec = plain(distribution.spec)
         described.append(
-            {"name": name, "spec": distribution.spec, "nominal": nominal, "quantiles": named}
+            InputDescription(name=name, spec=spec, nominal=nominal, quantiles=tuple(quantiles))
         )
-    return plain(described)
+    return described
 
 
-def _analyses(ledger: Ledger, case: str) -> dict[str, Any]:
-    current = dict(ledger.rows("SELECT stage, analysis FROM current WHERE case_name = ?", case))
-    steps = ledger.rows(
-        "SELECT convergence FROM blocks WHERE analysis = ? AND convergence NOT NULL ORDER BY step",
-        current.get("sensitivity"),
-    )
-
-    def diagnostics(stage: str) -> Any:
-        return (
-            ledger.data("SELECT diagnostics FROM analyses WHERE id = ?", current.get(stage)) or {}
-        )
-
-    return {
-        "convergence": [ledger.parse(text) for (text,) in steps],
-        "diagnostics": diagnostics("sensitivity"),
-        "calibration_diagnostics": diagnostics("calibration"),
-    }
-
-
-def _sample_of_runs(
-    ledger: Ledger, space: InputSpace, generation: int
-) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-    # Keys are hashes, so those under a bound are a fair sample.
-    share = _MOST_RUNS_SHOWN / max(
-        _MOST_RUNS_SHOWN, ledger.value("SELECT count(*) FROM runs WHERE generation = ?", generation)
-    )
-    bound = min(int(share * 2**32), 2**32 - 1).to_bytes(4) + b"\xff"
-    today = input_shape(space, {})
-    groups = [
-        group
-        for group in read_groups(ledger, "status", "generation = ? AND key <= ?", generation, bound)
-        if all(group.shape[key] == today[key] for key in ("names", "labels"))
-    ]
+def _sample_of_runs(ledger: Ledger, space: InputSpace, generation: int) -> RunSample:
+    sampled = sampled_runs(ledger, generation, _MOST_RUNS_SHOWN)
+    groups = [group for group in sampled if group.has_inputs_of(space)]
     if not groups:
-        return {"inputs": {}, "failed": [], "outputs": {}}, []
+        return RunSample()
     order = np.argsort([key.hex() for group in groups for key in group.keys])[:_MOST_RUNS_SHOWN]
     points = np.concatenate([group.points for group in groups])[order]
-    good = np.concatenate([np.array(group.facts["status"]) == "ok" for group in groups])[order]
+    good = np.array([run.is_good for group in groups for run in group.records])[order]
     lengths = [output for group in groups for output in group.layout.lengths]
     series = {name for name, length in lengths if length}  # An unreadable one is a single NaN.
     scalars = {name: None for name, _ in lengths if name not in series}
@@ -134,5 +87,4 @@ def _sample_of_runs(
         for name in scalars
     }
     inputs = {name: column for name, column in space.columns(points).items() if name in space.names}
-    sample = plain({"inputs": inputs, "failed": ~good, "outputs": outputs})
-    return sample, failure_regions(space, points, good)
+    return RunSample.from_data(plain({"inputs": inputs, "failed": ~good, "outputs": outputs}))

@@ -9,7 +9,6 @@ from sobol_core.calibration.answer.failing_edge import failure_drivers
 from sobol_core.calibration.answer.sublevel_set import SublevelSet
 from sobol_core.loop.history import Block, History, Stop
 from sobol_core.loop.outputs import Layout
-from sobol_core.presentation.tables import best_point_table
 from sobol_core.presentation.words.answer import answer
 from tests.core.calibration.loop import SQUARE, bowl, plan
 
@@ -19,7 +18,8 @@ def assert_in_doubt(result, words):
     assert result.status == "budget"
     assert result.warnings[: len(result.doubts)] == result.doubts
     assert not result.ranges["identified"].any()
-    said = " ".join([*answer(result.view), str(best_point_table(result.summary).rows)])
+    (table,) = result.view.cases[0].last.tables()
+    said = " ".join([*answer(result.view), str(table.rows)])
     assert "No value can be relied on" in said
     for claim in ("pinned down", "has converged", "Add observations"):
         assert claim not in said + " ".join(result.warnings)

@@ -2,16 +2,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from sobol_core.presentation.index_set import IndexSet
 from sobol_core.presentation.phrases import number
-from sobol_core.presentation.view import IndexSet
 from sobol_core.presentation.words.answer import answer
+from sobol_core.results.indices import Indices
 from tests import views
 
 ISHIGAMI = {"a": 0.314, "b": 0.442, "c": -0.002}, {"a": 0.558, "b": 0.442, "c": 0.244}
 
 
 def said(indices, **changes):
-    return "\n".join(answer({"results": {"sensitivity": views.sensitivity(indices, **changes)}}))
+    stored = views.campaign([], sensitivity=views.sensitivity(indices, **changes))
+    return "\n".join(answer(views.loaded(stored)))
 
 
 def test_the_answer_for_ishigami():
@@ -44,13 +46,13 @@ def test_an_input_that_rules_a_small_output_is_not_fixed():
     big, small = {"a": 1.0, "b": 0.0}, {"a": 0.0, "b": 1.0}
     outputs = {"stress": big, "gap": small, "*": big}
     indices = [row for name, totals in outputs.items() for row in views.records({}, totals, name)]
-    assert IndexSet(indices).fixable.names == []
+    assert IndexSet(Indices.from_records(indices)).fixable.names == []
 
 
 @given(st.lists(st.floats(0, 0.03), min_size=1, max_size=60))
 def test_what_can_be_fixed_is_small_even_together(totals):
     named = {f"x{i}": total for i, total in enumerate(totals)}
-    fixable = IndexSet(views.records({}, named, half_width=0.001)).fixable
+    fixable = IndexSet(Indices.from_records(views.records({}, named, half_width=0.001))).fixable
     assert sum(named[name] for name in fixable.names) == pytest.approx(fixable.together)
     assert fixable.together <= 0.05
 
@@ -80,13 +82,14 @@ def test_what_to_do_next(changes, words):
     ],
 )
 def test_each_kind_of_campaign(kind, words):
-    assert words in "\n".join(answer(views.VIEWS[kind]()))
+    assert words in "\n".join(answer(views.loaded(views.VIEWS[kind]())))
 
 
 def test_a_calibration_that_waits_for_its_screening():
     view = views.running_view()
     view["results"]["calibration"] = {"status": "running", "runs": 0, "best": None}
-    assert answer(view)[-1].endswith("has not finished. The calibration has yet to start.")
+    last = answer(views.loaded(view))[-1]
+    assert last.endswith("has not finished. The calibration has yet to start.")
 
 
 def test_no_index_is_no_claim():

@@ -11,7 +11,7 @@ import pytest
 
 from sobol_tasks.publishing.report.page import render_report
 from tests.projects import need_programs
-from tests.views import HOSTILE, VIEWS
+from tests.views import HOSTILE, VIEWS, campaign, loaded, sensitivity
 
 SURROGATE = ["indices", "interactions", "main_effects", "convergence", "validation"]
 CALIBRATION = ["ranges", "fit", "progress"]
@@ -62,7 +62,7 @@ onload = () => {
 
 @cache
 def report(kind):
-    return render_report(VIEWS[kind]())
+    return render_report(loaded(VIEWS[kind]()))
 
 
 @pytest.fixture(scope="module")
@@ -138,23 +138,23 @@ def test_all_of_a_hundred_inputs_are_in_the_table():
 
 
 def test_the_same_results_give_the_same_page():
-    assert render_report(VIEWS["sweep"]()) == report("sweep")
+    assert render_report(loaded(VIEWS["sweep"]())) == report("sweep")
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_figure_that_cannot_be_drawn_leaves_the_rest():
     view = VIEWS["sweep"]()
     view["runs"]["outputs"]["y"][:2] = [-1.7e308, 1.7e308]
-    page = render_report(view)
+    page = render_report(loaded(view))
     assert "could not be drawn" in page
     assert "Statistics of the outputs" in page
 
 
 def test_a_campaign_that_failed_at_once_says_why():
-    stage = {"method": "auto", "status": "failed", "runs": 0, "tolerance": 0.02, "indices": []}
+    stage = sensitivity([], status="failed", runs=0)
     errors = [{"error": "exit status 1", "count": 4, "log": "<no licence>"}]
-    results = {"status": "failed", "error": "The first 4 runs failed.", "sensitivity": stage}
+    stored = campaign([], sensitivity=stage, error="The first 4 runs failed.")
     runs = {"inputs": {"a": [0.1] * 4}, "failed": [True] * 4, "outputs": {}}
-    page = render_report({"results": results, "runs": runs, "failures": {"errors": errors}})
+    page = render_report(loaded(stored | {"runs": runs, "errors": errors}))
     assert "The first 4 runs failed." in page
     assert "&lt;no licence&gt;" in page

@@ -4,21 +4,22 @@ import re
 from collections.abc import Iterator, Mapping
 from functools import cache
 from html import escape
-from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from sobol_core.presentation.figures.canvas import as_svg
-from sobol_core.presentation.pages.sections import Section, sections_of
+from sobol_core.presentation.pages.sections import sections_of
 from sobol_core.presentation.phrases import count
+from sobol_core.presentation.stages.base import Section
 from sobol_core.presentation.tables import input_table
-from sobol_core.presentation.view import Analysis, View, analyses_of, warnings_of
-from sobol_core.presentation.words.answer import findings, findings_of
+from sobol_core.presentation.view import View
+from sobol_core.presentation.words.answer import case_findings, findings
+from sobol_core.results.campaign import RunTotals
 
-# Each figure takes some 50 ms, so of many cases only those that the overview lacks are drawn.
+# Each figure takes some 50 ms, so only up to this many cases get all of theirs...
 _MOST_FULL_CASES = 3
+# ...and up to this many get those that the comparison of cases lacks.
 _MOST_DRAWN_CASES = 12
-_CASE_FIGURES = ("ranges", "fit")
 _STATES = {
     "failed": "Failed",
     "running": "Not finished",
@@ -29,13 +30,12 @@ _STATES = {
 
 def render_report(view: View) -> str:
     """A page with its style and figures inline, and no script. Users' text is escaped."""
-    results, analyses = view["results"], analyses_of(view)
-    sections = sections_of(view, analyses)
-    cases = [analysis for analysis in analyses if analysis.case]
-    status = results["status"]
+    assert view.campaign
+    sections = sections_of(view)
+    cases = view.cases if view.has_cases else ()
 
     def drawn(section: Section) -> str:
-        most = _MOST_DRAWN_CASES if section.name in _CASE_FIGURES else _MOST_FULL_CASES
+        most = _MOST_DRAWN_CASES if section.is_per_case else _MOST_FULL_CASES
         if not section.drawing or (section.case and len(cases) > most):
             return ""
         return _figure(section)
@@ -45,18 +45,22 @@ def render_report(view: View) -> str:
         return [(s, svg) for s, svg in own if svg or s.tables or s.name == "failures"]
 
     return _template().render(
-        title=view.get("title") or "Results",
-        status=status,
-        state=_STATES[status],
-        facts=list(_facts(view, analyses)),
-        findings=findings(view, analyses),
-        warnings=warnings_of(view),
+        title=view.title or "Results",
+        status=view.campaign.status,
+        state=_STATES[view.campaign.status],
+        facts=list(_facts(view, view.campaign.runs)),
+        findings=findings(view),
+        warnings=view.warnings,
         sections=shown(""),
-        cases=[(case.case, findings_of(case), shown(case.case)) for case in cases],
+        cases=[(case.name, case_findings(case), shown(case.name)) for case in cases],
         cases_open=len(cases) <= _MOST_FULL_CASES,
-        errors=view.get("failures", {}).get("errors", []),
-        inputs=input_table(view),
-        provenance=list(_flattened(results.get("provenance") or {})),
+        errors=view.errors,
+        inputs=input_table(view.inputs, view.constants),
+        provenance=[
+            (key.replace("_", " ").capitalize(), _as_text(value))
+            for key, value in view.campaign.provenance.items()
+            if value not in (None, "", {}, [])
+        ],
     )
 
 
@@ -82,23 +86,15 @@ def _template() -> Template:
     return environment.get_template("page.html")
 
 
-def _facts(view: View, analyses: list[Analysis]) -> Iterator[str]:
-    if runs := view["results"].get("runs"):
-        failed = f", {runs['failed']:,} failed" if runs["failed"] else ""
-        yield count(runs["total"], "run") + failed
-    if view.get("inputs"):
-        yield count(len(view["inputs"]), "input")
-    if methods := sorted({one.sensitivity["method"] for one in analyses if one.sensitivity}):
-        yield f"method {', '.join(methods)}"
+def _facts(view: View, runs: RunTotals) -> Iterator[str]:
+    yield count(runs.total, "run") + (f", {runs.failed:,} failed" if runs.failed else "")
+    if view.inputs:
+        yield count(len(view.inputs), "input")
+    for kind, views in view.by_stage():
+        yield from kind.facts(views)
 
 
-def _flattened(provenance: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
-    for key, value in provenance.items():
-        if value not in (None, "", {}, []):
-            yield key.replace("_", " ").capitalize(), _as_text(value)
-
-
-def _as_text(value: Any) -> str:
+def _as_text(value: object) -> str:
     if isinstance(value, Mapping):
         nested = any(isinstance(item, Mapping) for item in value.values())
         return ("\n" if nested else ", ").join(

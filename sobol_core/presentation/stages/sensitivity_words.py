@@ -1,50 +1,68 @@
 """A sensitivity analysis in words."""
 
 import math
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from itertools import groupby
 
+from sobol_core.presentation.index_set import NEGLIGIBLE, PAIR_KINDS, Index, IndexSet
 from sobol_core.presentation.phrases import (
     Finding,
     agreeing,
     count,
     half_width,
+    interval_name,
     listed,
     named,
     names,
     share,
 )
-from sobol_core.presentation.view import NEGLIGIBLE, PAIR_KINDS, Analysis, Index, IndexSet
+from sobol_core.presentation.stages.base import AFTER_FAILURE
+from sobol_core.results.sensitivity import SensitivitySummary
 
+# A smaller share of the variance is not worth a sentence.
 _NOTABLE_INTERACTION = 0.05
+# A longer list is better read from the table.
 _MOST_NAMED = 12
 _ROLES = {"total": "has a part in", "first": "alone explains", "shapley": "accounts for"}
 
 
-def findings(analysis: Analysis) -> Iterator[Finding]:
-    indices = analysis.indices
+def findings(
+    summary: SensitivitySummary, indices: IndexSet, say_fixable: bool
+) -> Iterator[Finding]:
     if indices.leading_kind:
         for text in (*(_leaders(indices, out) for out in indices.featured), *_changes(indices)):
             yield Finding("What matters", text)
     if not indices.doubted:
         yield Finding("Interactions", " ".join(_interactions(indices)))
-    # A calibration says what it did fix.
-    if indices and not analysis.calibration and not indices.doubted:
-        sentences = _below_cutoff(analysis) if indices.are_effects else _fixable(indices)
+    if indices and say_fixable and not indices.doubted:
+        sentences = _below_cutoff(summary, indices) if indices.are_effects else _fixable(indices)
         yield Finding("What can be fixed", " ".join(sentences))
-    yield Finding("How sure", " ".join(filter(None, _how_sure(analysis))))
+    yield Finding("How sure", " ".join(filter(None, _how_sure(summary, indices))))
 
 
-def next_steps(analysis: Analysis) -> Iterator[str]:
-    summary, indices = analysis.sensitivity, analysis.indices
-    status, more = summary["status"], ""
-    if needed := summary.get("runs_needed"):
-        goal = "settle the ranking" if indices.are_effects else f"reach ±{summary['tolerance']:g}"
+def compared_findings(cases: Mapping[str, IndexSet]) -> Iterator[Finding]:
+    leaders = {case: indices.ranked(indices.leading_kind)[0] for case, indices in cases.items()}
+    counted = []
+    for name, times in Counter(leaders.values()).most_common():
+        led = [case for case, leader in leaders.items() if leader == name]
+        where = "every case" if times == len(cases) else count(times, "case")
+        counted.append(f"{named(name)} in {where if times > 1 else led[0]}")
+    yield Finding("What matters", f"The leading input is {listed(counted)}.")
+    fixable = [indices.fixable.names for indices in cases.values()]
+    if everywhere := [name for name in fixable[0] if all(name in some for some in fixable)]:
+        yield Finding("What can be fixed", f"In every case, {names(everywhere, _MOST_NAMED)}.")
+
+
+def next_steps(summary: SensitivitySummary, indices: IndexSet) -> Iterator[str]:
+    status, more = summary.status, ""
+    if needed := summary.runs_needed:
+        goal = "settle the ranking" if indices.are_effects else f"reach ±{summary.tolerance:g}"
         more = f"about {count(round(float(f'{needed:.2g}')), 'more run')} would {goal}"
     if status == "running":
         yield f"The analysis has not finished{f'; {more}' if more else ''}."
     elif status == "failed":
-        yield "Mend the cause of the failure, then run the study again; finished runs are kept."
+        yield AFTER_FAILURE
     elif indices.doubted:
         yield "Settle what is in doubt before you act on these indices; fix no input until then."
     elif not indices:
@@ -81,8 +99,8 @@ def _leaders(indices: IndexSet, output: str) -> str:
         if indices.doubted:
             return f"{subject}, nothing is sure; on the face of it, {named(first)} leads."
         return f"{subject}, no index can be told from zero yet; {named(first)} leads so far."
-    rivals = [name for name in others if not values[name].high <= values[first].low]
-    verb = _ROLES[kind] if rivals or not others else f"matters most: it {_ROLES[kind]}"
+    competitors = [name for name in others if not values[name].high <= values[first].low]
+    verb = _ROLES[kind] if competitors or not others else f"matters most: it {_ROLES[kind]}"
     text = f"{subject}, {named(first)} {verb} {_with_interval(values[first])} of the variance."
     following = [
         f"{named(name)} ({share(values[name].estimate)})"
@@ -90,9 +108,10 @@ def _leaders(indices: IndexSet, output: str) -> str:
         if values[name].estimate >= NEGLIGIBLE and not values[name].may_be_zero
     ]
     if following:
-        text += f" Next come{'s' * (len(following) == 1)} {listed(following, 4)}."
-    if rivals:
-        text += f" The runs do not settle whether {named(first)} or {named(rivals[0])} comes first."
+        text += f" Next {'comes' if len(following) == 1 else 'come'} {listed(following, 4)}."
+    if competitors:
+        either = f"{named(first)} or {named(competitors[0])}"
+        text += f" The runs do not settle whether {either} comes first."
     return text
 
 
@@ -129,12 +148,12 @@ def _interactions(indices: IndexSet) -> Iterator[str]:
     first, total = indices.of("first", output), indices.of("total", output)
     if len(first) > 1:
         # The errors of the first-order indices add up, here taken as independent.
-        doubt = math.hypot(*((index.high - index.low) / 2 for index in first.values()))
+        error = math.hypot(*((index.high - index.low) / 2 for index in first.values()))
         rest = interacting(output)
-        if doubt < rest > _NOTABLE_INTERACTION:
+        if rest > error and rest > _NOTABLE_INTERACTION:
             label = indices.label(output)
             yield f"About {share(rest)} of the variance of {label} comes from no input alone."
-        elif rest + doubt < _NOTABLE_INTERACTION:
+        elif rest + error < _NOTABLE_INTERACTION:
             yield "They are slight: the inputs' effects nearly add up."
     hidden = [
         named(name)
@@ -189,8 +208,8 @@ def _fixable(indices: IndexSet) -> Iterator[str]:
         )
 
 
-def _below_cutoff(analysis: Analysis) -> Iterator[str]:
-    details, every = analysis.sensitivity["details"], analysis.indices.ranked("mu_star")
+def _below_cutoff(summary: SensitivitySummary, indices: IndexSet) -> Iterator[str]:
+    details, every = summary.details, indices.ranked("mu_star")
     kept = [name for name in every if name in (*details["important"], *details["undecided"])]
     minor = [name for name in every if name not in kept]
     if not minor:
@@ -200,21 +219,21 @@ def _below_cutoff(analysis: Analysis) -> Iterator[str]:
     yield f"As a first cut, {which}. Many minor inputs may still add up."
 
 
-def _how_sure(analysis: Analysis) -> Iterator[str]:
-    summary = analysis.sensitivity
-    runs = count(summary["runs"], "run")
-    if not analysis.indices:
+def _how_sure(summary: SensitivitySummary, indices: IndexSet) -> Iterator[str]:
+    runs = count(summary.runs, "run")
+    if not indices:
         yield f"There are no indices after {runs}."
         return
-    if analysis.indices.are_effects:
+    if indices.are_effects:
         yield f"This is a screening from {runs}."
-    elif (widest := summary["widest"]) is None:
+    elif not math.isfinite(summary.widest):
         yield f"After {runs}, not every index has an interval yet."
     else:
-        yield f"After {runs}, the widest {analysis.interval_name} is {half_width(widest)}."
-    if analysis.indices.doubted:
+        interval = interval_name(summary.confidence)
+        yield f"After {runs}, the widest {interval} is {half_width(summary.widest)}."
+    if indices.doubted:
         yield "The intervals are widened for what is in doubt."
         return
-    yield summary["details"].get("explanation", "")
-    if summary["status"] == "converged":
-        yield summary.get("reason", "")
+    yield summary.details.get("explanation", "")
+    if summary.status == "converged":
+        yield summary.reason

@@ -1,0 +1,13 @@
+"""How each stage is shown. A new one needs a `StageView`, and a line in `STAGE_VIEWS`."""
+
+from sobol_core.presentation.stages.base import StageView
+from sobol_core.presentation.stages.calibration import CalibrationView
+from sobol_core.presentation.stages.sensitivity import SensitivityView
+from sobol_core.presentation.stages.sweep import SweepView
+
+# By their keys in the results, in the order in which they run.
+STAGE_VIEWS: dict[str, type[StageView]] = {
+    "sweep": SweepView,
+    "sensitivity": SensitivityView,
+    "calibration": CalibrationView,
+}

@@ -1,0 +1,264 @@
+"""A calibration in words, tables and figures."""
+
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Self
+
+from sobol_core.presentation import figures
+from sobol_core.presentation.index_set import Index
+from sobol_core.presentation.phrases import (
+    ABSENT,
+    Finding,
+    agreeing,
+    assignments,
+    count,
+    listed,
+    named,
+    names,
+    number,
+    share,
+)
+from sobol_core.presentation.stages.base import AFTER_FAILURE, Section, StageView
+from sobol_core.presentation.tables import TextTable
+from sobol_core.results.calibration import (
+    AlternationRound,
+    CalibrationDiagnostics,
+    CalibrationSummary,
+    InputRange,
+    NumericRange,
+    OutputFit,
+    ScoredPoint,
+    ScreeningReport,
+    SearchProgress,
+)
+from sobol_core.results.sensitivity import Validation
+
+_STATES = {
+    "running": "The calibration has not finished; the best point may still move.",
+    "failed": AFTER_FAILURE,
+    "budget": "The budget is spent; a larger max_runs may find a better point.",
+    "converged": "The search has converged, so more runs are unlikely to do much better.",
+}
+_LIMIT = "The rounds ended before the updated constants had settled."
+
+
+class CalibrationView(StageView):
+    case_headings = ("Best point", "At the start", "Best")
+
+    summary: CalibrationSummary
+    diagnostics: CalibrationDiagnostics = CalibrationDiagnostics()
+
+    @cached_property
+    def ranges(self) -> dict[str, InputRange]:
+        """Each calibrated input's near-optimal range, once the calibration has ended."""
+        near = self.summary.near_optimal
+        return {row.input: row for row in near.ranges} if near else {}
+
+    @property
+    def has_begun(self) -> bool:
+        # The best point may be one of the screening's runs.
+        return bool(self.summary.runs or self.summary.best)
+
+    def findings(self, stages: Collection[str]) -> Iterator[Finding]:
+        summary = self.summary
+        if not (summary.best and summary.objective):
+            yield Finding("Best point", "There is none yet.")
+            return
+        values = [f"{named(name)} = {self._value(summary.best, name)}" for name in summary.selected]
+        start = f", against {_objective(summary.start)} at the start" if summary.start else ""
+        yield Finding(
+            "Best point",
+            f"{agreeing(values, 'gives', 'give', 8)} {summary.objective.name} = "
+            f"{_objective(summary.best)}{start}, after {count(summary.runs, 'run')}.",
+        )
+        yield Finding("How well known", " ".join(self._how_well_known()))
+        if summary.fixed:
+            text, screening = names(list(summary.fixed), 10), summary.screening
+            if screening and screening.explained > 0 and not summary.doubts:
+                text += f"; those calibrated explain {share(screening.explained)} of the variance"
+            if screening and (unseen := screening.unseen_share):
+                text += f". Screening can miss an effect confined to {unseen:.1%} of the space"
+            yield Finding("What was fixed", f"{text}.")
+
+    def next_steps(self) -> Iterator[str]:
+        summary = self.summary
+        if summary.doubts and summary.status == "budget":
+            if summary.stopped_by == "budget":
+                yield "The budget is spent."
+            yield "The best point found need not be the best there is: settle the doubts first."
+            return
+        yield _LIMIT if summary.stopped_by == "limit" else _STATES[summary.status]
+        if summary.doubts:
+            return
+        if bounded := [named(name) for name, row in self.ranges.items() if row.on_bound]:
+            subject = agreeing(bounded, "lies", "lie")
+            yield f"{subject} on a bound: widen the range, if that is sound."
+        if loose := [name for name, row in self.ranges.items() if not row.identified]:
+            yield f"Do not rely on the value of {names(loose)} without other evidence."
+
+    def tables(self) -> Iterator[TextTable]:
+        summary = self.summary
+        if not summary.best:
+            return
+        rows = []
+        for name in summary.selected:
+            values = [self._value(point, name) for point in (summary.start, summary.best)]
+            row = self.ranges.get(name)
+            state, extent = (self._state(row), _extent(row)) if row else (ABSENT, ABSENT)
+            rows.append([name, state, *values, extent])
+        for name, value in summary.fixed.items():
+            rows.append([name, "fixed", self._value(summary.start, name), number(value), ABSENT])
+        head = ["Input", "State", "Start", "Best", "Nearly as good"]
+        yield TextTable("The best point", head, rows, text_columns=2)
+
+    def sections(self) -> Iterator[Section]:
+        summary = self.summary
+        if not summary.best:
+            return
+        numeric = [row for row in self.ranges.values() if isinstance(row, NumericRange)]
+        basis = summary.near_optimal.basis if summary.near_optimal else ""
+        yield Section(
+            "ranges",
+            "Calibrated values",
+            f"Each bar spans the values that do nearly as well as the best ({basis}), within "
+            "the range that was searched. The other inputs may have to move too.",
+            (lambda: figures.calibration.ranges(numeric, summary)) if numeric else None,
+            [*self.tables(), *([_screening_table(summary.screening)] if summary.screening else [])],
+            is_main=True,
+            is_per_case=True,
+        )
+        if outputs := self.diagnostics.fit:
+            yield Section(
+                "fit",
+                "Fit to the observations",
+                "What the model gives at the best point, against what was observed.",
+                lambda: figures.calibration.fit(outputs),
+                [_fit_table(outputs)],
+                is_per_case=True,
+            )
+        if searches := _searches({"": self}):
+            yield Section(
+                "progress",
+                "Progress of the calibration",
+                "Each run's objective, and the best so far. A line that still moves at its end "
+                "calls for more runs.",
+                lambda: figures.calibration.progress(searches),
+                [_rounds_table(summary.rounds)] if summary.rounds else [],
+            )
+
+    def evidence(self) -> Iterator[Section]:
+        if found := self.diagnostics.validation:
+            label = f"objective, {found.scale} scale"
+            check = Validation(
+                output=label, q2=found.q2, observed=found.observed, predicted=found.predicted
+            )
+            yield Section(
+                "search_validation",
+                "How good the search's surrogate is",
+                "Each run's objective against its prediction from the other runs. The near-optimal "
+                "ranges are only as good as this surrogate.",
+                lambda: figures.surrogates.validation([check]),
+            )
+
+    def case_cells(self) -> list[str]:
+        best, selected = self.summary.best, self.summary.selected
+        values = [f"{name} = {self._value(best, name)}" for name in selected] if best else []
+        return [listed(values, 4) or ABSENT, _objective(self.summary.start), _objective(best)]
+
+    @classmethod
+    def compared_findings(cls, cases: Mapping[str, Self]) -> Iterator[Finding]:
+        gains = []
+        for name, case in cases.items():
+            if best := case.summary.best:
+                start = f" (from {_objective(case.summary.start)})" if case.summary.start else ""
+                gains.append(f"{_objective(best)} for {name}{start}")
+        if gains:
+            yield Finding("Best points", f"The objective is {listed(gains)}.")
+
+    @classmethod
+    def compared_sections(cls, cases: Mapping[str, Self]) -> Iterator[Section]:
+        if len(searches := _searches(cases)) > 1:
+            yield Section(
+                "progress",
+                "Progress of each calibration",
+                "Each run's objective, and the best so far.",
+                lambda: figures.calibration.progress(searches),
+            )
+
+    def _value(self, point: ScoredPoint | None, name: str) -> str:
+        """With as many digits as show the input's near-optimal range."""
+        row = self.ranges.get(name)
+        spread = row.high - row.low if isinstance(row, NumericRange) else None
+        return number(point.inputs.get(name), spread) if point else ABSENT
+
+    def _state(self, row: InputRange) -> str:
+        known = "pinned down" if row.identified else "not pinned down"
+        state = "in doubt" if self.summary.doubts else known
+        return f"{state}, on its {row.on_bound} bound" if row.on_bound else state
+
+    def _how_well_known(self) -> Iterator[str]:
+        spans = {name: f"{named(name)} ({_extent(row)})" for name, row in self.ranges.items()}
+        if self.summary.doubts:
+            yield "No value can be relied on while there is a doubt."
+            if spans:
+                yield f"The ranges in doubt are {listed(list(spans.values()), 8)}."
+            return
+        if pinned := [spans[name] for name, row in self.ranges.items() if row.identified]:
+            yield f"{agreeing(pinned, 'is', 'are')} pinned down."
+        if loose := [named(name) for name, row in self.ranges.items() if not row.identified]:
+            yield (
+                f"{agreeing(loose, 'is', 'are')} not pinned down: very different values do nearly "
+                "as well."
+            )
+
+
+def _searches(cases: Mapping[str, CalibrationView]) -> list[tuple[str, str, SearchProgress]]:
+    """The case, the objective's name and the progress of each search that has made a run."""
+    return [
+        (name, case.summary.objective.name, progress)
+        for name, case in cases.items()
+        if case.summary.objective and (progress := case.diagnostics.progress) and progress.best
+    ]
+
+
+def _objective(point: ScoredPoint | None) -> str:
+    return number(point.objective) if point else ABSENT
+
+
+def _extent(row: InputRange) -> str:
+    if not isinstance(row, NumericRange):
+        return " or ".join(map(str, row.values))
+    if row.low == row.high:
+        return f"only {number(row.low)}"
+    return " to ".join(number(end, row.high - row.low) for end in (row.low, row.high))
+
+
+def _fit_table(outputs: Sequence[OutputFit]) -> TextTable:
+    rows = []
+    for fit in outputs:
+        typical = math.dist(fit.simulated, fit.observed) / math.sqrt(len(fit.observed))
+        values = [*fit.observed, *fit.simulated] if len(fit.observed) == 1 else [None, None]
+        cells = [number(value, typical) for value in values]
+        rows.append([fit.output, f"{len(fit.observed):,}", *cells, number(typical)])
+    head = ["Output", "Observations", "Observed", "At the best point", "Root mean square miss"]
+    if all(len(fit.observed) > 1 for fit in outputs):
+        head, *rows = ([*row[:2], row[-1]] for row in (head, *rows))
+    return TextTable("Misses", head, rows)
+
+
+def _screening_table(screening: ScreeningReport) -> TextTable:
+    rows = [
+        [row.name, row.decision, *Index(row.estimate, row.low, row.high).cells]
+        for row in screening.inputs
+    ]
+    caption = f"Screening at a threshold of {screening.threshold:g} ({screening.rule})"
+    return TextTable(caption, ["Input", "Decision", "Index", "Interval"], rows, text_columns=2)
+
+
+def _rounds_table(rounds: Sequence[AlternationRound]) -> TextTable:
+    rows = [
+        [str(position), assignments(row.constants), f"{row.runs:,}", number(row.objective)]
+        for position, row in enumerate(rounds, 1)
+    ]
+    return TextTable("Rounds", ["Round", "Constants", "Runs", "Objective"], rows, text_columns=2)

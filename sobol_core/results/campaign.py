@@ -1,0 +1,49 @@
+"""What the results say of a campaign as a whole, beside its stages."""
+
+from pydantic import Field, JsonValue
+
+from sobol_core.results.stage import Number, Record, Status
+
+
+class RunTotals(Record):
+    """The `new` runs are those of the latest call."""
+
+    total: int
+    new: int
+    failed: int
+
+
+class FailureCause(Record):
+    """An error, how many runs failed with it, and the end of one's log."""
+
+    error: str
+    count: int
+    log: str | None = None
+
+
+class CampaignSummary(Record):
+    """The top level of `results.json`. Its `warnings` include those of every stage."""
+
+    status: Status
+    error: str | None = None
+    runs: RunTotals
+    failures: tuple[FailureCause, ...] = ()
+    warnings: tuple[str, ...] = ()
+    provenance: dict[str, JsonValue] = Field(default_factory=dict)
+
+
+class InputDescription(Record):
+    """`spec` is the input's table in a study; `quantiles` are at 5%, 50% and 95%."""
+
+    name: str
+    spec: dict[str, JsonValue]
+    nominal: JsonValue = None
+    quantiles: tuple[JsonValue, JsonValue, JsonValue] = (None, None, None)
+
+
+class RunSample(Record):
+    """A fair sample of the runs, by column. Series are left out of `outputs`."""
+
+    inputs: dict[str, tuple[JsonValue, ...]] = Field(default_factory=dict)
+    outputs: dict[str, tuple[Number, ...]] = Field(default_factory=dict)
+    failed: tuple[bool, ...] = ()
