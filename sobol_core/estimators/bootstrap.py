@@ -6,7 +6,8 @@ from scipy import special
 from sobol_core.arrays import Floats, Integers
 
 # Poisson(1) quantiles at 2^16 levels: looking them up is many times faster than drawing them.
-_POISSON = np.searchsorted(special.pdtr(np.arange(9), 1), (np.arange(2**16) + 0.5) / 2**16) * 1.0
+_LEVELS = (np.arange(2**16) + 0.5) / 2**16
+_POISSON = np.searchsorted(special.pdtr(np.arange(9), 1), _LEVELS).astype(np.float64)
 # Resampled indices this close to the estimate are equal to it.
 _TIE = 1e-12
 

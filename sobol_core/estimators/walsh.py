@@ -7,11 +7,11 @@ import numpy as np
 
 from sobol_core.arrays import Floats
 
-# The smallest net, 2^9 rows.
+# The smallest net: 2^(l + r) rows, with the thesis's l = 5.
 FIRST_ROWS = 512
 # r: how many halvings below the net's size the coefficients are read.
 _LAG = 4
-# The factor from the coefficients that are read to those that the net cannot see.
+# The bound's factor (5.19) is this over the rows.
 _INFLATION = 10.0
 
 

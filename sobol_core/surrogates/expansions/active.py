@@ -4,7 +4,6 @@
 proportional to gradients' C gradients. Each design picks distinct rows of `candidates`.
 """
 
-from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
@@ -14,13 +13,14 @@ from sobol_core.arrays import Floats, Integers
 from sobol_core.surrogates.expansions.bayesian import Rows, covariance_after, matrix_root
 
 Criterion = Literal["D", "A", "MV"]
+# Bounds on time: both searches usually end sooner by their own rules.
 _EXCHANGES_PER_POINT = 4
 _MEASURE_STEPS = 150
 # A measure is accepted once no other can lower its criterion by more than this share.
 _MEASURE_GAP = 0.005
 
 
-class Plan:
+class PlannedRuns:
     """The covariance of the indices, kept up to date as runs at the candidates are planned."""
 
     def __init__(self, covariance: Floats, gradients: Floats, candidates: Rows) -> None:
@@ -33,7 +33,7 @@ class Plan:
         self.relevance = spread @ gradients
 
     def add(self, candidate: int, runs: float = 1.0) -> None:
-        """Plan `runs` runs at a candidate; a negative number takes them back."""
+        """PlannedRuns `runs` runs at a candidate; a negative number takes them back."""
         functions, noise = self.candidates.functions, self.candidates.noise[candidate] / runs
         shared = functions @ (self._covariance @ functions[candidate])
         total, own = noise + shared[candidate], self.relevance[candidate].copy()
@@ -68,14 +68,14 @@ def greedy_design(
     covariance: Floats, gradients: Floats, candidates: Rows, count: int, criterion: Criterion
 ) -> Integers:
     """The best next point, `count` times over: no outputs are needed in between."""
-    return np.array(_greedy(Plan(covariance, gradients, candidates), [], count, criterion))
+    return np.array(_greedy(PlannedRuns(covariance, gradients, candidates), [], count, criterion))
 
 
 def exchange_design(
     covariance: Floats, gradients: Floats, candidates: Rows, count: int, criterion: Criterion
 ) -> Integers:
     """The greedy design; then the best point is added and the least missed dropped (6.2.1)."""
-    plan = Plan(covariance, gradients, candidates)
+    plan = PlannedRuns(covariance, gradients, candidates)
     chosen = _greedy(plan, [], count, criterion)
     for _ in range(_EXCHANGES_PER_POINT * count):
         plan.add_best(chosen, criterion)
@@ -118,7 +118,7 @@ def measure_design(
     support = np.flatnonzero(weights)
     runs, rows = count * weights[support], candidates.at(support)
     spent = covariance_after(covariance, Rows(rows.functions, rows.noise / runs))
-    merging, left = Plan(spent, gradients, rows), list(range(len(support)))
+    merging, left = PlannedRuns(spent, gradients, rows), list(range(len(support)))
     while len(left) > count:
         lightest = left.pop(int(runs[left].argmin()))
         slopes = np.sum(merging.relevance[left] ** 2, axis=1) / rows.noise[left]
@@ -126,7 +126,7 @@ def measure_design(
         merging.add(heir, runs[lightest])
         merging.add(lightest, -runs[lightest])
         runs[heir] += runs[lightest]
-    plan = Plan(covariance, gradients, candidates)
+    plan = PlannedRuns(covariance, gradients, candidates)
     return np.array(_greedy(plan, support[left].tolist(), count, criterion))
 
 
@@ -136,14 +136,10 @@ def prior_gradients(eigenvalues: Floats, shares: Floats) -> Floats:
     return np.diag(np.sqrt(eigenvalues * np.sum((shares - indices[:, None]) ** 2, axis=0)))
 
 
-DESIGNS: dict[str, Callable[[Floats, Floats, Rows, int, Criterion], Integers]] = {
-    "greedy": greedy_design,
-    "exchange": exchange_design,
-    "measure": measure_design,
-}
+DESIGNS = {"greedy": greedy_design, "exchange": exchange_design, "measure": measure_design}
 
 
-def _greedy(plan: Plan, chosen: list[int], count: int, criterion: Criterion) -> list[int]:
+def _greedy(plan: PlannedRuns, chosen: list[int], count: int, criterion: Criterion) -> list[int]:
     for candidate in chosen:
         plan.add(candidate)
     while len(chosen) < count:

@@ -3,18 +3,20 @@
 from sobol_core.arrays import Floats
 from sobol_core.surrogates.expansions.candidates import first_candidates, next_candidates
 from sobol_core.surrogates.expansions.sparse import EXACT, SparseFit, fit_once, fit_standardised
-from sobol_core.surrogates.expansions.tensor import Table
+from sobol_core.surrogates.expansions.tensor import BasisValues
 
+# A bound on time: the search usually stalls sooner.
 _ROUNDS = 10
 # A round that leaves more than this of the error has stalled, and the next one explores.
 _GAIN = 0.9
+# Exploring tries so many products that a smaller gain would be chance.
 _EXPLORING_GAIN = 0.7
 # With this much of the variance unexplained, every round explores.
 _POOR = 0.1
 
 
 def fit_adaptive(
-    table: Table, y: Floats, counts: Floats | None = None, sufficient: float = 0.0
+    table: BasisValues, y: Floats, counts: Floats | None = None, sufficient: float = 0.0
 ) -> SparseFit:
     """The sparse expansion of one output. Nothing is random, and only these runs are looked at.
 
@@ -33,7 +35,6 @@ def fit_adaptive(
             candidates, priorities = next_candidates(table, start, explore=explore)
             expected = int(1.4 * len(start.expansion.coefficients)) + 12
             fit = fit_once(table, y, candidates, counts, priorities, expected)
-            # Exploring tries so many products that a small gain would be chance.
             if stalled and fit.error > _EXPLORING_GAIN * best.error:
                 break
             stalled = fit.error > _GAIN * best.error

@@ -1,9 +1,9 @@
 """The Bayesian linear model on a Karhunen-Loeve basis (Pronzato 2017, sections 3.3 and 5)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -11,9 +11,10 @@ from scipy import linalg
 from sobol_core.arrays import Floats, Integers
 from sobol_core.inputs.space import InputSpace
 from sobol_core.surrogates.expansions.eigenfunctions import FieldBasis, Fields
-from sobol_core.surrogates.expansions.expansion import Expansion
+from sobol_core.surrogates.expansions.expansion import Expansion, StoredExpansion
 from sobol_core.surrogates.expansions.truncation import largest_products
 
+# The posterior's covariance is dense, and a fit is cubic in the terms.
 MAX_TERMS = 2000
 # Stands in for the trend's flat prior, so that a posterior exists before the first run.
 _VAGUE = 1e-6
@@ -30,7 +31,7 @@ class Rows(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
+class CoefficientPosterior:
     """Coefficients (M, q), normal about `mean` with covariance `covariance` (x) `scale`.
 
     `scatter` (q, q) sums the squared innovations, which have `freedom` degrees of freedom.
@@ -46,15 +47,14 @@ class Posterior:
         """The restricted likelihood's estimate of sigma^2 (section 5.2), across the columns."""
         return self.scatter / max(self.freedom, 1)
 
-    def updated(self, rows: Rows, targets: Floats) -> "Posterior":
-        """Recursive least squares. A negative noise takes that run out again."""
+    def updated(self, rows: Rows, targets: Floats) -> "CoefficientPosterior":
+        """Recursive least squares, of gain C F' (F C F' + noise)^-1; noise < 0 undoes a run."""
         spread = rows.functions @ self.covariance
         innovations = targets - rows.functions @ self.mean
         variance = spread @ rows.functions.T + np.diag(rows.noise)
-        gain, weighted = np.hsplit(
-            np.linalg.solve(variance, np.hstack([spread, innovations])), [len(self.mean)]
-        )
-        return Posterior(
+        solved = np.linalg.solve(variance, np.hstack([spread, innovations]))
+        gain, weighted = np.hsplit(solved, [len(self.mean)])
+        return CoefficientPosterior(
             self.mean + gain.T @ innovations,
             self.covariance - gain.T @ spread,
             self.scatter + innovations.T @ weighted,
@@ -92,7 +92,7 @@ class LinearModel:
         floor = max(1e-3 * self.eigenvalues.min(), 1e-11)
         return Rows(functions, np.maximum(left_out, floor) + self.nugget)
 
-    def posterior(self, rows: Rows, targets: Floats) -> Posterior:
+    def posterior(self, rows: Rows, targets: Floats) -> CoefficientPosterior:
         """After the runs `rows` with `targets` (n, q); with no runs, the prior."""
         trend_sizes = [field.trend_size for field in self.basis.families]
         flat = np.r_[True, (self.multi_indices < trend_sizes).all(axis=1)]
@@ -108,10 +108,14 @@ class LinearModel:
         ])  # fmt: skip
         upper = linalg.qr(stacked, mode="r", overwrite_a=True)[0]
         inverse, misfit = linalg.lapack.dtrtri(upper[:size, :size])[0], upper[size:, size:]
-        freedom = len(targets) - int(flat.sum())
-        return Posterior(
-            inverse @ upper[:size, size:], inverse @ inverse.T, misfit.T @ misfit, freedom
-        )
+        mean, freedom = inverse @ upper[:size, size:], len(targets) - int(flat.sum())
+        return CoefficientPosterior(mean, inverse @ inverse.T, misfit.T @ misfit, freedom)
+
+
+class StoredField(StoredExpansion):
+    kernel: str
+    trend: int
+    lengths: list[float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,9 +123,10 @@ class FieldFit(Expansion):
     """The posterior mean as an expansion, with the model and the runs behind it."""
 
     model: LinearModel
-    posterior: Posterior
+    posterior: CoefficientPosterior
     rows: Rows
     targets: Floats
+    warm_start = None  # The search for the lengths is short.
 
     @classmethod
     def of(cls, model: LinearModel, points: Floats, targets: Floats) -> "FieldFit":
@@ -129,10 +134,6 @@ class FieldFit(Expansion):
         posterior = model.posterior(rows, targets)
         expansion = (model.basis, model.multi_indices, posterior.mean[1:], posterior.mean[0])
         return cls(*expansion, model, posterior, rows, targets)
-
-    @property
-    def warm_start(self) -> None:
-        """None: the search for the lengths is short."""
 
     def without(self, folds: Sequence[Integers]) -> "FieldFit":
         """Side by side, the posterior mean without each fold's rows, at the same lengths."""
@@ -142,23 +143,21 @@ class FieldFit(Expansion):
         )
         return replace(self, coefficients=means[1:], mean=means[0])
 
-    def to_data(self) -> dict[str, Any]:
-        basis, fields = self.model.basis, self.model.basis.fields
-        return super().to_data() | {
-            "kernel": fields.kernel,
-            "trend": fields.trend,
-            "lengths": list(basis.lengths),
-        }
+    def to_data(self) -> StoredField:
+        fields, lengths = self.model.basis.fields, list(self.model.basis.lengths)
+        return StoredField(
+            **super().to_data(), kernel=fields.kernel, trend=fields.trend, lengths=lengths
+        )
 
 
-def load_field(data: Mapping[str, Any], space: InputSpace) -> Expansion:
+def load_field(data: StoredField, space: InputSpace) -> Expansion:
     fields = Fields.of(space, data["kernel"], data["trend"])
     return Expansion.from_data(data, fields.basis(data["lengths"]))
 
 
 def covariance_after(covariance: Floats, rows: Rows) -> Floats:
     """The coefficients' covariance after further runs, which does not depend on their outputs."""
-    before = Posterior(np.empty((len(covariance), 0)), covariance, np.empty((0, 0)), 0)
+    before = CoefficientPosterior(np.empty((len(covariance), 0)), covariance, np.empty((0, 0)), 0)
     return before.updated(rows, np.empty((len(rows.noise), 0))).covariance
 
 

@@ -11,13 +11,14 @@ import numpy as np
 
 from sobol_core.arrays import Floats, Integers
 from sobol_core.surrogates.expansions.sparse import SparseFit, low_degrees_first
-from sobol_core.surrogates.expansions.tensor import Table, TensorBasis
+from sobol_core.surrogates.expansions.tensor import BasisValues, TensorBasis
 from sobol_core.surrogates.expansions.truncation import hyperbolic_set, single_functions
 
 # Priorities as sharp as the foretold coefficients (power 1/2) would never let a surprise in.
 _PRIORITY_POWER = 1 / 3
 # The share of a function's variance that is expected of the unused ones beside it.
 _DECAY = 0.03
+# The most interactions that an exploring round adds, few beside its hundreds of neighbours.
 _STRAYS = 30
 
 
@@ -27,7 +28,9 @@ def first_candidates(basis: TensorBasis, runs: int) -> tuple[Integers, Floats]:
     return candidates, low_degrees_first(basis, candidates)
 
 
-def next_candidates(table: Table, fit: SparseFit, *, explore: bool) -> tuple[Integers, Floats]:
+def next_candidates(
+    table: BasisValues, fit: SparseFit, *, explore: bool
+) -> tuple[Integers, Floats]:
     """The terms of a fit to a standardised output, and those that promise to improve it."""
     active, squares = fit.expansion.multi_indices, fit.expansion.coefficients[:, 0] ** 2
     limit = int(np.clip(2 * len(table), 120, 700))
@@ -36,9 +39,8 @@ def next_candidates(table: Table, fit: SparseFit, *, explore: bool) -> tuple[Int
     listed = np.vstack([active, strays, neighbours])
     # No missing term can be much larger than all that is missing.
     promise = np.r_[squares, found, np.minimum(foretold, 3 * fit.error)]
-    _, first, same = np.unique(
-        listed @ _codes(listed.shape[1]), return_index=True, return_inverse=True
-    )
+    keys = listed @ _codes(listed.shape[1])
+    _, first, same = np.unique(keys, return_index=True, return_inverse=True)
     best = np.zeros(len(first))
     np.maximum.at(best, same, promise)
     order = np.argsort(first)
@@ -100,7 +102,7 @@ def _unused_mass(fit: SparseFit, mass: Floats) -> Floats:
     return np.minimum(guess[basis.columns, basis.degrees], 3 * fit.error)
 
 
-def _strays(table: Table, residuals: Floats) -> tuple[Integers, Floats]:
+def _strays(table: BasisValues, residuals: Floats) -> tuple[Integers, Floats]:
     """Low-degree interactions that the residuals follow most, with their squared coefficients.
 
     No neighbour leads to an interaction whose inputs have no effect alone, such as x * y about 0.

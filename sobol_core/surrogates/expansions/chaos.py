@@ -1,38 +1,40 @@
 """Sparse polynomial chaos of several columns, which can be refitted without some of its runs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 
 from sobol_core.arrays import Floats, Integers
 from sobol_core.inputs.space import InputSpace
 from sobol_core.surrogates.expansions.adaptive import fit_adaptive
-from sobol_core.surrogates.expansions.expansion import Expansion, side_by_side
+from sobol_core.surrogates.expansions.expansion import Expansion, StoredExpansion, side_by_side
 from sobol_core.surrogates.expansions.polynomials import bounded_polynomials_of
 from sobol_core.surrogates.expansions.sparse import SparseFit, fit_sparse
-from sobol_core.surrogates.expansions.tensor import Table, TensorBasis
+from sobol_core.surrogates.expansions.tensor import BasisValues, TensorBasis
 
+# With a relative error below this, no other polynomials are tried.
 _GOOD_ENOUGH = 1e-6
+# Each input that is tried by itself costs a whole adaptive fit.
 _SINGLE_TRIALS = 4
 # The folds inherit the choice of polynomials, so it must not follow chance.
 _CLEAR_GAIN = 0.7
+
+
+class StoredPolynomials(StoredExpansion):
+    bounded: list[int]
 
 
 @dataclass(frozen=True, eq=False)
 class ChaosFit(Expansion):
     """An expansion with the runs that it was fitted to. No `candidates` means adaptive ones."""
 
-    table: Table
+    table: BasisValues
     targets: Floats
     candidates: Integers | None
     bounded: frozenset[int]
-
-    @property
-    def warm_start(self) -> None:
-        """None: terms chosen on earlier runs would leak those runs into the folds."""
+    warm_start = None  # Terms chosen on earlier runs would leak those runs into the folds.
 
     def without(self, folds: Sequence[Integers]) -> "ChaosFit":
         """Side by side, the fit made without each fold's rows; its terms are selected anew."""
@@ -43,12 +45,11 @@ class ChaosFit(Expansion):
     def resampled(self, counts: Integers) -> Expansion:
         """The fit, selected anew, to each run repeated `counts` times."""
         rows = counts > 0
-        return _fit(
-            self.table.rows(rows), self.targets[rows], self.candidates, counts[rows].astype(float)
-        )
+        table, repeats = self.table.rows(rows), counts[rows].astype(float)
+        return _fit(table, self.targets[rows], self.candidates, repeats)
 
-    def to_data(self) -> dict[str, Any]:
-        return super().to_data() | {"bounded": sorted(self.bounded)}
+    def to_data(self) -> StoredPolynomials:
+        return StoredPolynomials(**super().to_data(), bounded=sorted(self.bounded))
 
 
 def fit_chaos(
@@ -66,25 +67,19 @@ def fit_chaos(
     )
 
 
-def load_chaos(data: Mapping[str, Any], space: InputSpace) -> Expansion:
+def load_chaos(data: StoredPolynomials, space: InputSpace) -> Expansion:
     return Expansion.from_data(data, TensorBasis.polynomial(space, frozenset(data["bounded"])))
 
 
 def bounded_columns(space: InputSpace, points: Floats, y: Floats) -> frozenset[int]:
     """The inputs that bounded polynomials suit: all or none, then the main ones one by one."""
-    tailed = [
-        column
-        for column, distribution in enumerate(space.distributions)
-        if bounded_polynomials_of(distribution)
-    ]
-    if not tailed:
-        return frozenset()
+    tailed = [i for i, d in enumerate(space.distributions) if bounded_polynomials_of(d)]
 
     @cache
     def fit(bounded: frozenset[int]) -> SparseFit:
         return fit_adaptive(TensorBasis.polynomial(space, bounded).tabulate(points), y)
 
-    if fit(frozenset()).error < _GOOD_ENOUGH:
+    if not tailed or fit(frozenset()).error < _GOOD_ENOUGH:
         return frozenset()
     best = min(frozenset(), frozenset(tailed), key=lambda bounded: fit(bounded).error)
     # An input's choice matters only as far as it acts beyond degree 1.
@@ -97,7 +92,7 @@ def bounded_columns(space: InputSpace, points: Floats, y: Floats) -> frozenset[i
 
 
 def _fit(
-    table: Table, targets: Floats, candidates: Integers | None, counts: Floats | None = None
+    table: BasisValues, targets: Floats, candidates: Integers | None, counts: Floats | None = None
 ) -> Expansion:
     if candidates is not None:
         return side_by_side([fit_sparse(table, y, candidates, counts).expansion for y in targets.T])

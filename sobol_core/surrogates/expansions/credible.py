@@ -13,8 +13,11 @@ from scipy import interpolate, linalg, special
 from sobol_core.arrays import Floats
 from sobol_core.surrogates.expansions.bayesian import matrix_root
 
+# The draws only place the knots, so their error does not reach the interval.
 _DRAWS = 4000
+# Each costs an eigendecomposition, and on the normal scale the quantiles are nearly straight.
 _KNOTS = 9
+# A bound on the work of Imhof's integral, in nodes times weights.
 _MOST_VALUES = 1_000_000
 
 
@@ -43,7 +46,7 @@ class Component:
 
 
 def estimates(components: Sequence[Component]) -> Floats:
-    """The indices (T,) of the posterior mean (5.2)."""
+    """The indices (T,) of the posterior mean b: shares b^2 / sum b^2 (5.2)."""
     return np.sum([c.coefficients.shares @ c.mean**2 for c in components], 0) / _size(components)
 
 

@@ -10,7 +10,8 @@ from scipy import linalg
 from sobol_core.arrays import Floats, Integers
 from sobol_core.inputs.space import InputSpace
 from sobol_core.surrogates.expansions.polynomials import Polynomials, by_quadrature
-from sobol_core.surrogates.expansions.tensor import Table, TensorBasis
+from sobol_core.surrogates.expansions.tensor import BasisValues, TensorBasis
+from sobol_core.surrogates.kriging.basis import distance
 from sobol_core.surrogates.kriging.coordinates import Coordinates
 from sobol_core.surrogates.kriging.kernels import KERNELS
 
@@ -20,10 +21,11 @@ _MOST_FUNCTIONS = 48
 _SMALLEST_EIGENVALUE = 1e-10
 
 
-class Field:
+class InputField:
     """One input's trend polynomials, then the eigenfunctions of its kernel reduced by that trend.
 
-    `eigenvalues` holds each function's prior variance. The distribution is given by `nodes` and `weights`.
+    `eigenvalues` holds each function's prior variance. `nodes` and `weights` are the input's
+    distribution. Off the nodes, an eigenfunction is sum_j w_j K(x, x_j) phi(x_j) / eigenvalue.
     """
 
     def __init__(
@@ -76,8 +78,7 @@ class Field:
         return 1 + np.sum(trend * ((self._trend_covariance + prior) @ trend - 2 * projected), 0)
 
     def _covariance(self, left: Floats, right: Floats) -> Floats:
-        distances = np.abs(left[:, None] - right)
-        return self._kernel((np.sign(distances) if self._categorical else distances) / self._length)
+        return self._kernel(distance(left[:, None], right, self._categorical) / self._length)
 
     def _reduced(self, left: Floats, right: Floats) -> Floats:
         """The covariance of what is left of the field once its trend is projected out (4.1)."""
@@ -112,20 +113,21 @@ class Fields:
     def __init__(self, space: InputSpace, kernel: str, trend: int) -> None:
         self.space, self.kernel, self.trend = space, kernel, trend
         self.coordinates = Coordinates(space)
-        self._built: dict[tuple[bytes, bytes, bool, float], Field] = {}
+        self._built: dict[tuple[bytes, bytes, bool, float], InputField] = {}
 
     @staticmethod
     @lru_cache(maxsize=4)
     def of(space: InputSpace, kernel: str, trend: int) -> "Fields":
         return Fields(space, kernel, trend)
 
-    def field(self, column: int, length: float) -> Field:
+    def field(self, column: int, length: float) -> InputField:
         nodes, weights = self.coordinates.measures[column]
         # Rounded, so that inputs which differ only in their ranges share one field.
         nodes, categorical = nodes.round(11), column in self.coordinates.categorical
         key = (nodes.tobytes(), weights.tobytes(), categorical, length)
         if key not in self._built:
-            self._built[key] = Field(nodes, weights, self.kernel, length, self.trend, categorical)
+            field = InputField(nodes, weights, self.kernel, length, self.trend, categorical)
+            self._built[key] = field
         return self._built[key]
 
     def basis(self, lengths: Sequence[float]) -> "FieldBasis":
@@ -135,11 +137,11 @@ class Fields:
 
 @dataclass(frozen=True, eq=False)
 class FieldBasis(TensorBasis):
-    families: tuple[Field, ...]
+    families: tuple[InputField, ...]
     fields: Fields
     lengths: tuple[float, ...]
 
-    def tabulate(self, points: Floats) -> Table:
+    def tabulate(self, points: Floats) -> BasisValues:
         return super().tabulate(self.fields.coordinates.scale(points))
 
     def prior_variance(self, points: Floats) -> Floats:

@@ -1,8 +1,12 @@
-"""A fitted expansion, and the step from its coefficients to its variance analysis."""
+"""A fitted expansion, and the step from its coefficients to its variance analysis.
 
-from collections.abc import Mapping, Sequence
+For y = mean + sum_a c_a psi_a(x) with orthonormal psi, a partial variance is the sum of c_a^2 over
+the multi-indices a that belong to it (Dubreuil et al. 2014, section 2.6.2).
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self, TypedDict
 
 import numpy as np
 
@@ -11,7 +15,14 @@ from sobol_core.inputs.space import InputSpace
 from sobol_core.surrogates.common.fitted import Part
 from sobol_core.surrogates.expansions.tensor import TensorBasis
 
+# Points are predicted in pieces of 32 MB.
 _VALUES_AT_ONCE = 4_000_000
+
+
+class StoredExpansion(TypedDict):
+    multi_indices: list[list[int]]
+    coefficients: list[list[float]]
+    mean: list[float]
 
 
 def shares(space: InputSpace, multi_indices: Integers, parts: Sequence[Part]) -> Floats:
@@ -76,7 +87,7 @@ class Expansion:
             mean=self.mean[columns],
         )
 
-    def to_data(self) -> dict[str, Any]:
+    def to_data(self) -> StoredExpansion:
         return {
             "multi_indices": self.multi_indices.tolist(),
             "coefficients": self.coefficients.tolist(),
@@ -84,7 +95,7 @@ class Expansion:
         }
 
     @staticmethod
-    def from_data(data: Mapping[str, Any], basis: TensorBasis) -> "Expansion":
+    def from_data(data: StoredExpansion, basis: TensorBasis) -> "Expansion":
         mean = np.array(data["mean"], dtype=float)
         multi_indices = np.array(data["multi_indices"], dtype=np.int64)
         coefficients = np.array(data["coefficients"], dtype=float).reshape(-1, len(mean))

@@ -1,4 +1,4 @@
-"""Least-angle regression, reduced to the order in which terms enter."""
+"""Least-angle regression (Efron et al. 2004), reduced to the order in which terms enter."""
 
 from collections.abc import Iterator
 
@@ -14,7 +14,7 @@ _SIGNS = np.array([[1.0], [-1.0]])
 
 
 def least_angle_path(candidates: Floats, y: Floats, steps: int) -> Iterator[tuple[int, float]]:
-    """Each candidate (a row) as it enters, with the correlation that all active ones then share.
+    """Each row of `candidates` (P, n) as it enters, with the correlation that active ones share.
 
     Nothing is centred or scaled here, so a longer row enters sooner. The Cholesky factor of the
     active rows is kept extended to all candidates. The equiangular direction then changes by one

@@ -13,8 +13,10 @@ from scipy import linalg
 from sobol_core.arrays import Floats
 from sobol_core.surrogates.expansions.eigenfunctions import Fields
 
+# From 1/16 to 64 ranges of the input, and from 1e-10 to 1 variance of the field.
 LENGTHS = 2.0 ** np.arange(-4, 6.5, 0.5)
 NUGGETS = 10.0 ** np.arange(-10, 0.5, 0.5)
+# Bounds on time: each step factorises the runs' covariance, and a sweep steps in every input.
 _MOST_RUNS = 300
 _SWEEPS = 4
 # A step along the grid must gain this much log likelihood, which stops drift where it is flat.

@@ -2,29 +2,35 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, lru_cache, partial
+from functools import lru_cache, partial
 from typing import Protocol
 
 import numpy as np
 from scipy import special
 
 from sobol_core.arrays import Floats, Integers
-from sobol_core.inputs.distributions import MAX_ATOMS, Distribution
+from sobol_core.inputs.distributions import Distribution
 from sobol_core.inputs.space import MAX_INPUTS
+from sobol_core.surrogates.kriging.coordinates import gauss_legendre
 
+# A function that needs more of one input is not smooth enough for polynomials.
 MAX_DEGREE = 30
-# Just above the exponential distribution's 9. Polynomials of a heavier distribution keep their variance in tails
+# Just above the exponential's 9. Polynomials of a heavier distribution keep their variance in tails
 # that no design visits, and may not even span its square-integrable functions.
 _HEAVY_KURTOSIS = 9.5
 # Between the triangular distribution's 2.4 and the normal distribution's 3.
 _TAILED_KURTOSIS = 2.6
+# With so few values, any family holds every function at a low degree.
 _FEW_ATOMS = 4
 # 1 would give the distribution function itself, in which even a linear effect is singular.
 _SQUEEZE = 1.4
 _LEGENDRE_FAMILIES = ("uniform", "loguniform", "reciprocal")
 # The normal score of the place where `Distribution.ppf` cuts an unbounded distribution.
 _LAST_SCORE = 7.03
+# A degree whose products with the lower ones are off by more than this is lost to rounding.
 _ORTHONORMAL = 1e-7
+# Many short Gauss panels, as a quantile function may have kinks.
+_PANELS = 400
 
 
 class Family(Protocol):
@@ -99,7 +105,7 @@ def laguerre(variable: Callable[[Floats], Floats], shape: float) -> Polynomials:
 
 @lru_cache(maxsize=2 * MAX_INPUTS)
 def polynomials_of(distribution: Distribution) -> Family:
-    """The distribution's own polynomials; for a heavy-tailed distribution, those of its normal score."""
+    """The distribution's own polynomials; if it is heavy-tailed, those of its normal score."""
     if distribution.family == "categorical":
         return Contrasts(*distribution.atoms())
     if distribution.family in _LEGENDRE_FAMILIES:
@@ -117,10 +123,10 @@ def polynomials_of(distribution: Distribution) -> Family:
 
 @lru_cache(maxsize=2 * MAX_INPUTS)
 def bounded_polynomials_of(distribution: Distribution) -> Polynomials | None:
-    """Polynomials in a variable that squeezes the distribution's tails; None if it has none to speak of.
+    """Polynomials in a variable that squeezes the tails; None if there are none to speak of.
 
-    A distribution's own polynomials swing wildly in its tails, where no run holds them. They suit an effect
-    that keeps growing there, and these suit one that levels off or oscillates.
+    A distribution's own polynomials swing wildly in its tails, where no run holds them. They suit
+    an effect that keeps growing there, and these suit one that levels off or oscillates.
     """
     if distribution.family in ("categorical", *_LEGENDRE_FAMILIES):
         return None
@@ -159,22 +165,12 @@ def _classical(distribution: Distribution) -> Polynomials | None:
 
 def _quadrature(distribution: Distribution) -> tuple[Floats, Floats]:
     """Nodes and weights of the distribution as it is sampled, with its tails cut."""
-    if distribution.is_discrete and np.ptp(distribution.ppf(np.array([0.0, 1.0]))) < MAX_ATOMS:
+    if distribution.has_few_values():
         return distribution.atoms()
-    scores, weights = _normal_rule()
-    return distribution.ppf(special.ndtr(scores)), weights
-
-
-@cache
-def _normal_rule() -> tuple[Floats, Floats]:
-    """Many short Gauss panels, as a quantile function may have kinks; and the two cut tails."""
-    nodes, weights = special.roots_legendre(4)
-    edges = np.linspace(-_LAST_SCORE, _LAST_SCORE, 401)
-    half = (edges[1] - edges[0]) / 2
-    scores = (edges[:-1, None] + half * (1 + nodes)).ravel()
-    masses = np.tile(half * weights, 400) * np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi)
-    tail = special.ndtr(-_LAST_SCORE)
-    return np.r_[-np.inf, scores, np.inf], np.r_[tail, masses, tail]
+    unit, weights = gauss_legendre(_PANELS)
+    scores, tail = _LAST_SCORE * (2 * unit - 1), special.ndtr(-_LAST_SCORE)
+    masses = 2 * _LAST_SCORE * weights * np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi)
+    return distribution.ppf(np.r_[0, special.ndtr(scores), 1]), np.r_[tail, masses, tail]
 
 
 def by_quadrature(

@@ -15,14 +15,15 @@ from scipy.linalg import lapack
 from sobol_core.arrays import Floats, Integers
 from sobol_core.surrogates.expansions.expansion import Expansion
 from sobol_core.surrogates.expansions.lar import least_angle_path
-from sobol_core.surrogates.expansions.tensor import Table, TensorBasis
+from sobol_core.surrogates.expansions.tensor import BasisValues, TensorBasis
 
+# A bound on time: the refits are quadratic in the terms.
 MAX_TERMS = 500
 # Below this relative error a further term would only fit rounding.
 EXACT = 1e-18
 
 
-class Selection(NamedTuple):
+class PrefixFit(NamedTuple):
     """A least-squares fit on the `chosen` candidates. `coefficients[0]` is the constant's."""
 
     chosen: Integers
@@ -45,7 +46,7 @@ class SparseFit:
 
 
 def fit_sparse(
-    table: Table, y: Floats, candidates: Integers, counts: Floats | None = None
+    table: BasisValues, y: Floats, candidates: Integers, counts: Floats | None = None
 ) -> SparseFit:
     priorities = low_degrees_first(table.basis, candidates)
     return fit_standardised(lambda y: fit_once(table, y, candidates, counts, priorities), y)
@@ -57,7 +58,7 @@ def low_degrees_first(basis: TensorBasis, candidates: Integers) -> Floats:
 
 
 def fit_once(
-    table: Table,
+    table: BasisValues,
     y: Floats,
     candidates: Integers,
     counts: Floats | None,
@@ -94,7 +95,7 @@ def select(
     counts: Floats | None = None,
     priorities: Floats | None = None,
     expected: int = 16,
-) -> Selection:
+) -> PrefixFit:
     """The best leading part of the path through `functions` (P, n), for a standardised y.
 
     `counts` says how often each run is repeated, as in a bootstrap sample; its copies are left
@@ -122,10 +123,12 @@ def select(
         length = max(wanted, int(1.6 * length))
 
 
-def best_prefix(functions: Floats, y: Floats, order: Integers, root: Floats) -> Selection:
+def best_prefix(functions: Floats, y: Floats, order: Integers, root: Floats) -> PrefixFit:
     """The leading part of `order` with the least corrected leave-one-out error.
 
-    `root` is the square root of each run's weight. One QR factorisation serves all the parts.
+    For p terms F (n, p) with leverages h, that is mean((e / (1 - h))^2) times the correction
+    n / (n - p) (1 + tr (F' F)^-1) (Blatman and Sudret 2011). `root` is the square root of each
+    run's weight. One QR factorisation serves all the parts.
     """
     runs, size = len(y), len(order) + 1
     design = np.empty((size, runs))
@@ -141,7 +144,7 @@ def best_prefix(functions: Floats, y: Floats, order: Integers, root: Floats) -> 
     errors = np.maximum(np.einsum("kn,kn->k", residuals, residuals) / runs * correction, EXACT)
     kept = int(errors.argmin()) + 1
     inverse = inverse[:kept, :kept]
-    return Selection(
+    return PrefixFit(
         order[: kept - 1],
         inverse @ projections[:kept],
         float(errors[kept - 1]),

@@ -26,9 +26,8 @@ class TensorBasis:
     def polynomial(space: InputSpace, bounded: frozenset[int] = frozenset()) -> "TensorBasis":
         """Each distribution's own polynomials, or for the columns in `bounded` its bounded ones."""
         families = (
-            (column in bounded and bounded_polynomials_of(distribution))
-            or polynomials_of(distribution)
-            for column, distribution in enumerate(space.distributions)
+            (bounded_polynomials_of(d) if column in bounded else None) or polynomials_of(d)
+            for column, d in enumerate(space.distributions)
         )
         return TensorBasis(space, tuple(families))
 
@@ -52,14 +51,14 @@ class TensorBasis:
         """The input of each function in the list of all of them."""
         return np.repeat(np.arange(len(self.families)), self.sizes)
 
-    def tabulate(self, points: Floats) -> "Table":
+    def tabulate(self, points: Floats) -> "BasisValues":
         """Every input's functions at physical points (n, d)."""
         columns = zip(self.families, points.T, strict=True)
-        return Table(self, np.vstack([family(column) for family, column in columns]))
+        return BasisValues(self, np.vstack([family(column) for family, column in columns]))
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class BasisValues:
     """The one-input functions at n points, as (functions, n)."""
 
     basis: TensorBasis
@@ -68,9 +67,9 @@ class Table:
     def __len__(self) -> int:
         return self.values.shape[1]
 
-    def rows(self, chosen: Integers | Booleans | slice) -> "Table":
+    def rows(self, chosen: Integers | Booleans | slice) -> "BasisValues":
         """The table of some of the points."""
-        return Table(self.basis, np.ascontiguousarray(self.values[:, chosen]))
+        return BasisValues(self.basis, np.ascontiguousarray(self.values[:, chosen]))
 
     def products(self, multi_indices: Integers) -> Floats:
         """The basis functions (P, d) at the points, as (P, n)."""

@@ -8,6 +8,7 @@ from sobol_core.arrays import Floats, Integers
 from sobol_core.errors import InputError
 from sobol_core.surrogates.expansions.tensor import TensorBasis
 
+# At 2,000 runs, their values take 320 MB.
 MAX_CANDIDATES = 20_000
 
 

@@ -24,7 +24,9 @@ M = TypeVar("M", Floats, Wide)
 
 # Matrices are made in bands of rows, of about this many numbers over all the inputs.
 _BAND = 400_000
+# With fewer rows than this, a band's time goes to Python and not to BLAS.
 _SMALLEST_BAND = 24
+# The side of a square piece of G that stays in the processor's cache.
 _TILE = 120
 # While the squared weights sum to less than this many variances, doubles lose under 1e-5 of one.
 _LARGEST_PLAIN_WEIGHTS = 1e11
@@ -73,9 +75,7 @@ class Anova:
         means = [self._means.inside(part.columns) for part in parts]
         outside = [self._means.outside(part.columns) for part in parts]
         for rows in self._row_bands(len(points)):
-            factors = _Products(
-                [self._factors(i, values) for i, values in enumerate(points[rows].T)]
-            )
+            factors = _Products([self._factors(i, x) for i, x in enumerate(points[rows].T)])
             for place, part in enumerate(parts):
                 matrix = factors.inside(part.columns) - means[place]
                 matrix *= factors.outside(part.columns) if part.total else outside[place]

@@ -1,19 +1,20 @@
 """The functions that a kriging predictor is a weighted sum of."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property, reduce
 from itertools import combinations_with_replacement
-from typing import Any
 
 import numpy as np
+from pydantic import JsonValue, TypeAdapter
 
 from sobol_core.arrays import Floats, Integers, plain
 from sobol_core.surrogates.kriging.kernels import KERNELS
 
 # Arrays of this many numbers stay in the processor's cache.
 CACHED_NUMBERS = 32_768
+# Smaller correlations count as 0, since their products would be subnormal and slow.
 _NEGLIGIBLE = 1e-100
 
 
@@ -34,15 +35,12 @@ class Hyperparameters:
     amplitudes: tuple[float, ...] = ()
     cross_terms: bool = True
 
-    def to_data(self) -> dict[str, Any]:
+    def to_data(self) -> dict[str, JsonValue]:
         return plain(asdict(self))
 
-    @classmethod
-    def from_data(cls, data: Mapping[str, Any]) -> "Hyperparameters":
-        fields: dict[str, Any] = {
-            k: tuple(v) if isinstance(v, list) else v for k, v in data.items()
-        }
-        return cls(**fields)
+    @staticmethod
+    def from_data(data: object) -> "Hyperparameters":
+        return TypeAdapter(Hyperparameters).validate_python(data)
 
     def factor(self, column: int, first: Floats, second: Floats) -> Floats:
         """The correlation in one input, between values that broadcast together."""
@@ -97,17 +95,13 @@ class Basis(Separable):
         """The trend's exponents (terms, d), the constant first. Labels take no part in it."""
         dimension = self.centres.shape[1]
         numeric = [i for i in range(dimension) if i not in self.hyper.categorical]
-        return np.array(
-            [
-                np.bincount(np.array(columns, dtype=int), minlength=dimension)
-                for degree in range(self.hyper.trend + 1)
-                for columns in (
-                    combinations_with_replacement(numeric, degree)
-                    if self.hyper.cross_terms or degree == 0
-                    else [(column,) * degree for column in numeric]
-                )
-            ]
-        )
+        monomials: list[tuple[int, ...]] = [()]
+        for degree in range(1, self.hyper.trend + 1):
+            if self.hyper.cross_terms:
+                monomials += combinations_with_replacement(numeric, degree)
+            else:
+                monomials += [(column,) * degree for column in numeric]
+        return np.array([np.bincount(np.array(m, int), minlength=dimension) for m in monomials])
 
     def __len__(self) -> int:
         return len(self.centres) + len(self.powers)

@@ -12,7 +12,7 @@ from sobol_core.surrogates.kriging.fitted import FittedKriging
 def expected_covariances(
     fit: FittedKriging, parts: Sequence[Part], integrated: bool = False
 ) -> Floats:
-    """Theorem 1, (parts, q, q): the predictor's part, plus that of the remaining uncertainty.
+    """Theorem 1, (parts, q, q): E[V_u | runs] = V_u(predictor) + sigma^2 (prior_u - explained_u).
 
     The theorem takes the trend and the process variance as known. If `integrated`, they are
     averaged over their posterior instead.
@@ -20,16 +20,11 @@ def expected_covariances(
     model, anova = fit.model, fit.anova
     variances = np.atleast_1d(model.variance)
     # D of the theorem: the mean correlation between two independent values of each input.
-    mean_correlations = np.array(
-        [
-            weights @ model.hyper.factor(column, nodes[:, None], nodes) @ weights
-            for column, (nodes, weights) in enumerate(anova.measures)
-        ]
+    means = np.array(
+        [w @ model.hyper.factor(i, x[:, None], x) @ w for i, (x, w) in enumerate(anova.measures)]
     )
-    inside = np.array([mean_correlations[list(part.columns)].prod() for part in parts])
-    outside = [
-        1 if part.total else np.delete(mean_correlations, part.columns).prod() for part in parts
-    ]
+    inside = np.array([means[list(part.columns)].prod() for part in parts])
+    outside = [1 if part.total else np.delete(means, part.columns).prod() for part in parts]
     # What is left of the prior is a small difference, which must be right against the output.
     scale = model.values.var(axis=0).sum() / max(variances.sum(), np.finfo(float).tiny)
     taken, added = model.system.explained_weights()

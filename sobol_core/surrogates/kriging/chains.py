@@ -1,4 +1,4 @@
-"""Draws of the hyperparameters by Hamiltonian Monte Carlo, with a check of convergence."""
+"""Draws of the hyperparameters by Hamiltonian Monte Carlo (Neal 2011), checked for convergence."""
 
 import math
 from dataclasses import dataclass
@@ -8,10 +8,19 @@ import numpy as np
 from sobol_core.arrays import Floats
 from sobol_core.surrogates.kriging.likelihood import Posterior
 
+# The customary limit on R-hat, and number of chains (Gelman et al. 2013, chapter 11).
 CONVERGED = 1.1
-_CHAINS, _WARM_UP, _FIRST_LENGTH, _LONGEST = 4, 15, 30, 240
+_CHAINS = 4
+# Trajectories that tune the step; few will do, as the chains start from the Laplace approximation.
+_WARM_UP = 15
+# A chain's first length doubles at most three times: each leap is a Cholesky factorisation.
+_FIRST_LENGTH = 30
+_LONGEST = 8 * _FIRST_LENGTH
+# Leaps in a trajectory are drawn from this range, so that no period brings a chain back.
 _LEAPS = (3, 8)
+# Near the optimum of 0.65 in many dimensions (Neal 2011).
 _TARGET_ACCEPTANCE = 0.7
+# The step, in the logarithms, of the differences that give the curvature.
 _DIFFERENCE = 0.1
 
 
@@ -23,7 +32,7 @@ class Chains:
 
     @property
     def r_hat(self) -> float:
-        """The largest split potential scale reduction of any parameter: 1 once the chains agree."""
+        """sqrt(1 - 1 / n + between / within) over half chains of n, for the worst parameter."""
         half = len(self.positions) // 2
         halves = np.hstack([self.positions[:half], self.positions[-half:]])
         within = np.maximum(halves.var(axis=0, ddof=1).mean(axis=0), 1e-12)

@@ -11,7 +11,10 @@ from sobol_core.arrays import Floats
 from sobol_core.inputs.distributions import Distribution
 from sobol_core.inputs.space import InputSpace
 
-_PANELS, _NODES_PER_PANEL = 32, 4
+# 128 nodes for a bounded input, and twice as many in normal scores.
+_PANELS = 32
+_NODES_PER_PANEL = 4
+# A discrete input with more values than this is integrated as a continuous one.
 _MAX_ATOMS = 1024
 # Normal scores beyond this have a probability of 2e-9.
 _LAST_SCORE = 6.0
@@ -35,11 +38,7 @@ class Coordinates:
 
     def __init__(self, space: InputSpace) -> None:
         self.space = space
-        self.categorical = tuple(
-            i
-            for i, distribution in enumerate(space.distributions)
-            if distribution.labels is not None
-        )
+        self.categorical = tuple(i for i, d in enumerate(space.distributions) if d.labels)
         self.scales = [_scale_of(distribution) for distribution in space.distributions]
 
     def scale(self, points: Floats) -> Floats:
@@ -65,12 +64,9 @@ def _scale_of(distribution: Distribution) -> Callable[[Floats], Floats]:
 
 
 def _warp_of(distribution: Distribution) -> Callable[[Floats], Floats]:
-    """Normal scores for an unbounded distribution; else the logarithm if that removes a strong skew."""
-    if (
-        not distribution.is_discrete
-        and distribution.family != "norm"
-        and np.isinf(distribution.support).any()
-    ):
+    """Normal scores if it is unbounded; else the logarithm, if that removes a strong skew."""
+    is_unbounded = not distribution.is_discrete and np.isinf(distribution.support).any()
+    if is_unbounded and distribution.family != "norm":
         return lambda values: special.ndtri(np.clip(distribution.cdf(values), 1e-13, 1 - 1e-13))
     quantiles = distribution.ppf(_SPAN)
     if distribution.support[0] > 0 and _skew(quantiles) > 0.2 + _skew(np.log(quantiles)):
@@ -85,18 +81,18 @@ def _skew(quantiles: Floats) -> float:
 
 def quadrature_rule(distribution: Distribution) -> tuple[Floats, Floats]:
     """Physical nodes and their weights."""
-    if distribution.is_discrete and np.ptp(distribution.ppf(np.array([0.0, 1.0]))) < _MAX_ATOMS:
+    if distribution.has_few_values(_MAX_ATOMS):
         return distribution.atoms()
     if distribution.family in ("uniform", "loguniform", "randint"):
-        unit, weights = _gauss_legendre(_PANELS)
+        unit, weights = gauss_legendre(_PANELS)
         return distribution.ppf(unit), weights
     # In normal scores a quantile function is smooth, even where it is singular at 0 or 1.
-    unit, weights = _gauss_legendre(2 * _PANELS)
+    unit, weights = gauss_legendre(2 * _PANELS)
     scores = _LAST_SCORE * (2 * unit - 1)
     return distribution.ppf(special.ndtr(scores)), weights * np.exp(-(scores**2) / 2)
 
 
-def _gauss_legendre(panels: int) -> tuple[Floats, Floats]:
+def gauss_legendre(panels: int) -> tuple[Floats, Floats]:
     """A composite rule on [0, 1]: most kernels are only piecewise smooth."""
     nodes, weights = special.roots_legendre(_NODES_PER_PANEL)
     unit = (np.arange(panels)[:, None] + (nodes + 1) / 2) / panels

@@ -1,10 +1,11 @@
 """Kriging as the surrogate methods see it: a function of physical points with known parts."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self, TypedDict
 
 import numpy as np
+from pydantic import JsonValue
 
 from sobol_core.arrays import Floats, Integers, plain
 from sobol_core.inputs.space import InputSpace
@@ -13,6 +14,16 @@ from sobol_core.surrogates.kriging.anova import Anova
 from sobol_core.surrogates.kriging.basis import Basis, Hyperparameters, combine
 from sobol_core.surrogates.kriging.coordinates import Coordinates
 from sobol_core.surrogates.kriging.model import Kriging
+
+
+class StoredBasis(TypedDict):
+    centres: list[list[float]]
+    hyper: JsonValue
+
+
+class StoredKernelSum(TypedDict):
+    bases: list[StoredBasis]
+    weights: list[list[float]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,12 +37,12 @@ class KernelSum:
     def predict(self, points: Floats) -> Floats:
         return combine(self.bases, self.coordinates.scale(points), self.weights)
 
-    def to_data(self) -> dict[str, Any]:
+    def to_data(self) -> StoredKernelSum:
         bases = [{"centres": b.centres, "hyper": b.hyper.to_data()} for b in self.bases]
         return plain({"bases": bases, "weights": self.weights})
 
 
-def load_kernel_sum(data: Mapping[str, Any], space: InputSpace) -> KernelSum:
+def load_kernel_sum(data: StoredKernelSum, space: InputSpace) -> KernelSum:
     bases = [
         Basis(np.array(basis["centres"], float), Hyperparameters.from_data(basis["hyper"]))
         for basis in data["bases"]
@@ -41,9 +52,14 @@ def load_kernel_sum(data: Mapping[str, Any], space: InputSpace) -> KernelSum:
 
 @dataclass(frozen=True, eq=False)
 class IntegratedSum(KernelSum):
-    """With its one-dimensional integrals, which all other weights on these bases share."""
+    """With the kriging of its first basis, and the integrals that all weights on them share."""
 
     anova: Anova
+    model: Kriging
+
+    @property
+    def warm_start(self) -> dict[str, JsonValue]:
+        return self.model.hyper.to_data()
 
     def covariances(self, parts: Sequence[Part]) -> Floats:
         return self.anova.covariances(self.weights, parts)
@@ -57,18 +73,12 @@ class IntegratedSum(KernelSum):
 
 @dataclass(frozen=True, eq=False)
 class FittedKriging(IntegratedSum):
-    model: Kriging
-
     @classmethod
     def of(cls, model: Kriging, coordinates: Coordinates) -> Self:
         """`model` was fitted at `coordinates.scale(points)`."""
         weights = model.weights.reshape(len(model.basis), -1)
         anova = Anova([model.basis], coordinates.measures)
         return cls(coordinates, [model.basis], weights, anova, model)
-
-    @property
-    def warm_start(self) -> Any:
-        return self.model.hyper.to_data()
 
     def factor(self, column: int, values: Floats) -> Floats:
         """Each basis function's factor in one input, at physical values: (values, N)."""

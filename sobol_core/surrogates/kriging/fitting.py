@@ -9,22 +9,30 @@ from scipy import optimize
 from scipy.spatial import KDTree
 
 from sobol_core.arrays import Booleans, Floats
-from sobol_core.surrogates.kriging.basis import Basis, Hyperparameters
+from sobol_core.surrogates.kriging.basis import Hyperparameters
 from sobol_core.surrogates.kriging.likelihood import Posterior
 from sobol_core.surrogates.kriging.model import Kriging
 from sobol_core.surrogates.kriging.system import SMALLEST_NUGGET
 
+# Each evaluation of the likelihood is cubic in the runs, and more hardly move the lengths.
 MAX_POINTS = 600
+# A bound on time; a search usually settles well before it.
 MAX_EVALUATIONS = 150
 # The likelihood holds up to three numbers for each input and pair of runs: 1.2 GB in all.
 _MAX_GAPS = 50_000_000
-# Runs this close are repeats, and these are near. Outputs that differ between them by more than a
-# margin and a slope, in standard deviations, are noisy: no length scale could explain them.
-_REPEAT, _NEAR = 1e-6, 1e-4
-_MARGIN, _STEEPEST = 1e-3, 1e3
-_STARTING_NUGGET = 1e-4
-# A log likelihood means nothing to the second decimal.
-_SETTLED, _PATIENCE = 0.02, 3
+# Runs this close are repeats.
+_REPEAT = 1e-6
+# Near runs are noisy if their outputs differ by more than a margin and a slope, in standard
+# deviations: no length scale could explain them.
+_NEAR = 1e-4
+_MARGIN = 1e-3
+_STEEPEST = 1e3
+# At the prior's centre, the likelihood is too flat in the nugget to find real noise.
+STARTING_NUGGET = 1e-4
+# A log likelihood means nothing to the second decimal, so a search ends on so small a gain.
+_SETTLED = 0.02
+# That gain is taken over this many steps, since one may stall by chance.
+_PATIENCE = 3
 
 
 def fit(
@@ -52,12 +60,7 @@ def fit(
     points, values = np.asarray(points, float), np.asarray(values, float)
     chosen = replace(template(points, kernel, trend, categorical, amplitudes), nugget=nugget)
     posterior = posterior_of(
-        points,
-        values,
-        chosen,
-        noise=noise,
-        restricted=restricted,
-        max_points=max_points,
+        points, values, chosen, noise=noise, restricted=restricted, max_points=max_points
     )
     hyper = posterior.hyperparameters(find_mode(posterior, start, max_evaluations))
     model = Kriging(points, values, hyper)
@@ -81,10 +84,8 @@ def template(
         most = min(len(np.unique(points, axis=0)), MAX_POINTS) // 2
         if not (cross_terms := math.comb(numeric + trend, trend) <= most):
             trend = min(trend, max(most - 1, 0) // max(numeric, 1))
-    odds = ones if amplitudes else ()
-    return Hyperparameters(
-        kernel, ones, SMALLEST_NUGGET, trend, tuple(categorical), odds, cross_terms
-    )
+    odds, labels = ones if amplitudes else (), tuple(categorical)
+    return Hyperparameters(kernel, ones, SMALLEST_NUGGET, trend, labels, odds, cross_terms)
 
 
 def posterior_of(
@@ -106,15 +107,7 @@ def posterior_of(
     if drift is not None:
         varies = np.ptp(values, axis=0) > 0
         drift = drift[np.ix_(rows, varies)] if varies.any() else None
-    return Posterior(
-        points[rows],
-        standard[rows],
-        Basis(points, chosen).trend(points[rows]),
-        chosen,
-        noise=noise or clash,
-        restricted=restricted,
-        drift=drift,
-    )
+    return Posterior(points[rows], standard[rows], chosen, noise or clash, restricted, drift)
 
 
 def find_mode(
@@ -131,7 +124,7 @@ def find_mode(
         guess = posterior.centre.copy()
         guess[: posterior.dimension] += shift
         if posterior.noise:
-            guess[-1] = math.log(_STARTING_NUGGET)
+            guess[-1] = math.log(STARTING_NUGGET)
         guesses.append(guess)
     return _descend(posterior, min(guesses, key=posterior.cost), max_evaluations)
 

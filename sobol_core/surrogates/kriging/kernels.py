@@ -10,7 +10,7 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from sobol_core.arrays import Floats
+from sobol_core.arrays import Floats, ratio_or_zero
 
 KernelName = Literal["matern32", "matern52", "gaussian", "bohman", "cubic"]
 # Subnormal numbers slow BLAS down a hundredfold, so a correlation never falls below exp(-300).
@@ -38,7 +38,7 @@ class Kernel(ABC):
         This is where a fit spends its time, so it may overwrite `t`.
         """
         values, slopes = self.values_and_slopes(t)
-        return values.prod(axis=0), _ratio(slopes, values)
+        return values.prod(axis=0), ratio_or_zero(slopes, values)
 
     def values_and_slopes(self, t: Floats) -> tuple[Floats, Floats]:
         """The correlation and its derivative in log(length). This too may overwrite `t`."""
@@ -47,6 +47,8 @@ class Kernel(ABC):
 
 
 class Gaussian(Kernel):
+    """exp(-t^2 / 2)."""
+
     def __call__(self, t: Floats) -> Floats:
         return _falling(t * t / 2)
 
@@ -59,6 +61,8 @@ class Gaussian(Kernel):
 
 
 class Matern32(Kernel):
+    """(1 + s) exp(-s), with s = sqrt(3) t (Rasmussen and Williams 2006, equation 4.17)."""
+
     def __call__(self, t: Floats) -> Floats:
         s = math.sqrt(3) * t
         return (1 + s) * _falling(s)
@@ -76,6 +80,8 @@ class Matern32(Kernel):
 
 
 class Matern52(Kernel):
+    """(1 + s + s^2 / 3) exp(-s), with s = sqrt(5) t (the same equation)."""
+
     def __call__(self, t: Floats) -> Floats:
         s = math.sqrt(5) * t
         return (1 + s * (1 + s / 3)) * _falling(s)
@@ -123,7 +129,7 @@ class Compact(Kernel):
         return values
 
     def decay(self, t: Floats) -> Floats:
-        return _ratio(self._rise(np.maximum(1 - t, 0)), self(t))
+        return ratio_or_zero(self._rise(np.maximum(1 - t, 0)), self(t))
 
     def values_and_slopes(self, t: Floats) -> tuple[Floats, Floats]:
         u = np.maximum(1 - t, 0)
@@ -131,6 +137,8 @@ class Compact(Kernel):
 
 
 class Bohman(Compact):
+    """(1 - t) cos(pi t) + sin(pi t) / pi."""
+
     width = math.pi
 
     def _inside(self, u: Floats) -> Floats:
@@ -141,6 +149,8 @@ class Bohman(Compact):
 
 
 class Cubic(Compact):
+    """1 - 6 t^2 + 6 t^3 up to t = 1/2, then 2 (1 - t)^3."""
+
     width = math.sqrt(12)
 
     def _inside(self, u: Floats) -> Floats:
@@ -162,10 +172,6 @@ KERNELS: dict[str, Kernel] = {
 
 def _falling(exponent: Floats) -> Floats:
     return np.exp(-np.minimum(exponent, _LARGEST_DECAY))
-
-
-def _ratio(above: Floats, below: Floats) -> Floats:
-    return np.divide(above, below, out=np.zeros_like(above), where=below > 0)
 
 
 def _matern_product(polynomial: Floats, s: Floats) -> Floats:

@@ -5,7 +5,7 @@ Each level is rho times the next cheaper one, plus a kriging of its own.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -28,16 +28,11 @@ class Level(IntegratedSum):
     `places` numbers the runs, alike on every level.
     """
 
-    model: Kriging
     places: Integers
     cheaper: "Level | None"
     drift: Floats
     rho: Floats
     rho_variance: Floats
-
-    @property
-    def warm_start(self) -> Any:
-        return self.model.hyper.to_data()
 
     @property
     def chain(self) -> list["Level"]:
@@ -59,7 +54,7 @@ class Level(IntegratedSum):
         return replace(self, weights=np.hstack([self._without(self.places[f]) for f in folds]))
 
     def realise(self, count: int, rng: np.random.Generator) -> Realisations:
-        """Algorithm 2. The trend is drawn with the kriging, which gives the same distribution."""
+        """Algorithm 2. The trend is drawn with the kriging, to the same effect."""
         own = realise(self.model, self.coordinates.measures, count, rng)
         if self.cheaper is None:
             return own
@@ -109,18 +104,8 @@ def fit_level(
     model = (Kriging(points, values - rho * drift, alone.hyper) if cheaper else alone).steadied()
     freedom = model.system.degrees_of_freedom(restricted=True)
     model.variance = model.variance * freedom / np.maximum(freedom - (spread > 0), 1)
-    bases = [model.basis, *(cheaper.bases if cheaper else [])]
-    weights = np.concatenate([model.weights, *([rho * cheaper.weights] if cheaper else [])])
-    anova = Anova(bases, coordinates.measures)
-    return Level(
-        coordinates,
-        bases,
-        weights,
-        anova,
-        model,
-        places,
-        cheaper,
-        drift,
-        rho,
-        spread * model.variance,
-    )
+    bases, weights = [model.basis], model.weights
+    if cheaper:
+        bases, weights = [*bases, *cheaper.bases], np.vstack([weights, rho * cheaper.weights])
+    anova, spread = Anova(bases, coordinates.measures), spread * model.variance
+    return Level(coordinates, bases, weights, anova, model, places, cheaper, drift, rho, spread)

@@ -1,4 +1,12 @@
-"""The posterior of the length scales and the nugget, with its analytic gradient."""
+"""The posterior of the length scales and the nugget, with its analytic gradient.
+
+For a column y of n runs, with p regressors F and correlations K, minus twice the log of the
+restricted likelihood (Patterson and Thompson 1971) is, up to a constant,
+
+    (n - p) log(e' K^-1 e) + log |K| + log |F' K^-1 F|,    e = y - F beta.
+
+The plain likelihood has n for n - p, and lacks the last term.
+"""
 
 import math
 from dataclasses import replace
@@ -12,6 +20,7 @@ from scipy.linalg import blas
 from sobol_core.arrays import Floats, Integers
 from sobol_core.surrogates.kriging.basis import (
     CACHED_NUMBERS,
+    Basis,
     Hyperparameters,
     distance,
     row_blocks,
@@ -19,18 +28,25 @@ from sobol_core.surrogates.kriging.basis import (
 from sobol_core.surrogates.kriging.kernels import KERNELS
 from sobol_core.surrogates.kriging.system import System
 
+# From a spike at each run to an input that does nothing, in units of its range.
 _LENGTH_LIMITS = (0.01, 1000.0)
+# Amplitudes from 6e-6, an input that does nothing, to 0.9997, a plain product.
 _LOG_ODDS_LIMITS = (-12.0, 8.0)
+# The amplitude to start from after a kernel without any: 1 has no finite odds.
 _NEARLY_PLAIN = 0.95
+# At this many process variances, the output is all noise.
 _LARGEST_NUGGET = 100.0
+# Most simulators have little noise but rounding.
+_TYPICAL_NUGGET = 1e-6
 # The priors are normal in the logarithm, and wide: they matter only where the runs say nothing.
-_LENGTH_SPREAD, _LOG_ODDS_SPREAD = 2.0, 3.0
-_TYPICAL_NUGGET, _NUGGET_SPREAD = 1e-6, 6.0
+_LENGTH_SPREAD = 2.0
+_LOG_ODDS_SPREAD = 3.0
+_NUGGET_SPREAD = 6.0
 # A sum of squares below this, of outputs with unit variance, is rounding: the trend is exact.
 _EXACT_FIT = 1e-20
 
 
-class _Block(NamedTuple):
+class _RunPairs(NamedTuple):
     """Pairs of runs, few enough for the cache. `slopes` is kept: fresh memory is slow to touch."""
 
     pairs: slice
@@ -51,15 +67,14 @@ class Posterior:
         self,
         points: Floats,
         values: Floats,
-        regressors: Floats,
         template: Hyperparameters,
-        *,
         noise: bool,
         restricted: bool,
         drift: Floats | None = None,
     ) -> None:
         self.template, self.noise, self.restricted = template, noise, restricted
-        self.points, self.values, self.regressors = points, values, regressors
+        self.points, self.values = points, values
+        self.regressors = Basis(points, template).trend(points)
         self.drift, self.kernel = drift, KERNELS[template.kernel]
         self.dimension = points.shape[1]
         self._matrix = np.zeros((len(points), len(points)), order="F")
@@ -120,7 +135,7 @@ class Posterior:
         return cost, gradient + (position - self.centre) / self.spread**2
 
     @cached_property
-    def _pairs(self) -> tuple[Integers, list[_Block]]:
+    def _pairs(self) -> tuple[Integers, list[_RunPairs]]:
         """Each pair's place in a lower triangle in LAPACK's order, and the pairs in blocks."""
         earlier, later = np.triu_indices(len(self.points), 1)
         blocks = []
@@ -129,7 +144,7 @@ class Posterior:
             gaps = np.ascontiguousarray(distance(first, second, False))
             for column in self.template.categorical:
                 gaps[column] = distance(first[column], second[column], True)
-            blocks.append(_Block(pairs, gaps, np.empty((self._odds.stop, gaps.shape[1]))))
+            blocks.append(_RunPairs(pairs, gaps, np.empty((self._odds.stop, gaps.shape[1]))))
         return earlier * len(self.points) + later, blocks
 
     def _nugget(self, position: Floats) -> float:
@@ -152,8 +167,7 @@ class Posterior:
             np.reciprocal(factors, out=slopes[self._odds])
             np.multiply(by_length, slopes[self._odds], out=slopes[: self.dimension])
         self._matrix.ravel(order="F")[places] = correlations
-        system = System(self._matrix, self._nugget(position), self.regressors)
-        return system, correlations
+        return System(self._matrix, self._nugget(position), self.regressors), correlations
 
     def _cost(self, position: Floats, system: System) -> tuple[float, Floats]:
         """The cost, and the vectors whose outer products its gradient takes from K^-1."""

@@ -8,8 +8,6 @@ from sobol_core.arrays import Floats
 from sobol_core.surrogates.kriging.basis import CACHED_NUMBERS, Basis, Hyperparameters, row_blocks
 from sobol_core.surrogates.kriging.system import SMALLEST_NUGGET, System
 
-__all__ = ["Hyperparameters", "Kriging", "LeaveOneOut"]
-
 # A partial variance is a quadratic form in the weights. While their squares sum to less than
 # this many output variances, rounding moves an index by under 1e-5 (see `wide`).
 LARGEST_SQUARED_WEIGHTS = 1e17
@@ -36,15 +34,13 @@ class LeaveOneOut:
 class Kriging:
     """Universal kriging of `values`, (n,) or (n, m), at `points` of about unit range.
 
-    Results follow the shape of `values`. The process variance is estimated unless it is given.
+    The mean at x is r(x)' alpha + f(x)' beta, for the kernels r and the trend's monomials f, with
+    the `weights` [alpha; beta] of `System` (Le Gratiet et al., section 3.1). Results follow the
+    shape of `values`. The process variance is estimated unless it is given.
     """
 
     def __init__(
-        self,
-        points: Floats,
-        values: Floats,
-        hyper: Hyperparameters,
-        variance: Floats | None = None,
+        self, points: Floats, values: Floats, hyper: Hyperparameters, variance: Floats | None = None
     ) -> None:
         self.points, self.values = np.asarray(points, float), np.asarray(values, float)
         self.system = self._system(hyper, Basis(self.points, hyper).trend(self.points))
@@ -83,12 +79,8 @@ class Kriging:
 
     def conditioned(self, points: Floats, values: Floats) -> "Kriging":
         """The same process, its variance included, given further runs."""
-        return Kriging(
-            np.concatenate([self.points, points]),
-            np.concatenate([self.values, values]),
-            self.hyper,
-            self.variance,
-        )
+        points, values = np.vstack([self.points, points]), np.concatenate([self.values, values])
+        return Kriging(points, values, self.hyper, self.variance)
 
     def steadied(self) -> "Kriging":
         """This model, with the nugget raised as far as its partial variances need."""
@@ -104,7 +96,7 @@ class Kriging:
         return self._solve(values)[0]
 
     def leave_one_out(self) -> LeaveOneOut:
-        """Dubrule's closed form: the trend is estimated anew without each run."""
+        """Residual i is alpha_i / Q_ii, with Q the bordered matrix's inverse (Dubrule 1983)."""
         runs = len(self.points)
         shares = 1 / np.maximum(self.system.inverse.diagonal()[:runs], SMALLEST_NUGGET)
         residuals = (self.weights[:runs].T * shares).T

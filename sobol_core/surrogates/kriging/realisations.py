@@ -14,7 +14,10 @@ from sobol_core.surrogates.kriging.model import Kriging
 from sobol_core.surrogates.kriging.spectrum import Spectrum
 
 # The runs pin down about as many eigenfunctions as they are, so there must be many more.
-_FEWEST_TERMS, _TERMS_PER_RUN, _MOST_TERMS = 256, 4, 6000
+_TERMS_PER_RUN = 4
+_FEWEST_TERMS = 256
+# A partial variance is quadratic in the terms.
+_MOST_TERMS = 6000
 
 
 @dataclass(frozen=True, eq=False)

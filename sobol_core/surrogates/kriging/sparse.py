@@ -15,18 +15,22 @@ from scipy.spatial import KDTree
 from sobol_core.arrays import Floats, Integers
 from sobol_core.errors import InputError
 from sobol_core.surrogates.kriging.basis import Basis, Hyperparameters, distance, row_blocks
-from sobol_core.surrogates.kriging.fitting import MAX_POINTS, posterior_of
+from sobol_core.surrogates.kriging.fitting import MAX_POINTS, STARTING_NUGGET, posterior_of
 from sobol_core.surrogates.kriging.likelihood import Posterior
 from sobol_core.surrogates.kriging.model import Kriging
 from sobol_core.surrogates.kriging.system import SMALLEST_NUGGET, System
 
 # Below this a dense factorisation is the faster one.
 FEWEST_SPARSE_RUNS = 1000
+# Each pair takes three numbers, so these take half a gigabyte.
 _MOST_PAIRS = 20_000_000
+# These have two million distances, enough for any quantile.
 _QUANTILE_RUNS = 2000
-_NEIGHBOURHOODS, _NEIGHBOURS = 8, 200
+# The composite likelihood costs less than a dense one of `MAX_POINTS` runs.
+_NEIGHBOURHOODS = 8
+_NEIGHBOURS = 200
+# Keeps the supports above 0 where many runs coincide.
 _SHORTEST_SUPPORT = 1e-3
-_STARTING_NUGGET = 1e-4
 
 
 class SparseSystem(System):
@@ -100,9 +104,8 @@ class SparseKriging(Kriging):
         correlations = np.ones(len(first))
         for column, along in enumerate(points.T):
             for block in row_blocks(len(first), 1):
-                correlations[block] *= hyper.factor(
-                    column, along[first[block]], along[second[block]]
-                )
+                one, other = along[first[block]], along[second[block]]
+                correlations[block] *= hyper.factor(column, one, other)
         pairs = sparse.coo_array((correlations, (first, second)), shape=(len(points),) * 2)
         pairs.eliminate_zeros()
         return SparseSystem(pairs, order, hyper.nugget, trend)
@@ -168,7 +171,7 @@ def _constrained_mode(posteriors: list[Posterior], limit: float) -> Hyperparamet
     first, dimension = posteriors[0], posteriors[0].dimension
     informative = [each for each in posteriors if len(each.values) > 2 and each.values.any()]
     runs = sum(len(each.values) for each in informative)
-    position, bounds = np.full(len(first.centre), math.log(_STARTING_NUGGET)), first.bounds.copy()
+    position, bounds = np.full(len(first.centre), math.log(STARTING_NUGGET)), first.bounds.copy()
     position[:dimension] = math.log(limit / dimension)
     bounds[:dimension] = math.log(_SHORTEST_SUPPORT / 2), math.log(limit)
 

@@ -70,7 +70,7 @@ def _thin(masses: Floats, size: int, rng: np.random.Generator) -> tuple[Integers
     """At most `size` of the masses, changed so that each keeps its expected value.
 
     Those above a threshold stay as they are. The others are sampled systematically, and raised to
-    it: the resampling of least variance.
+    it: the resampling of least variance (Fearnhead and Clifford 2003).
     """
     if len(masses) <= size:
         return np.arange(len(masses)), masses

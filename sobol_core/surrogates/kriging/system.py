@@ -8,7 +8,9 @@ from scipy.linalg import lapack
 
 from sobol_core.arrays import Floats, Integers
 
+# Keeps the condition number of n runs under 1e10 n, so that doubles can factorise the matrix.
 SMALLEST_NUGGET = 1e-10
+# Where a nugget of 0 fails, the next try is just above the diagonal's rounding.
 _FIRST_RAISE = 1e-14
 # Regressors that are collinear on the design, as x and x^3 of a two-valued input, count once.
 _COLLINEAR = 1e-9

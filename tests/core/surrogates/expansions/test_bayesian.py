@@ -15,7 +15,7 @@ from sobol_core.surrogates.expansions.bayesian import (
     covariance_after,
     load_field,
 )
-from sobol_core.surrogates.expansions.eigenfunctions import Field, Fields
+from sobol_core.surrogates.expansions.eigenfunctions import Fields, InputField
 from sobol_core.surrogates.expansions.expansion import shares
 from sobol_core.surrogates.expansions.lengths import estimate_lengths
 
@@ -93,7 +93,7 @@ def test_truncation_gives_the_papers_25_terms():
 def test_categories_get_the_same_functions_whatever_the_rounding():
     nodes, weights = np.arange(4.0), np.full(4, 0.25)
     one, other = (
-        Field(nodes, weights + 1e-16 * shift, "matern32", 0.5, 0, categorical=True)(nodes)
+        InputField(nodes, weights + 1e-16 * shift, "matern32", 0.5, 0, categorical=True)(nodes)
         for shift in (0, np.array([1, -2, 0, 1]))
     )
     np.testing.assert_allclose(one @ one.T / 4, np.eye(4), atol=1e-12)
@@ -172,7 +172,7 @@ def test_the_normal_approximation_matches_simulation_once_the_posterior_is_narro
 )
 def test_a_design_step_is_the_best_and_predicts_the_variance_of_a_refit(problem, criterion, loss):
     chosen = active.greedy_design(*problem, 3, criterion).tolist()
-    plan = active.Plan(*problem)
+    plan = active.PlannedRuns(*problem)
     for step, candidate in enumerate(chosen):
         others = [k for k in range(100) if k not in chosen[:step]]
         losses = [loss(index_covariance(problem, [*chosen[:step], k])) for k in others]
