@@ -6,9 +6,16 @@ from functools import cached_property
 from typing import Any
 
 import pandas as pd
+from pydantic import JsonValue
 
+from sobol_core.api.keywords import Keywords, lists_keywords
 from sobol_core.calibration.plan import Plan
-from sobol_core.calibration.problem.settings import CalibrationSettings
+from sobol_core.calibration.problem.settings import (
+    GOALS,
+    AlternationSettings,
+    CalibrationSettings,
+    ObservationSettings,
+)
 from sobol_core.errors import InputError, ModelError, located
 from sobol_core.failures.giving_up import GIVE_UP_AFTER
 from sobol_core.inputs.space import InputSpace
@@ -18,87 +25,110 @@ from sobol_core.presentation.pages.display import Displayed
 from sobol_core.presentation.stages.calibration import CalibrationView
 from sobol_core.presentation.stages.sensitivity import SensitivityView
 from sobol_core.presentation.view import View
-from sobol_core.results.sensitivity import summarise
+from sobol_core.results.calibration import (
+    BestPoint,
+    CalibrationDiagnostics,
+    CalibrationSummary,
+    CategoricalRange,
+)
+from sobol_core.results.sensitivity import SensitivitySummary
 from sobol_core.sensitivity.registry import build_method, parse_settings
-
-_GOALS = ("minimize", "maximize", "observations")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CalibrationResult(Displayed):
-    """`summary` and `sensitivity` are those parts of `results.json`; properties read from them."""
+    """The best point and the nearly as good ones. The diagnostics are worked out on first use."""
 
-    summary: Mapping[str, Any]
-    sensitivity: Mapping[str, Any] | None
-    _diagnose: Callable[[], Mapping[str, Any]]
+    record: CalibrationSummary
+    _best: BestPoint
+    _screening: SensitivitySummary | None
+    _diagnose: Callable[[], CalibrationDiagnostics]
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """The `calibration` part of `results.json`."""
+        return self.record.to_data()
+
+    @cached_property
+    def sensitivity(self) -> Mapping[str, object] | None:
+        """The `sensitivity` part of `results.json`; None without screening."""
+        return self._screening.to_data() if self._screening else None
+
+    @cached_property
+    def diagnostics(self) -> Mapping[str, object]:
+        return self._diagnose().to_data()
 
     @property
-    def inputs(self) -> dict[str, Any]:
+    def inputs(self) -> dict[str, JsonValue]:
         """The best point, fixed inputs and constants included."""
-        return self.summary["best"]["inputs"]
+        return dict(self._best.inputs)
 
     @property
     def objective(self) -> float:
-        return self.summary["best"]["objective"]
+        return self._best.objective
 
     @property
     def runs(self) -> int:
         """All runs made, the screening's included."""
-        return self.summary["runs"] + (self.sensitivity["runs"] if self.sensitivity else 0)
+        return self.record.runs + (self._screening.runs if self._screening else 0)
 
     @property
     def status(self) -> str:
-        return self.summary["status"]
+        return self.record.status
 
     @property
-    def stopped_by(self) -> str:
-        return self.summary["stopped_by"]
+    def stopped_by(self) -> str | None:
+        return self.record.stopped_by
 
     @property
     def doubts(self) -> list[str]:
         """The assumptions that the calibration found broken. With one, it is not `converged`."""
-        return self.summary["doubts"]
+        return list(self.record.doubts)
 
     @property
     def selected(self) -> list[str]:
-        return self.summary["selected"]
+        return list(self.record.selected)
 
     @property
-    def fixed(self) -> dict[str, Any]:
-        return self.summary["fixed"]
+    def fixed(self) -> dict[str, JsonValue]:
+        return dict(self.record.fixed)
 
     @property
     def warnings(self) -> list[str]:
-        screening = self.sensitivity["warnings"] if self.sensitivity else ()
-        return list(dict.fromkeys([*self.doubts, *screening, *self.summary["warnings"]]))
+        screening = self._screening.warnings if self._screening else ()
+        return list(dict.fromkeys([*self.doubts, *screening, *self.record.warnings]))
 
     @cached_property
     def ranges(self) -> pd.DataFrame:
         """Each calibrated input's range over the nearly as good points, indexed by its name."""
-        rows = (self.summary["near_optimal"] or {}).get("ranges", [])
+        rows = self.record.near_optimal.ranges if self.record.near_optimal else ()
         columns = ["input", "best", "low", "high", "identified", "on_bound"]
-        columns += ["values"] if any("values" in row for row in rows) else []
-        return pd.DataFrame(rows, columns=columns).set_index("input")
-
-    @cached_property
-    def diagnostics(self) -> Mapping[str, Any]:
-        return self._diagnose()
+        if any(isinstance(row, CategoricalRange) for row in rows):
+            columns.append("values")
+        return pd.DataFrame([row.to_data() for row in rows], columns=columns).set_index("input")
 
     @property
     def view(self) -> View:
-        shown = {"summary": self.summary, "diagnostics": self.diagnostics}
-        screening = self.sensitivity and SensitivityView.from_data({"summary": self.sensitivity})
-        return View.of(sensitivity=screening or None, calibration=CalibrationView.from_data(shown))
-
-    def __repr__(self) -> str:
-        name = self.summary["objective"]["name"]
-        state = "in doubt" if self.doubts else self.status
-        head = f"{name} = {self.objective:.6g}: {state} after {self.runs} runs"
-        return "\n".join(
-            [head, *self.warnings, repr(self.ranges if len(self.ranges) else self.inputs)]
+        return View.of(
+            sensitivity=SensitivityView(summary=self._screening) if self._screening else None,
+            calibration=CalibrationView(summary=self.record, diagnostics=self._diagnose()),
         )
 
+    def __repr__(self) -> str:
+        assert self.record.objective
+        state = "in doubt" if self.doubts else self.status
+        head = (
+            f"{self.record.objective.name} = {self.objective:.6g}: {state} after {self.runs} runs"
+        )
+        point = self.ranges if len(self.ranges) else self.inputs
+        return "\n".join([head, *self.warnings, repr(point)])
 
+
+@lists_keywords(
+    Keywords("Keywords", CalibrationSettings),
+    Keywords("Keys of `observations`", ObservationSettings, omitted=("file",)),
+    Keywords("Keys of `alternation`", AlternationSettings),
+)
 def minimize(
     model: Model,
     inputs: Mapping[str, Any],
@@ -111,12 +141,15 @@ def minimize(
 ) -> CalibrationResult:
     """Find the inputs that make an output smallest or largest, or that best fit observations.
 
-    `model`, `inputs`, `groups` and `give_up_after` are as for `estimate`. `sensitivity` holds the
-    keys of `[sensitivity]`, to screen the inputs first; `{}` screens with the defaults. Other
-    keywords are the keys of `[calibration]`; without any goal, the output `y` is minimised.
+    `model`, `inputs`, `seed`, `groups` and `give_up_after` are as for `estimate`. `sensitivity`
+    holds the keys of `[sensitivity]`, to screen the inputs first; `{}` takes the defaults.
+
+    Other keywords are the keys of `[calibration]`; without any goal, the output `y` is minimised.
+    Where a study names a `file.py:function`, give the function itself. The observations' `values`
+    may be a DataFrame.
     """
     space, seed = InputSpace.parse(inputs, groups), check_seed(seed)
-    if all(settings.get(goal) is None for goal in _GOALS):
+    if all(settings.get(goal) is None for goal in GOALS):
         settings["minimize"] = DEFAULT_OUTPUT
     plan = Plan(CalibrationSettings.parse(settings), space, seed)
     driver, screened, indices = MemoryDriver([model], space, give_up_after), None, None
@@ -128,11 +161,10 @@ def minimize(
         screening = plan.screening(method)
         history, stop = driver.run(screening)
         screened = (screening.estimate(history), history)
-        indices = summarise(method.settings, screened[0], driver.runs, stop)
+        indices = SensitivitySummary.of(method.settings, screened[0], driver.runs, stop)
     optimiser = plan.optimiser(screened)
     history, stop = driver.run(optimiser)
-    summary = optimiser.summary(history, stop)
-    summary["warnings"] += driver.warnings
-    if summary["best"] is None:
+    record = optimiser.result(history, stop).warned(*driver.warnings)
+    if record.best is None:
         raise ModelError(f"None of {history.runs} runs gave a finite objective.")
-    return CalibrationResult(summary, indices, lambda: optimiser.diagnostics(history))
+    return CalibrationResult(record, record.best, indices, lambda: optimiser.diagnose(history))

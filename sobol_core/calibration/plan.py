@@ -49,13 +49,6 @@ class Optimiser:
     def diagnose(self, history: History) -> CalibrationDiagnostics:
         return diagnose(self.estimate(history))
 
-    def summary(self, history: History, stop: Stop | None) -> dict[str, Any]:
-        """The `calibration` part of the results; `stop` is None while it is running."""
-        return self.result(history, stop).to_data()
-
-    def diagnostics(self, history: History) -> dict[str, Any]:
-        return self.diagnose(history).to_data()
-
 
 class Plan:
     """Checks a calibration's settings, and builds its screening and its optimiser.

@@ -55,7 +55,7 @@ def _confidence_region(
 
     With n residuals, k parameters and the least sum of squares S, the sum may rise by
     variance * chi2(k), or by S k F(k, n - k) / (n - k) if the variance is unknown (Seber and Wild,
-    1989, section 3.3).
+    1989).
     """
     residuals = runs.residuals(objective, np.array([best]))[0]
     squares, layout = objective.to_squares(loss), runs.source(best).layout
