@@ -11,12 +11,13 @@ import numpy as np
 
 from sobol_core.arrays import Floats
 from sobol_core.loop.driver import MemoryDriver
-from sobol_core.results.sensitivity import summarise
+from sobol_core.results.sensitivity import SensitivitySummary
 from sobol_core.sensitivity.registry import build_method, parse_settings
 from sobol_core.testfunctions import KnownFunction
 
 # Methods are developed on seeds below this one, and measured on the seeds from it up.
 FIRST_SEED = 1000
+# Base points. The design of a larger sample takes gigabytes for tens of inputs.
 _LARGEST_SALIB_SAMPLE = 2**20
 
 
@@ -59,7 +60,8 @@ def run(function: KnownFunction, seed: int, **settings: Any) -> dict[str, Any]:
     """The summary of `sobol_core.estimate`, without estimating at steps that do not need it."""
     method = build_method(parse_settings(settings), function.space, seed)
     history, stop = MemoryDriver([function.model], function.space).run(method)
-    return summarise(method.settings, method.estimate(history), history.runs, stop)
+    estimate = method.estimate(history)
+    return SensitivitySummary.of(method.settings, estimate, history.runs, stop).to_data()
 
 
 @dataclass
@@ -110,7 +112,7 @@ def measure(function: KnownFunction, seeds: Iterable[int], **settings: Any) -> C
     return coverage
 
 
-def salib_problem(function: KnownFunction) -> dict[str, Any]:
+def salib_problem(function: KnownFunction) -> dict[str, object]:
     """The unit cube, which `salib_outputs` maps to the function's own distributions."""
     space = function.space
     problem = {"num_vars": space.dimension, "names": list(space.names)}

@@ -65,4 +65,4 @@ def estimate(
             '`levels` was not used: only method="cokriging" runs cheaper levels, and the method '
             f"is {method.settings.method!r}."
         )
-    return SensitivityResult(summary, tuple(convergence), lambda: method.diagnostics(history), fit)
+    return SensitivityResult(summary, convergence, lambda: method.diagnostics(history), fit)

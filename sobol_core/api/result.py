@@ -1,9 +1,9 @@
-"""What `estimate` and `analyze` return."""
+"""What the functions in memory return: a stage's record, with its fields as plain data."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import pandas as pd
 
@@ -11,41 +11,29 @@ from sobol_core.presentation.pages.display import Displayed
 from sobol_core.presentation.stages.sensitivity import SensitivityView
 from sobol_core.presentation.view import View
 from sobol_core.results.indices import IndexRow
-from sobol_core.results.sensitivity import (
-    ConvergencePoint,
-    SensitivityDiagnostics,
-    SensitivitySummary,
-)
+from sobol_core.results.sensitivity import ConvergencePoint, SensitivitySummary
+from sobol_core.results.stage import StageResult
 from sobol_core.surrogates.predictor import Predictor
 
+Summary = TypeVar("Summary", bound=StageResult)
 
-def index_frame(records: Sequence[IndexRow]) -> pd.DataFrame:
-    frame = pd.DataFrame(records, columns=["output", "kind", "inputs", "estimate", "low", "high"])
+
+def index_frame(rows: Sequence[IndexRow]) -> pd.DataFrame:
+    frame = pd.DataFrame(rows, columns=["output", "kind", "inputs", "estimate", "low", "high"])
     frame["inputs"] = frame["inputs"].map(tuple)
     return frame.astype({"estimate": float, "low": float, "high": float})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SensitivityResult(Displayed):
-    """The indices, and how they were reached. What is costly is worked out on first use."""
+class MemoryResult(Displayed, Generic[Summary]):
+    """What the result of any stage offers."""
 
-    record: SensitivitySummary
-    _steps: tuple[ConvergencePoint, ...] = ()
-    _diagnose: Callable[[], Mapping[str, object]] = field(default=dict)
-    _fit: Callable[[], Predictor | None] | None = None
+    record: Summary
 
     @cached_property
     def summary(self) -> dict[str, Any]:
-        """The `sensitivity` part of `results.json`."""
+        """The stage's part of `results.json`."""
         return self.record.to_data()
-
-    @cached_property
-    def convergence(self) -> list[Mapping[str, object]]:
-        return [point.to_data() for point in self._steps]
-
-    @cached_property
-    def indices(self) -> pd.DataFrame:
-        return index_frame(self.record.indices.records())
 
     @property
     def runs(self) -> int:
@@ -65,12 +53,25 @@ class SensitivityResult(Displayed):
         return list(self.record.doubts)
 
     @property
-    def method(self) -> str:
-        return self.record.method
-
-    @property
     def warnings(self) -> list[str]:
         return list(self.record.warnings)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SensitivityResult(MemoryResult[SensitivitySummary]):
+    """The indices, and how they were reached. What is costly is worked out on first use."""
+
+    _steps: Sequence[ConvergencePoint] = ()
+    _diagnose: Callable[[], Mapping[str, object]] = dict
+    _fit: Callable[[], Predictor | None] | None = None
+
+    @cached_property
+    def indices(self) -> pd.DataFrame:
+        return index_frame(self.record.indices.records())
+
+    @property
+    def method(self) -> str:
+        return self.record.method
 
     @property
     def runs_needed(self) -> int | None:
@@ -79,6 +80,10 @@ class SensitivityResult(Displayed):
     @property
     def details(self) -> Mapping[str, Any]:
         return self.summary["details"]
+
+    @cached_property
+    def convergence(self) -> list[Mapping[str, object]]:
+        return [point.to_data() for point in self._steps]
 
     @cached_property
     def diagnostics(self) -> Mapping[str, object]:
@@ -91,11 +96,8 @@ class SensitivityResult(Displayed):
 
     @property
     def view(self) -> View:
-        diagnostics = SensitivityDiagnostics.from_data(self.diagnostics)
-        shown = SensitivityView(
-            summary=self.record, diagnostics=diagnostics, convergence=self._steps
-        )
-        return View.of(sensitivity=shown)
+        parts = {"summary": self.record, "diagnostics": self.diagnostics}
+        return View.of(sensitivity=SensitivityView.from_data(parts | {"convergence": self._steps}))
 
     def __repr__(self) -> str:
         head = f"{self.method}: {self.status} after {self.runs} runs"

@@ -8,7 +8,6 @@ from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeVar, get_args
 
 import numpy as np
-import scipy.linalg  # noqa: F401  Its BLAS must be loaded before the thread pools are listed.
 from threadpoolctl import ThreadpoolController
 
 from sobol_core.arrays import Booleans, Floats, plain
@@ -185,4 +184,6 @@ def single_threaded() -> AbstractContextManager[Any]:
 
 @cache
 def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  Its BLAS must be loaded before the thread pools are listed.
+
     return ThreadpoolController()

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from sobol_core.presentation.stages import STAGE_VIEWS
+from sobol_core.presentation.stages import STAGE_VIEWS, view_class
 from sobol_core.presentation.stages.base import StageView
 from sobol_core.results.campaign import CampaignSummary, FailureCause, InputDescription, RunSample
 
@@ -44,8 +44,8 @@ class View:
 
     @classmethod
     def of(cls, **stages: StageView | None) -> "View":
-        """Of a result in memory."""
-        return cls([CaseView("", {n: view for n in STAGE_VIEWS if (view := stages.get(n))})])
+        """Of a result in memory, with its stages in the order in which they ran."""
+        return cls([CaseView("", {name: view for name, view in stages.items() if view})])
 
     @classmethod
     def load(
@@ -57,9 +57,9 @@ class View:
         cases = []
         for case, summaries in results.get("cases", {"": results}).items():
             stages = {
-                name: view.from_data({"summary": summaries[name], **evidence(case, name)})
-                for name, view in STAGE_VIEWS.items()
-                if name in summaries
+                name: view_class(name).from_data({"summary": summary, **evidence(case, name)})
+                for name, summary in summaries.items()
+                if name not in CampaignSummary.model_fields
             }
             cases.append(CaseView(case, stages))
         return cls(cases, CampaignSummary.from_data(results))
@@ -78,6 +78,7 @@ class View:
 
     def by_stage(self) -> Iterator[tuple[type[StageView], dict[str, StageView]]]:
         """Each kind of stage that the study has, the last first, with its views by case."""
+        # Cases may differ in their stages, so the order is that of the table.
         for name, kind in reversed(STAGE_VIEWS.items()):
             if views := {c.name: c.stages[name] for c in self.cases if name in c.stages}:
                 yield kind, views

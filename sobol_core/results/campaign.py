@@ -22,8 +22,9 @@ class FailureCause(Record):
 
 
 class CampaignSummary(Record):
-    """The top level of `results.json`. Its `warnings` include those of every stage."""
+    """The keys of `results.json` but for `cases` or the stages, whose `warnings` it repeats."""
 
+    format: int
     status: Status
     error: str | None = None
     runs: RunTotals

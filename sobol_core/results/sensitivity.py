@@ -146,7 +146,3 @@ def summarise(
     settings: Precision, estimate: Estimate, runs: int, stop: "Stop | None"
 ) -> dict[str, Any]:
     return SensitivitySummary.of(settings, estimate, runs, stop).to_data()
-
-
-def convergence_point(estimate: Estimate, runs: int) -> dict[str, Any]:
-    return ConvergencePoint.of(estimate, runs).to_data()

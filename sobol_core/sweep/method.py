@@ -17,9 +17,13 @@ from sobol_core.loop.usage import Usage
 from sobol_core.results.sweep import OutputStatistics, SweepSummary
 from sobol_core.settings import Settings
 
+# Runs times inputs: 400 MB of points, which a driver must hold.
 MAX_VALUES = 50_000_000
+# A power of two, at which Sobol' points are balanced.
 _DEFAULT_RUNS = 128
+# The ends and the middle: the fewest that show a bend.
 _DEFAULT_GRID_POINTS = 3
+# Runs times inputs of one block: 8 MB in the ledger.
 _BLOCK_VALUES = 2**20
 _QUANTILES = {"min": 0.0, "q05": 0.05, "median": 0.5, "q95": 0.95, "max": 1.0}
 
@@ -102,9 +106,6 @@ class Sweep:
         unit = sobol_points(generator(self.seed, "sweep"), dimension, start, stop)
         return Block(self.space.from_unit(unit))
 
-    def summary(self, history: History, runs: int, stop: Stop | None) -> dict[str, Any]:
-        return self.result(history, runs, stop).to_data()
-
     def result(self, history: History, runs: int, stop: Stop | None) -> SweepSummary:
         statistics, warnings = [], []
         if history.blocks:
@@ -174,7 +175,7 @@ def _statistics(history: History, output: str) -> list[OutputStatistics]:
 
 
 def _axis(distribution: Distribution, count: int) -> Floats:
-    """Evenly spaced quantiles, from end to end of a bounded distribution. Every category is taken."""
+    """Evenly spaced quantiles, from end to end if there are ends; or else every category."""
     if count == 1:
         return np.array([distribution.nominal])
     if distribution.labels is not None:

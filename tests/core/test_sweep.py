@@ -15,7 +15,7 @@ SPACE = InputSpace.parse({"a": (0, 1), "b": stats.norm(5, 2), "wood": ["oak", "a
 def swept(history=None, seed=0, **keys):
     sweep = Sweep(SweepSettings.parse(keys), SPACE, seed)
     history, stop = MemoryDriver([lambda x: x["a"] + x["b"]], SPACE).run(sweep, history)
-    return history, sweep.summary(history, history.runs, stop)
+    return history, sweep.result(history, history.runs, stop).to_data()
 
 
 def is_latin(history):

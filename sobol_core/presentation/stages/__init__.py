@@ -1,4 +1,4 @@
-"""How each stage is shown. A new one needs a `StageView`, and a line in `STAGE_VIEWS`."""
+"""How each stage is shown: a `StageView`, and its line in `STAGE_VIEWS`."""
 
 from sobol_core.presentation.stages.base import StageView
 from sobol_core.presentation.stages.calibration import CalibrationView
@@ -11,3 +11,8 @@ STAGE_VIEWS: dict[str, type[StageView]] = {
     "sensitivity": SensitivityView,
     "calibration": CalibrationView,
 }
+
+
+def view_class(stage: str) -> type[StageView]:
+    """A stage with no view of its own still shows its status, doubts and warnings."""
+    return STAGE_VIEWS.get(stage, StageView)

@@ -1,13 +1,15 @@
 """What is stored of the analyses that the latest study asks for, by case and stage."""
 
 import json
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.outputs import Layout
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.summaries import StoredSummary
 from sobol_tasks.models.messages import as_lengths
+
+if TYPE_CHECKING:
+    from sobol_core.inputs.space import InputSpace
 
 _ANALYSES = "current JOIN analyses ON id = analysis"
 _OF_STAGE = "case_name = ? AND current.stage = ?"
@@ -17,7 +19,7 @@ class StoredSurrogate(NamedTuple):
     """`data` is for `load_surrogate`."""
 
     data: Any
-    space: InputSpace
+    space: "InputSpace"
     layout: Layout
 
 
@@ -44,6 +46,8 @@ def current_convergence(ledger: Ledger, case: str, stage: str) -> list[Any]:
 
 
 def current_surrogate(ledger: Ledger, case: str, stage: str) -> StoredSurrogate | None:
+    from sobol_core.inputs.space import InputSpace  # Loads SciPy, which `sobol status` must not.
+
     rows = ledger.rows(f"SELECT surrogate, space FROM {_ANALYSES} WHERE {_OF_STAGE}", case, stage)
     if not rows or not (stored := ledger.parse(rows[0][0])):
         return None

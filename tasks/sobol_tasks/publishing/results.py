@@ -7,8 +7,7 @@ from typing import Any
 from pydantic import JsonValue
 
 from sobol_core.loop.returned import scalar_warning
-from sobol_core.presentation.stages import STAGE_VIEWS
-from sobol_tasks.files.writing import write_whole as write_whole
+from sobol_core.presentation.stages import view_class
 from sobol_tasks.ledger.calls import Call, latest_call
 from sobol_tasks.ledger.counts import count_runs
 from sobol_tasks.ledger.current import current_summaries
@@ -21,7 +20,6 @@ from sobol_tasks.ledger.summaries import published
 RESULTS_FORMAT = 1
 RESULTS_FILE = "results.json"
 REPORT_FILE = "report.html"
-STAGES = tuple(STAGE_VIEWS)
 # A campaign has the first of these that any of its stages has.
 _STATUS_ORDER = ("failed", "running", "budget", "converged")
 
@@ -41,7 +39,7 @@ def read_results(ledger: Ledger) -> dict[str, Any]:
             if call.error and summary["status"] == "running":
                 summary["status"] = "failed"
             # With no aim to miss, the end of a stage says nothing beside other stages.
-            counts = STAGE_VIEWS[stage].has_aim or len(planned["stages"]) == 1
+            counts = view_class(stage).has_aim or len(planned["stages"]) == 1
             if counts or summary["status"] != "budget":
                 statuses.add(summary["status"])
             warnings += [f"{case}: {text}" if case else text for text in summary["warnings"]]
