@@ -35,7 +35,7 @@ class ReplicatedDesign(Protocol):
 
 
 def unit_points(design: ReplicatedDesign, factors: Sequence[Factor], increment: int) -> Floats:
-    """The rows of the left design, then those of the right one."""
+    """(2 rows, inputs): the rows of the left design, then those of the right one."""
     values, levels = design.values(increment), np.concatenate(design.levels(increment))
     owners = np.empty(values.shape[1], dtype=np.int64)
     for number, factor in enumerate(factors):

@@ -22,7 +22,10 @@ FEWEST_BATCHES = 16
 # A shorter stretch of a Sobol' sequence is hardly more even than random rows.
 SMALLEST_BATCH = 4
 # The places of the quantities that a row samples; the terms come last.
-_VARIANCE, _MEAN, _NOISE, _TERMS = range(4)
+_VARIANCE = 0
+_MEAN = 1
+_NOISE = 2
+_TERMS = 3
 
 
 def batch_size(rows: int) -> int:

@@ -12,7 +12,9 @@ from sobol_core.arrays import Floats, Integers
 from sobol_core.inputs.space import InputSpace
 
 # The samples' numbers, which for the first two are also their slots.
-A, B, THIRD = range(3)
+A = 0
+B = 1
+THIRD = 2
 
 
 def slot_sources(space: InputSpace, mirror: int | None) -> Integers:

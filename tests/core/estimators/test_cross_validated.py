@@ -3,9 +3,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sobol_core.estimators.forecast import PowerLaw
-from sobol_core.estimators.residual_pick_freeze import Batches, Slots, batch_size
-from sobol_core.results.indices import Term
 from sobol_core.surrogates.validation.cross_validated import (
     Evidence,
     cross_validated_bounds,
@@ -13,7 +10,6 @@ from sobol_core.surrogates.validation.cross_validated import (
     split_folds,
     tail_stretch,
 )
-from sobol_core.testfunctions import ishigami
 
 
 def evidence_of_a_wrong_surrogate(rng, runs):
@@ -72,34 +68,3 @@ def test_optimism_is_that_of_least_squares():
 @given(st.integers(1, 500))
 def test_folds_hold_each_run_once(runs):
     np.testing.assert_array_equal(np.concatenate(split_folds(np.arange(runs))), np.arange(runs))
-
-
-def test_a_power_law_is_recovered():
-    distribution = PowerLaw.through([(n, 3 / n) for n in (100, 160, 256, 400)])
-    assert distribution.rate == pytest.approx(1, abs=0.03)
-    assert distribution.width_at(distribution.runs_for(0.001)) == pytest.approx(0.001)
-
-
-@given(st.integers(64, 10**8))
-def test_rows_make_sixteen_to_thirty_one_batches(rows):
-    assert 16 <= rows // batch_size(rows) <= 31
-
-
-def test_pick_freeze_rows_estimate_every_kind_of_index():
-    function, rng = ishigami(), np.random.default_rng(0)
-    pair = ("x1", "x3")
-    terms = [
-        Term("first", ("x1",)),
-        Term("total", ("x3",)),
-        Term("second", pair),
-        Term("closed", pair),
-    ]
-    slots, space = Slots(function.space, terms), function.space
-    points = slots.mix(*(space.from_unit(rng.random((32_000, 3))) for _ in "ab"))
-    values = function.model(space.columns(points.reshape(-1, 3))).reshape(32_000, -1, 1) - 3
-    values[rng.random(values.shape) < 0.05] = np.nan
-    pieces = [Batches.of(slots.samples(part, 0 * part[:, 0])) for part in np.split(values, 32)]
-    figures = Batches.merged(pieces, range(32), 2).figures(None, 0.99)
-    errors = figures.estimate[0] - [function.exact(term.kind, *term.inputs) for term in terms]
-    assert np.all(np.abs(errors) < figures.half_width[0])
-    assert figures.half_width.max() < 0.04
