@@ -194,7 +194,7 @@ def pronzato(seeds: range) -> None:
 
 
 def ten_inputs(seeds: range) -> None:
-    """Pronzato's g-function with a_i = i at 512 runs, against a full chaos of degree 3."""
+    """Pronzato's g-function with a_i = i at 512 runs, against a full expansion of degree 3."""
     function = testfunctions.g_function(range(1, 11))
     basis = TensorBasis.polynomial(function.space)
     terms = candidate_set(basis, 3)
@@ -211,7 +211,7 @@ def ten_inputs(seeds: range) -> None:
     table = Table("Model", "Median largest error", "Coverage, pooled / worst index")
     table.row("kl, length_scale = 0.5", np.median(paper.errors), paper)
     table.row("kl, estimated lengths", np.median(default.errors), default)
-    table.row("full chaos of degree 3", np.median(cubic), "")
+    table.row("full polynomial chaos of degree 3", np.median(cubic), "")
 
 
 def designs(seeds: range) -> None:

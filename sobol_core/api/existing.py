@@ -22,12 +22,13 @@ from sobol_core.loop.history import Block, History, Stop, generator
 from sobol_core.loop.outputs import Layout
 from sobol_core.results.indices import Doubt, Estimate
 from sobol_core.results.sensitivity import SensitivitySummary
-from sobol_core.sensitivity.base import MAX_RUNS, SensitivitySettings
-from sobol_core.sensitivity.registry import build_method, method_class, parse_settings
+from sobol_core.sensitivity.registry import DEFAULT_METHOD, method_class, parse_settings
+from sobol_core.sensitivity.settings import MAX_RUNS, SensitivitySettings
 from sobol_core.sensitivity.surrogate.parts.method import SurrogateMethod
 from sobol_core.surrogates.common.coordinates import Coordinates
 from sobol_core.surrogates.predictor import Predictor
 
+# With fewer, a fit that leaves one run out has no variance to share.
 _FEWEST_RUNS = 3
 
 
@@ -42,41 +43,41 @@ def analyse_runs(
     warnings: Sequence[str] = (),
     table_doubts: Sequence[str] = (),
 ) -> SensitivityResult:
-    """`stated` says whether the user gave the distributions. The last two come from reading the table."""
+    """`stated` says whether the user gave the distributions. The last two are the reader's."""
     # A table that may have been misread supports nothing.
     misread = [Doubt(text, 1.0) for text in table_doubts]
-    if found := _from_saltelli_sample(space, points, values, layout, settings, seed, stated):
-        own, estimate = found
+    name = settings.get("method", DEFAULT_METHOD)
+    design = verified_design(space, points, stated, seed) if name in ("auto", "saltelli") else None
+    if design and (name == "saltelli" or can_give(design, settings)):
+        own, estimate = analyse_sample(design, space, points, values, layout, settings, seed)
         estimate = replace(estimate, warnings=(*warnings, *estimate.warnings)).doubted(misread)
         return SensitivityResult(_summary(own, estimate, len(points)))
+    if name == "saltelli":
+        raise InputError(
+            "these rows are no Saltelli design of the stated distributions and groups in SALib's "
+            "order; restore every row to its place, or use auto, which takes any table.",
+            "method",
+        )
     warnings = [*warnings, *_left_out(space, points)]
 
     parsed = parse_settings({**settings, "max_runs": MAX_RUNS})
-    if not issubclass(method_class(parsed.method), SurrogateMethod):
+    kind = method_class(parsed.method)
+    if not issubclass(kind, SurrogateMethod):
         raise InputError(
             f"method {parsed.method!r} needs runs of its own design; for a table, use auto, gp, "
             "pce or kl.",
             "method",
         )
-    method = build_method(parsed, space, seed)
-    assert isinstance(method, SurrogateMethod)
+    method = kind(parsed, space, seed)
     points, values, doubts = _as_sample(space, points, values, seed, stated)
     if len(points) > method.question.most_runs:
         warnings.append(f"Only {method.question.most_runs:,} runs were used, chosen at random.")
     history = History((Block(points).evaluated(values),), layout)
 
     estimate = method.estimate(history)
-    details = dict(estimate.details)
     if not stated:
-        details["laws"] = {
-            name: distribution.spec
-            for name, distribution in zip(space.names, space.distributions, strict=True)
-        }
-        details["explanation"] = (
-            f"{details.get('explanation', '')} The input distributions were taken from the table's columns, "
-            "and the intervals treat them as exact."
-        ).strip()
-    estimate = replace(estimate, warnings=(*warnings, *estimate.warnings), details=details)
+        estimate = _with_own_distributions(estimate, space)
+    estimate = replace(estimate, warnings=(*warnings, *estimate.warnings))
     summary = _summary(parsed, estimate.doubted([*misread, *doubts]), history.runs)
 
     def fit() -> Predictor | None:
@@ -86,29 +87,14 @@ def analyse_runs(
     return SensitivityResult(summary, (), lambda: method.diagnostics(history), fit)
 
 
-def _from_saltelli_sample(
-    space: InputSpace,
-    points: Floats,
-    values: Floats,
-    layout: Layout,
-    settings: Mapping[str, Any],
-    seed: int,
-    stated: bool,
-) -> tuple[SensitivitySettings, Estimate] | None:
-    """The answer, if the table is such a sample and the method that was asked for allows it."""
-    method = settings.get("method", "auto")
-    design = (
-        verified_design(space, points, stated, seed) if method in ("auto", "saltelli") else None
-    )
-    if design and (method == "saltelli" or can_give(design, settings)):
-        return analyse_sample(design, space, points, values, layout, settings, seed)
-    if method == "saltelli":
-        raise InputError(
-            "these rows are no Saltelli design of the stated distributions and groups in SALib's order; "
-            "restore every row to its place, or use auto, which takes any table.",
-            "method",
-        )
-    return None
+def _with_own_distributions(estimate: Estimate, space: InputSpace) -> Estimate:
+    specs = {name: each.spec for name, each in zip(space.names, space.distributions, strict=True)}
+    explanation = (
+        f"{estimate.details.get('explanation', '')} The input distributions were taken from the "
+        "table's columns, and the intervals treat them as exact."
+    ).strip()
+    details = {**estimate.details, "laws": specs, "explanation": explanation}
+    return replace(estimate, details=details)
 
 
 def _summary(settings: SensitivitySettings, estimate: Estimate, runs: int) -> SensitivitySummary:
@@ -120,8 +106,8 @@ def _summary(settings: SensitivitySettings, estimate: Estimate, runs: int) -> Se
 def require_runs(values: Floats) -> None:
     if (count := np.isfinite(values).all(axis=1).sum()) < _FEWEST_RUNS:
         raise InputError(
-            f"only {count} distinct runs have every output, and inputs that their distributions allow; "
-            "check the columns and the distributions, or add runs.",
+            f"only {count} distinct runs have every output, and inputs that their distributions "
+            "allow; check the columns and the distributions, or add runs.",
             "table",
         )
 

@@ -56,7 +56,7 @@ class Blend(StoredBlend):
         points: Floats,
         folds: Sequence[Integers],
     ) -> "Blend":
-        """Side by side, without each fold, as `expansion` already is; `kriging` has all the runs."""
+        """Side by side without each fold, as `expansion` is already; `kriging` has every run."""
         scaled = _scaled(expansion, weight)
         explained = np.array(np.split(scaled.predict(points), len(folds), axis=1))
         return cls(scaled, kriging.without(folds, kriging.model.values - explained))
@@ -92,6 +92,5 @@ class Blend(StoredBlend):
 
 
 def _scaled(expansion: Expansion, weight: float) -> Expansion:
-    return replace(
-        expansion, coefficients=weight * expansion.coefficients, mean=weight * expansion.mean
-    )
+    coefficients, mean = weight * expansion.coefficients, weight * expansion.mean
+    return replace(expansion, coefficients=coefficients, mean=mean)

@@ -1,4 +1,6 @@
+import gc
 import json
+import weakref
 
 import numpy as np
 import pytest
@@ -166,6 +168,20 @@ def test_runs_past_the_largest_fit_narrow_the_intervals(monkeypatch):
     assert covered(function, summary).pooled == 1
 
 
+def test_fits_are_freed_with_their_history_and_need_no_garbage_collector():
+    function = testfunctions.ishigami()
+    method, history, _ = study(function.model, function.space, max_runs=32)
+    history = as_stored(history, 1)
+    gc.disable()
+    try:
+        method.estimate(history)
+        fitted = weakref.ref(method.fitted(history))
+        del history
+        assert fitted() is None
+    finally:
+        gc.enable()
+
+
 def test_main_effects_and_validation_are_in_physical_units():
     inputs = {"a": (0, 2), "kind": ["x", "y"]}
     result = sobol_core.estimate(lambda x: 5 + x["a"] ** 2 + (x["kind"] == "y"), inputs)
@@ -187,6 +203,12 @@ def test_a_stalled_surrogate_gives_way_to_pick_freeze():
 
 @pytest.mark.usefixtures("impatient")
 class TestPickFreeze:
+    def test_blocks_keep_their_stored_keys(self):
+        function = testfunctions.step()
+        _, history, _ = study(function.model, function.space, max_runs=600)
+        first, second, *_, last = (set(block.state) for block in history.blocks)
+        assert (first, second, last) == (set(), {"widest", "warm"}, {"rows", "noise", "control"})
+
     def test_every_kind_of_index_converges_despite_failures(self):
         function = hard_models.failing(testfunctions.step())
         result = estimate(function, tolerance=0.03, max_runs=10**6, indices=ALL_KINDS)

@@ -84,8 +84,8 @@ def test_three_levels_stay_nested_and_within_the_budget():
     method, history = run(models, (1, 0.3, 0.2), first_runs=[12, 12, 12], max_runs=36)
     designs = [history.at_level(level).points for level in range(3)]
     assert len(designs[1]) > 12
-    for dear, cheap in pairwise(designs):
-        np.testing.assert_array_equal(dear, cheap[: len(dear)])
+    for expensive, cheap in pairwise(designs):
+        np.testing.assert_array_equal(expensive, cheap[: len(expensive)])
     assert 0 <= method.remaining(history) + 1e-9 < 1.5
     levels = method.estimate(history).details["levels"]
     assert levels[2]["indices"][0]["estimate"] == pytest.approx(1, abs=0.01)

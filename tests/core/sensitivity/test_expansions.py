@@ -25,11 +25,11 @@ def contract_for(**given):
     return settings
 
 
-class TestChaos(MethodContract):
+class TestPce(MethodContract):
     settings = contract_for(method="pce", max_runs=48)
 
 
-class TestBootstrappedChaos(MethodContract):
+class TestBootstrappedPce(MethodContract):
     settings = contract_for(
         method="pce",
         max_runs=50,

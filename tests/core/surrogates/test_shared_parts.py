@@ -92,8 +92,8 @@ class TestBlend:
         )
 
     def test_its_parts_agree_with_quadrature(self):
-        chaos, kriging = self.fits()
-        blend = Blend.of(chaos, 0.5, kriging, self.points)
+        expansion, kriging = self.fits()
+        blend = Blend.of(expansion, 0.5, kriging, self.points)
         nodes, weights = special.roots_sh_legendre(300)
         grid = np.array(list(product(nodes, range(3))))
         values = blend.predict(grid).reshape(300, 3, 2)
@@ -108,8 +108,8 @@ class TestBlend:
         np.testing.assert_allclose(loaded.predict(grid), values.reshape(-1, 2), atol=1e-6)
 
     def test_a_fold_is_the_blend_of_the_other_runs(self):
-        (chaos, kriging), folds = self.fits(), split_folds(np.arange(40))
-        held = Blend.of_folds(chaos.without(folds), 1.0, kriging, self.points, folds)
+        (expansion, kriging), folds = self.fits(), split_folds(np.arange(40))
+        held = Blend.of_folds(expansion.without(folds), 1.0, kriging, self.points, folds)
         points, targets = self.points[4:], self.targets[4:]
         model = Kriging(kriging.model.points[4:], targets, kriging.model.hyper)
         rest = fit_chaos(self.space, points, targets), FittedKriging.of(model, kriging.coordinates)
