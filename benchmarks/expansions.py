@@ -16,7 +16,7 @@ from sobol_core.arrays import Floats
 from sobol_core.designs.sobol import sobol_points
 from sobol_core.loop.driver import MemoryDriver
 from sobol_core.loop.history import Block, History
-from sobol_core.results.sensitivity import summarise
+from sobol_core.results.sensitivity import SensitivitySummary
 from sobol_core.sensitivity.registry import build_method, parse_settings
 from sobol_core.surrogates.common.fitted import Part
 from sobol_core.surrogates.expansions.chaos import fit_chaos
@@ -67,7 +67,7 @@ def _analyse(
     if fields:
         method.fitter.fields = fields
     estimate = method.estimate(_history(function, points))
-    return summarise(method.settings, estimate, len(points), None)
+    return SensitivitySummary.of(method.settings, estimate, len(points), None).to_data()
 
 
 def _openturns(function: KnownFunction, points: Floats, y: Floats, degree: int) -> list[float]:

@@ -25,7 +25,7 @@ from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.driver import MemoryDriver, Model
 from sobol_core.loop.history import Block, History, single_threaded
 from sobol_core.results.indices import Estimate, Indices
-from sobol_core.results.sensitivity import summarise
+from sobol_core.results.sensitivity import SensitivitySummary
 from sobol_core.sensitivity.registry import build_method, parse_settings
 from sobol_core.surrogates.kriging.fitting import fit
 
@@ -158,7 +158,8 @@ def levels(seeds: range) -> None:
             method = build_method(settings, function.space, seed, [1.0, 0.02])
             models = [function.model, partial(distorted, function)]
             history, stop = MemoryDriver(models, function.space).run(method)
-            coverage.add(summarise(settings, method.estimate(history), history.runs, stop))
+            summary = SensitivitySummary.of(settings, method.estimate(history), history.runs, stop)
+            coverage.add(summary.to_data())
             costs.append(settings.max_runs - method.remaining(history))
         table.row(function.name, np.median(costs), coverage)
 

@@ -15,8 +15,8 @@ from sobol_core.results.indices import Estimate
 from sobol_core.sensitivity.rounding import varying_columns
 from sobol_core.sensitivity.settings import MAX_RUNS
 from sobol_core.sensitivity.surrogate.parts.design import (
+    DesignProgress,
     GrowingDesign,
-    Progress,
     width_trend,
 )
 from sobol_core.sensitivity.surrogate.parts.fitted_runs import FittedRuns
@@ -50,7 +50,7 @@ _MOST_LOOKS = 256
 _CLEAR_GAIN = 0.8
 
 SelectedRuns = FittedRuns[SurrogateSettings, Selected]
-SelectedProgress = Progress[SurrogateSettings, Selected]
+SelectedProgress = DesignProgress[SurrogateSettings, Selected]
 PickFreeze = SecondStage[SurrogateSettings, Selected]
 
 

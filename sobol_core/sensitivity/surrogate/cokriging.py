@@ -22,7 +22,7 @@ from sobol_core.results.indices import Estimate
 from sobol_core.sensitivity.base import COST_ROUNDING
 from sobol_core.sensitivity.rounding import varying_columns
 from sobol_core.sensitivity.surrogate.parts.design import (
-    Progress,
+    DesignProgress,
     runs_needed,
 )
 from sobol_core.sensitivity.surrogate.parts.drawn_interval import (
@@ -89,7 +89,7 @@ class CokrigingSettings(KrigingSettings):
 
 
 LevelRuns = FittedRuns[CokrigingSettings, Level]
-LevelProgress = Progress[CokrigingSettings, Level]
+LevelProgress = DesignProgress[CokrigingSettings, Level]
 
 
 class Cokriging(SurrogateMethod[CokrigingSettings, Level]):

@@ -14,8 +14,8 @@ from sobol_core.errors import InputError
 from sobol_core.loop.history import Block, History
 from sobol_core.results.indices import Estimate
 from sobol_core.sensitivity.surrogate.parts.design import (
+    DesignProgress,
     GrowingDesign,
-    Progress,
 )
 from sobol_core.sensitivity.surrogate.parts.expansion import ExpansionSettings, describe_expansions
 from sobol_core.sensitivity.surrogate.parts.fitted_runs import FittedRuns
@@ -183,7 +183,7 @@ class ActiveDesign(GrowingDesign[FieldSettings, FieldFit]):
     fitter: FieldFitter = field(kw_only=True)
 
     def block(
-        self, progress: Progress[FieldSettings, FieldFit], count: int, state: DesignState
+        self, progress: DesignProgress[FieldSettings, FieldFit], count: int, state: DesignState
     ) -> Block:
         settings, history, points = self.question.settings, progress.history, None
         if not history.blocks and settings.initial_design != "sobol":

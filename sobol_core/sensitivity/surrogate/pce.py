@@ -12,7 +12,7 @@ from sobol_core.errors import InputError
 from sobol_core.estimators.bootstrap import bca_interval, percentile_interval
 from sobol_core.loop.history import Block, Stop
 from sobol_core.results.indices import Estimate
-from sobol_core.sensitivity.surrogate.parts.design import GrowingDesign, Progress
+from sobol_core.sensitivity.surrogate.parts.design import DesignProgress, GrowingDesign
 from sobol_core.sensitivity.surrogate.parts.expansion import ExpansionSettings, describe_expansions
 from sobol_core.sensitivity.surrogate.parts.fitted_runs import FittedRuns
 from sobol_core.sensitivity.surrogate.parts.interval import chosen_interval
@@ -73,7 +73,7 @@ class PceSettings(ExpansionSettings):
 
 
 PceRuns = FittedRuns[PceSettings, ChaosFit]
-PceProgress = Progress[PceSettings, ChaosFit]
+PceProgress = DesignProgress[PceSettings, ChaosFit]
 
 
 class Pce(SurrogateMethod[PceSettings, ChaosFit]):

@@ -9,7 +9,7 @@ import pytest
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.driver import MemoryDriver
 from sobol_core.loop.history import Block, History, Stop
-from sobol_core.results.sensitivity import summarise
+from sobol_core.results.sensitivity import SensitivitySummary
 from sobol_core.sensitivity.registry import build_method, parse_settings
 from sobol_core.surrogates.stored import load_surrogate
 from tests.core.sensitivity.shuffled import run_shuffled
@@ -102,7 +102,9 @@ class MethodContract:
 
     def test_results_are_strict_json_with_ordered_bounds(self, finished):
         method, history, stop = finished
-        summary = summarise(method.settings, method.estimate(history), history.runs, stop)
+        summary = SensitivitySummary.of(
+            method.settings, method.estimate(history), history.runs, stop
+        ).to_data()
         json.dumps([summary, method.diagnostics(history)], allow_nan=False)
         assert summary["indices"]
         assert all(row["low"] <= row["estimate"] <= row["high"] for row in summary["indices"])

@@ -11,7 +11,7 @@ from benchmarks.harness import Coverage, measure
 from sobol_core import testfunctions
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.driver import MemoryDriver
-from sobol_core.results.sensitivity import summarise
+from sobol_core.results.sensitivity import SensitivitySummary
 from sobol_core.sensitivity.registry import build_method, parse_settings
 from sobol_core.sensitivity.surrogate import auto
 from sobol_core.surrogates.stored import load_surrogate
@@ -33,7 +33,8 @@ def covered(function, summary):
 def study(model, space, **settings):
     method = build_method(parse_settings(settings), space, 0)
     history, stop = MemoryDriver([model], space).run(method)
-    return method, history, summarise(method.settings, method.estimate(history), history.runs, stop)
+    summary = SensitivitySummary.of(method.settings, method.estimate(history), history.runs, stop)
+    return method, history, summary.to_data()
 
 
 @pytest.fixture(scope="class")

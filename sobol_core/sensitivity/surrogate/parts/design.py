@@ -23,7 +23,7 @@ _LEAST_GROWTH = 1.125
 _MOST_GROWTH = 1.6
 
 
-class Progress(NamedTuple, Generic[S, F]):
+class DesignProgress(NamedTuple, Generic[S, F]):
     """What a design may know. `fitted` is None while there is no index, and `remaining` is the
     budget that is left."""
 
@@ -34,7 +34,7 @@ class Progress(NamedTuple, Generic[S, F]):
 
 
 class Design(Protocol[S, F]):
-    def next_block(self, progress: Progress[S, F]) -> Block | Stop: ...
+    def next_block(self, progress: DesignProgress[S, F]) -> Block | Stop: ...
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class GrowingDesign(Generic[S, F]):
     question: Question[S]
     batch: int | None = None
 
-    def next_block(self, progress: Progress[S, F]) -> Block | Stop:
+    def next_block(self, progress: DesignProgress[S, F]) -> Block | Stop:
         history, estimate, fitted, remaining = progress
         if remaining < 1:
             return Stop("budget")
@@ -59,12 +59,12 @@ class GrowingDesign(Generic[S, F]):
             state = state._replace(warm={f.basis.key: f.model.warm_start for f in fitted.fits})
         return self.block(progress, min(count, int(remaining)), state)
 
-    def block(self, progress: Progress[S, F], count: int, state: DesignState) -> Block:
+    def block(self, progress: DesignProgress[S, F], count: int, state: DesignState) -> Block:
         start = sum(len(b) for b in progress.history.blocks if not DesignState.of(b).adaptive)
         unit = self.question.unit_points(start, start + count)
         return Block(self.question.space.from_unit(unit), state.stored())
 
-    def next_size(self, progress: Progress[S, F]) -> int:
+    def next_size(self, progress: DesignProgress[S, F]) -> int:
         """The runs in all after the next block, which goes three quarters of the forecast way."""
         runs, needed = progress.history.runs, progress.estimate.runs_needed
         if self.batch:
@@ -75,7 +75,7 @@ class GrowingDesign(Generic[S, F]):
         size = 8 * math.ceil(runs * max(growth, _LEAST_GROWTH) / 8)
         return min(size, self.question.largest_fit) if runs < self.question.largest_fit else size
 
-    def is_exhausted(self, progress: Progress[S, F]) -> bool:
+    def is_exhausted(self, progress: DesignProgress[S, F]) -> bool:
         """Whether no run can be used, or what the final fit leaves unexplained is most of the
         width."""
         history, estimate, fitted, _ = progress

@@ -15,7 +15,7 @@ from sobol_core.loop.history import Block, History, Stop
 from sobol_core.results.indices import Estimate
 from sobol_core.sensitivity.base import SensitivityMethod
 from sobol_core.sensitivity.rounding import varying_columns
-from sobol_core.sensitivity.surrogate.parts.design import Design, Progress, runs_needed
+from sobol_core.sensitivity.surrogate.parts.design import Design, DesignProgress, runs_needed
 from sobol_core.sensitivity.surrogate.parts.fitted_runs import FittedRuns, UsableRuns
 from sobol_core.sensitivity.surrogate.parts.interval import (
     Interval,
@@ -90,10 +90,10 @@ class SurrogateMethod(SensitivityMethod[S], Generic[S, F]):
     def fitted(self, history: History) -> FittedRuns[S, F]:
         return history.memo((self, "fitted"), lambda: self.fit_runs(history))
 
-    def progress(self, history: History) -> Progress[S, F]:
+    def progress(self, history: History) -> DesignProgress[S, F]:
         estimate = self.estimate(history)
         fitted = self.fitted(history) if estimate.indices.outputs else None
-        return Progress(history, estimate, fitted, self.remaining(history))
+        return DesignProgress(history, estimate, fitted, self.remaining(history))
 
     def next_block(self, history: History) -> Block | Stop:
         return self.design.next_block(self.progress(history))
