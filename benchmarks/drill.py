@@ -56,8 +56,8 @@ tolerance = 0
 max_runs = {calibration}
 batch = 4
 """
-_FAULTS_A_CAMPAIGN = 25
-_MOST_STARTS_BETWEEN = 8
+_FAULTS_A_CAMPAIGN = 25  # Further faults go to new campaigns, so that every stage gets its share.
+_MOST_STARTS_BETWEEN = 8  # Of the solver, between two faults: few, so that they meet recoveries.
 
 
 def write_study(folder, faults, seed, compute=""):

@@ -39,7 +39,7 @@ pause = {pause}
 """
 
 
-class Call(NamedTuple):
+class Timing(NamedTuple):
     began: float
     seconds: float
     peak_megabytes: float
@@ -64,7 +64,7 @@ class Trial:
         _, process.returncode, usage = os.wait4(process.pid, 0)
         if process.returncode:
             raise RuntimeError(f"sobol {arguments} ended with wait status {process.returncode}")
-        return Call(began, time.time() - began, usage.ru_maxrss / 1024)
+        return Timing(began, time.time() - began, usage.ru_maxrss / 1024)
 
     def run(self, workers):
         return self.call("run", "study.toml", "--workers", str(workers))
@@ -81,7 +81,8 @@ def start(folder):
     waits, helps, statuses = [], [], []
     for _ in range(3):
         trial = Trial(folder, "[sensitivity]")
-        waits.append(-trial.run(2).began + trial.runs()[1])
+        began = trial.run(2).began
+        waits.append(trial.runs()[1] - began)
         helps.append(trial.call("--help").seconds)
         statuses.append(trial.call("status", "study.campaign").seconds)
     yield "Until the first run has ended", f"{statistics.median(waits):.1f} s"
@@ -119,10 +120,8 @@ def scale(folder):
     for runs in (10, 100_000, 300_000, 1_000_000):
         trial = Trial(folder, f"[sweep]\nruns = {runs}")
         first, again = trial.run(2), trial.run(2)
-        size, peak = (
-            trial.ledger.stat().st_size / 1e6,
-            max(first.peak_megabytes, again.peak_megabytes),
-        )
+        size = trial.ledger.stat().st_size / 1e6
+        peak = max(first.peak_megabytes, again.peak_megabytes)
         figures = f"{first.seconds:.0f} s, again {again.seconds:.0f} s"
         yield f"{runs:,} runs", f"{figures}, ledger {size:.0f} MB, driver {peak:.0f} MB"
 

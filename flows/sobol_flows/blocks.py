@@ -20,13 +20,13 @@ class ClusterSettings(Block):
 
     @field_validator("compute")
     @classmethod
-    def _check(cls, compute: dict[str, Any]) -> dict[str, Any]:
+    def _check(cls, compute: dict[str, object]) -> dict[str, object]:
         if ComputeSettings.parse(compute).block:
             raise InputError("a block cannot name another; remove this key.", "block")
         return compute
 
 
-def saved_settings(name: str) -> dict[str, Any]:
+def saved_settings(name: str) -> dict[str, object]:
     if not get_current_settings().api.url:
         raise InputError("blocks live on a Prefect server; set PREFECT_API_URL to yours.", "block")
     try:

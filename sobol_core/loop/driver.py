@@ -10,7 +10,8 @@ from sobol_core.arrays import Booleans, Floats
 from sobol_core.errors import InputError, ModelError, located
 from sobol_core.failures.giving_up import GIVE_UP_AFTER, GiveUpRule, Tally
 from sobol_core.inputs.space import InputSpace
-from sobol_core.loop.history import Block, History, Method, Stop
+from sobol_core.loop.history import Block, History, Stop
+from sobol_core.loop.method import Method
 from sobol_core.loop.outputs import Layout
 from sobol_core.loop.returned import Returned, read_returned, scalar_warning, varying_scalar
 from sobol_core.loop.usage import Usage
@@ -76,6 +77,7 @@ class MemoryDriver:
         return history, proposal
 
     def evaluate(self, history: History, block: Block) -> History:
+        """One block of the caller's own, with every output in use."""
         return Usage().shown(self._extended(history, block, Usage()))
 
     def _extended(self, history: History, block: Block, usage: Usage) -> History:

@@ -1,20 +1,17 @@
-"""The one loop: a method proposes blocks of points, and estimates from the evaluated ones."""
+"""What passes between a method and a driver: blocks of points, their history, and the stop."""
 
 import zlib
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeVar, get_args
+from typing import Any, Literal, TypeVar, get_args
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from sobol_core.arrays import Booleans, Floats, plain
 from sobol_core.loop.outputs import Layout
-
-if TYPE_CHECKING:
-    from sobol_core.loop.usage import Usage
 
 T = TypeVar("T")
 
@@ -157,19 +154,6 @@ def stage_status(stop: Stop | None, doubts: Sequence[str] = ()) -> dict[str, Any
         "stopped_by": stop.by if stop else None,
         "doubts": list(doubts),
     }
-
-
-class Method(Protocol):
-    """What a driver asks of a method. Each also estimates from a history, in a type of its own.
-
-    Proposals and estimates depend on history and settings alone, so resuming is no special path.
-    A search has `is_search = True`, which makes drivers more patient with its failed runs.
-    """
-
-    @property
-    def usage(self) -> "Usage": ...
-
-    def propose(self, history: History) -> Block | Stop: ...
 
 
 def generator(seed: int, stage: str, step: int = 0) -> np.random.Generator:

@@ -4,13 +4,12 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 from sobol_core.arrays import Floats
 from sobol_core.errors import InputError, suggest
 
-DEFAULT_OUTPUT = "y"
-AGGREGATE = "*"
+DEFAULT_OUTPUT = "y"  # The name of a model's only output, if it gives none.
+AGGREGATE = "*"  # The name under which indices of all outputs together are listed.
 _STEP = re.compile(r"(.+)\[(\d+)\]", re.DOTALL)
 
 
@@ -61,7 +60,7 @@ class Layout:
             chosen.append((name, lengths.get(name)))
         return Layout(tuple(chosen)), columns
 
-    def split(self, outputs: Floats) -> dict[str, Any]:
+    def split(self, outputs: Floats) -> dict[str, Floats]:
         """One row, or an (n, m) array, as a mapping of output name to its part."""
         return {
             name: outputs[..., self.slices[name] if length else self.slices[name].start]

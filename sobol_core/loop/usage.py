@@ -9,6 +9,9 @@ from sobol_core.arrays import Booleans, Floats
 from sobol_core.loop.history import History
 from sobol_core.loop.outputs import Layout, split_step
 
+# Names the outputs that a stage uses, where that depends on what the model gives.
+Finder = Callable[[Layout], Iterable[str]]
+
 
 @dataclass(frozen=True)
 class Usage:
@@ -18,7 +21,7 @@ class Usage:
     """
 
     names: tuple[str, ...] | None = None
-    finders: tuple[Callable[[Layout], Iterable[str]], ...] = ()
+    finders: tuple[Finder, ...] = ()
     one_by_one: bool = False
 
     def outputs(self, layout: Layout) -> frozenset[str]:
@@ -50,9 +53,11 @@ class Usage:
 
 def joint_usage(usages: Iterable[Usage]) -> Usage:
     """The outputs that any of them uses."""
-    joint = Usage(())
+    names: list[str] = []
+    finders: list[Finder] = []
     for usage in usages:
-        if usage.names is None or joint.names is None:
+        if usage.names is None:
             return Usage()
-        joint = Usage(joint.names + usage.names, joint.finders + usage.finders)
-    return joint
+        names += usage.names
+        finders += usage.finders
+    return Usage(tuple(names), tuple(finders))

@@ -8,10 +8,10 @@ from sobol_flows.commands.terminal import note, print_results
 from sobol_flows.session.opening import open_session
 from sobol_flows.study.sections import Study
 from sobol_flows.study.stages import STAGES
-from sobol_tasks.campaign.exchange import refuse_to_overwrite, take_outputs, write_block
+from sobol_tasks.campaign.exchange import Fate, refuse_to_overwrite, take_outputs, write_block
 from sobol_tasks.publishing.results import read_results
 
-_FATES = {
+_FATES: dict[Fate, str] = {
     "new": "stored",
     "failed": "stored as failed",
     "known": "known already",
@@ -51,12 +51,7 @@ def tell(path: Path, file: Path, directory: Path | None, as_json: bool) -> None:
     with open_session(study, directory) as session:
         with suppress(ModelError):  # The table may hold the successes that were lacking.
             session.advance()
-        counts = take_outputs(
-            session.blocks(),
-            file,
-            bool(study.levels),
-            lambda text: note(f"Warning: {text}"),
-        )
+        counts = take_outputs(session.blocks(), file, bool(study.levels), _warn)
         fates = [f"{counts[fate]:,} {words}" for fate, words in _FATES.items() if counts[fate]]
         note(f"Rows: {', '.join(fates) or 'none'}.")
         if opened := session.advance():
@@ -66,3 +61,7 @@ def tell(path: Path, file: Path, directory: Path | None, as_json: bool) -> None:
             session.publish()
         results = read_results(session.ledger)
     print_results(results, as_json)
+
+
+def _warn(text: str) -> None:
+    note(f"Warning: {text}")

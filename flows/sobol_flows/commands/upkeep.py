@@ -29,8 +29,8 @@ def reread(path: Path, directory: Path | None) -> None:
         for level, model in enumerate(models):
             if counts := rereading.reread(ledger, level, model):
                 print(
-                    f"{model.recipe.key}: {counts['read']:,} runs read again, "
-                    f"{counts['failed']:,} failed, {counts['gone']:,} had no folder left."
+                    f"{model.recipe.key}: {counts.read:,} runs read again, "
+                    f"{counts.failed:,} failed, {counts.gone:,} had no folder left."
                 )
     with open_session(study, folder) as session:
         if session.advance():

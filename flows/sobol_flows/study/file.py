@@ -3,12 +3,12 @@
 import re
 import tomllib
 from pathlib import Path
-from typing import Any
 
 from sobol_core.errors import InputError
 from sobol_tasks.files.text import read_text
 
-MAX_BYTES = 16 * 2**20
+MAX_BYTES = 16 * 2**20  # A larger file is surely a table, given by mistake.
+# The first pattern that is found in the faulty line gives the hint.
 _HINTS = (
     ("^```", "Remove the lines of backticks, which belong to the page that this came from."),
     ("[\u201c\u201d\u2018\u2019]", "Use straight quotes, not a word processor's."),
@@ -24,7 +24,7 @@ _HINTS = (
 )
 
 
-def read_study_file(path: Path) -> dict[str, Any]:
+def read_study_file(path: Path) -> dict[str, object]:
     if path.is_dir():
         raise InputError("this is a folder; give the study's .toml file.", file=path)
     if path.is_file() and path.stat().st_size > MAX_BYTES:

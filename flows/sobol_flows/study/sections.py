@@ -160,13 +160,13 @@ class Study(_WithStages):
             stage.follow({need: stages[need] for need in kind.needs if need in stages})
         return list(stages.values())
 
-    def _inputs_and_groups(self) -> tuple[dict[str, Any], list[Any]]:
+    def _inputs_and_groups(self) -> tuple[dict[str, object], list[Any]]:
         if not isinstance(self.inputs, str):
             return self.inputs, list(self.groups)
         inputs, groups = read_parameters(self.folder / self.inputs)
         return inputs, [*groups, *self.groups]
 
-    def _case(self, name: str, changes: dict[str, Any]) -> "Study":
+    def _case(self, name: str, changes: Mapping[str, object]) -> "Study":
         inputs, groups = self._inputs_and_groups()
         with located(f"cases.{name}"):
             if not name.strip():
@@ -191,7 +191,7 @@ def _merged(base: Any, changes: Any) -> Any:
     return {**base, **{key: _merged(base.get(key), value) for key, value in changes.items()}}
 
 
-def _merged_inputs(inputs: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+def _merged_inputs(inputs: dict[str, object], changes: Any) -> dict[str, object]:
     """A table with `dist` replaces the study's, whose other keys would not fit it."""
 
     def merged(name: str, given: object) -> object:

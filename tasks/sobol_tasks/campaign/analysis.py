@@ -137,14 +137,14 @@ class Analysis:
         assert self.result
         self._record_stopped(self.result, "time")
 
-    def keep_stored_answer(self, warning: str) -> None:
+    def keep_stored_answer(self, record: type[StageResult], warning: str) -> None:
         """End a finished stage as it was stored, since its answer cannot be worked out again."""
         stored = self._blocks.summary()
         stored["warnings"] = list(dict.fromkeys([*stored["warnings"], warning]))
         self._blocks.amend(stored)
         finish = finish_of(stored)
         assert finish
-        self.result = self.stage.result_class.from_data(published(stored))
+        self.result = record.from_data(published(stored))
         self.stop, self.stayed_finished = finish.stop, True
 
     def model_history(self) -> History:

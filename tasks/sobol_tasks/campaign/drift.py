@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -65,10 +65,10 @@ class _Repeats:
             verdict = _compare(self.group.layout, self.group.outputs, row, outcome)
             self.comparisons.append(Comparison(run_name(self.group.keys[row]), *verdict))
 
-    def may_start(self, *_: Any) -> bool:
+    def may_start(self, *_: object) -> bool:
         return True
 
-    def tick(self, *_: Any) -> None:
+    def tick(self, *_: object) -> None:
         pass
 
 

@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -96,7 +96,9 @@ class Evaluator:
             return LocalPool(compute)
 
 
-def model_columns(model: Model, columns: Mapping[str, Any]) -> dict[str, Any]:
+def model_columns(
+    model: Model, columns: Mapping[str, np.ndarray | list]
+) -> dict[str, np.ndarray | list]:
     """Arrays for a vectorized function, and built-in values for any other model."""
     if model.settings.vectorized:
         return {name: np.asarray(column) for name, column in columns.items()}

@@ -2,9 +2,9 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -27,29 +27,34 @@ from sobol_tasks.models.messages import Outcome, Unreadable, outcome_of
 from sobol_tasks.publishing.export import unused_name
 
 _OUR_COLUMNS = ("run", "level", "status", "error")
-# A spreadsheet may save numbers as it shows them. In shares of an input's spread:
-_ROUNDING_WITH_NAME, _ROUNDING_WITHOUT = 0.02, 1e-3
-_SAME_OUTPUT = 1e-5
+# A spreadsheet may save numbers as it shows them. So much is allowed, in shares of an input's
+# spread: where the run's name already says which run it is, and where only its values do.
+_ROUNDING_WITH_NAME = 0.02
+_ROUNDING_WITHOUT = 1e-3
+_SAME_OUTPUT = 1e-5  # Relative: an output that is told again may have been cut to six digits.
 
+# What becomes of a told row: stored, stored as failed, known already, or not yet run.
+Fate = Literal["new", "failed", "known", "blank"]
 _Run = tuple[OpenBlock, int]
 
 
 def write_block(opened: OpenBlock | None, space: InputSpace, path: Path, has_levels: bool) -> int:
     """Write the block's missing runs, or only a header if there is none; return their number."""
     rows = opened.missing() if opened else []
-    inputs: dict[str, Any] = {name: [] for name in (*space.names, *space.constants)}
-    ours: dict[str, Any] = {"run": [], **({"level": []} if has_levels else {})}
+    inputs: Mapping[str, object] = {name: [] for name in (*space.names, *space.constants)}
+    ours: dict[str, object] = {"run": [], **({"level": []} if has_levels else {})}
     if opened:
         inputs = opened.space.columns(opened.block.points[rows], opened.block.constants)
         names = [run_name(opened.keys[row]) for row in rows]
         ours = {key: names if key == "run" else opened.block.level for key in ours}
-    write_table(pd.DataFrame({unused_name(k, inputs): v for k, v in ours.items()} | inputs), path)
+    named = {unused_name(name, inputs): column for name, column in ours.items()}
+    write_table(pd.DataFrame({**named, **inputs}), path)
     return len(rows)
 
 
 def take_outputs(
     blocks: Sequence[OpenBlock], path: Path, has_levels: bool, warn: Callable[[str], object]
-) -> Counter[str]:
+) -> Counter[Fate]:
     """Store the table's new runs, or none if a row is at fault. Counts the rows by their fate."""
     counts, new = _read_outputs(_read(blocks, path, warn), blocks, path, has_levels)
     with blocks[-1].runs.ledger.transaction():
@@ -66,8 +71,7 @@ def refuse_to_overwrite(blocks: Sequence[OpenBlock], path: Path, has_levels: boo
         return
     skipped: list[str] = []
     try:
-        table = _read(blocks, path, skipped.append)
-        counts = _read_outputs(table, blocks, path, has_levels)[0]
+        counts = _read_outputs(_read(blocks, path, skipped.append), blocks, path, has_levels)[0]
     except InputError:
         counts = Counter()
     if counts.keys() != {"known"}:
@@ -117,9 +121,9 @@ def _read(blocks: Sequence[OpenBlock], path: Path, warn: Callable[[str], object]
 
 def _read_outputs(
     table: pd.DataFrame, blocks: Sequence[OpenBlock], path: Path, has_levels: bool
-) -> tuple[Counter[str], dict[OpenBlock, dict[int, Outcome]]]:
+) -> tuple[Counter[Fate], dict[OpenBlock, dict[int, Outcome]]]:
     inputs, ours, known = _input_names(blocks), _our_names(blocks[-1].space), _known_outputs(blocks)
-    counts: Counter[str] = Counter()
+    counts: Counter[Fate] = Counter()
     new: dict[OpenBlock, dict[int, Outcome]] = defaultdict(dict)
     if table.empty:
         return counts, new
@@ -138,7 +142,8 @@ def _read_outputs(
     return counts, new
 
 
-def _fate(opened: OpenBlock, row: int, outcome: Outcome | None, earlier: Outcome | None) -> str:
+def _fate(opened: OpenBlock, row: int, outcome: Outcome | None, earlier: Outcome | None) -> Fate:
+    """`earlier` is what a row above, in the same table, told of this run."""
     if outcome is None:
         return "blank"
     runs, key = opened.runs, opened.keys[row]
@@ -147,7 +152,7 @@ def _fate(opened: OpenBlock, row: int, outcome: Outcome | None, earlier: Outcome
     layout = runs.layout or Layout(outcome.lengths or (earlier.lengths if earlier else ()))
     told = _good_values(outcome, layout, runs.rules)
     used = layout.select(name for name in layout.names if name in runs.rules.used(layout))[1]
-    fate = "new" if outcome.values and np.isfinite(told[used]).all() else "failed"
+    fate: Fate = "new" if outcome.values and np.isfinite(told[used]).all() else "failed"
     if not earlier and key not in runs:
         return fate
     if not outcome.values:
@@ -192,13 +197,11 @@ def _by_name(table: pd.DataFrame, column: str, blocks: Sequence[OpenBlock]) -> l
     for opened in dict.fromkeys(opened for opened, _ in runs):
         here = [number for number, run in enumerate(runs) if run[0] is opened]
         points = opened.block.points[[runs[number][1] for number in here]]
-        for name, distribution, values in zip(
-            opened.space.names, opened.space.distributions, points.T, strict=True
-        ):
+        inputs = zip(opened.space.names, opened.space.distributions, points.T, strict=True)
+        for name, distribution, values in inputs:
             if name in table:
-                gaps = np.abs(input_column(table, name, distribution)[here] - values) / _spread(
-                    distribution
-                )
+                told = input_column(table, name, distribution)[here]
+                gaps = np.abs(told - values) / _spread(distribution)
                 if gaps.max() > _ROUNDING_WITH_NAME:
                     raise InputError(
                         f"{name} is not the value asked for under this run's name. Was one column "
@@ -218,10 +221,8 @@ def _by_value(table: pd.DataFrame, blocks: Sequence[OpenBlock]) -> list[_Run]:
     for opened in blocks:
         for row, key in enumerate(opened.keys):
             first.setdefault(key, (opened, row))
-    runs, spreads = (
-        list(first.values()),
-        np.array([_spread(distribution) for distribution in space.distributions]),
-    )
+    runs = list(first.values())
+    spreads = np.array([_spread(distribution) for distribution in space.distributions])
     asked = np.array([opened.block.points[row] for opened, row in runs])
     gaps, nearest = KDTree(asked / spreads).query(table_points(table, space) / spreads, p=np.inf)
     if gaps.max() > _ROUNDING_WITHOUT:
@@ -234,9 +235,9 @@ def _by_value(table: pd.DataFrame, blocks: Sequence[OpenBlock]) -> list[_Run]:
 
 
 def _spread(distribution: Distribution) -> float:
-    return (
-        1.0 if distribution.is_discrete else float(np.ptp(distribution.ppf(np.array([0.01, 0.99]))))
-    )
+    if distribution.is_discrete:
+        return 1.0
+    return float(np.ptp(distribution.ppf(np.array([0.01, 0.99]))))
 
 
 def _outcomes(

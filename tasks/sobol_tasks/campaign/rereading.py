@@ -1,6 +1,5 @@
 """Reading the kept folders again, after a fix to the model's readers."""
 
-from collections import Counter
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -26,14 +25,19 @@ class _RereadRun(NamedTuple):
     outcome: Outcome
 
 
-def reread(ledger: Ledger, level: int, model: Model) -> Counter[str]:
-    """Counts the runs `read`, `failed` and `gone`, the last being successes with no folder left.
+class RereadCounts(NamedTuple):
+    """`gone` are successes with no folder left."""
 
-    The earlier readings are set aside, not deleted.
-    """
+    read: int
+    failed: int
+    gone: int
+
+
+def reread(ledger: Ledger, level: int, model: Model) -> RereadCounts | None:
+    """None if the level has nothing to read. The earlier readings are set aside, not deleted."""
     last = last_seen(ledger, level)
     if last is None or not model.settings.command:
-        return Counter()
+        return None
     earlier, generation = last
     key, on_change = f"{model.recipe.key}.on_change", model.settings.on_change
     if earlier.running != model.fingerprint.running and on_change != "keep":
@@ -46,7 +50,6 @@ def reread(ledger: Ledger, level: int, model: Model) -> Counter[str]:
     readings, gone = _read_folders(ledger, generation, model)
     outcomes = [reading.outcome for reading in readings]
     _check_readings(outcomes, RunStore(ledger, generation).usable_outputs())
-    counts = Counter("read" if outcome.values else "failed" for outcome in outcomes)
     doubtful = gone if earlier != model.fingerprint and on_change != "keep" else []
     if doubtful and on_change == "refuse":
         raise InputError(
@@ -61,7 +64,8 @@ def reread(ledger: Ledger, level: int, model: Model) -> Counter[str]:
         for reading in readings:
             store.store(reading.origin, [reading.key], reading.point, [reading.outcome])
         store.settle_layout(sorted(reading.key for reading in readings))
-    return counts + Counter(gone=len(gone))
+    read = sum(1 for outcome in outcomes if outcome.values)
+    return RereadCounts(read, len(outcomes) - read, len(gone))
 
 
 def _check_readings(outcomes: list[Outcome], earlier: set[str]) -> None:

@@ -22,7 +22,6 @@ class LoopStage(ABC, Generic[Result]):
     name: ClassVar[str]
     # A search may spend many runs where the model fails, and is given up on later.
     is_search: ClassVar[bool] = False
-    result_class: type[Result]
     budget: int
     stopping: Mapping[str, JsonValue]
     usage: Usage

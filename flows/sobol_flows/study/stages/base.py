@@ -12,7 +12,8 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 from sobol_core.errors import located
 from sobol_core.inputs.space import InputSpace
-from sobol_core.loop.history import Block, History, Method, Stop
+from sobol_core.loop.history import Block, History, Stop
+from sobol_core.loop.method import Method
 from sobol_core.loop.outputs import Layout
 from sobol_core.settings import Settings
 from sobol_tasks.campaign.analysis import Analysis, Terms
@@ -106,7 +107,7 @@ class Stage(LoopStage[Result], Generic[Section, Result]):
         with located(self.name):
             return self.method.propose(history)
 
-    def _whole_identity(self, opening: Opening) -> dict[str, Any]:
+    def _whole_identity(self, opening: Opening) -> dict[str, object]:
         return {
             "seed": self.case.seed,
             "space": self.case.space.identity(),

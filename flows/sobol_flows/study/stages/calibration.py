@@ -30,7 +30,6 @@ class CalibrationStage(Stage[CalibrationSettings, CalibrationSummary]):
     name = "calibration"
     description = "Which values fit best."
     section_type = CalibrationSettings
-    result_class = CalibrationSummary
     needs = (SensitivityStage.name,)
     is_search = True
 
@@ -77,9 +76,10 @@ class CalibrationStage(Stage[CalibrationSettings, CalibrationSummary]):
         analysis = self._analysis(opening, blocks)
         if self.identity["selected"] != selected:
             analysis.keep_stored_answer(
+                CalibrationSummary,
                 "This calibration finished with the inputs that an earlier release selected; "
                 f"screening now selects {', '.join(selected)}. To calibrate those, change "
-                "calibration.max_runs."
+                "calibration.max_runs.",
             )
         return analysis
 

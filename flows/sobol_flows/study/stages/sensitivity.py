@@ -28,7 +28,6 @@ class SensitivityStage(Stage[SensitivitySettings, SensitivitySummary]):
     section_type = Annotated[
         SerializeAsAny[SensitivitySettings], BeforeValidator(_parsed_for_its_method)
     ]
-    result_class = SensitivitySummary
     runs_cheaper_levels = True
 
     method: SensitivityMethod[Any] | Screening

@@ -16,7 +16,6 @@ class SweepStage(Stage[SweepSettings, SweepSummary]):
     name = "sweep"
     description = "A fixed design, with statistics."
     section_type = SweepSettings
-    result_class = SweepSummary
 
     method: Sweep
 
