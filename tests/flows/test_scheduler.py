@@ -27,13 +27,13 @@ def compute(address, more=""):
 def test_a_worker_that_cannot_see_the_study_is_sent_its_files(project, cluster):
     hide = on_private_disk(project.folder, "1m")
     project.write("lib/offset.txt", "10")
-    project.write("physics.py", "def distribution(a):\n    return 2 * a\n")
+    project.write("physics.py", "def formula(a):\n    return 2 * a\n")
     project.write("deck.tpl", "{a}")
     project.write(
         "solve.py",
         """
         import os, physics
-        print(physics.distribution(float(open("deck").read())) + float(open("lib/offset.txt").read()))
+        print(physics.formula(float(open("deck").read())) + float(open("lib/offset.txt").read()))
         open("threads", "w").write(os.environ["OMP_NUM_THREADS"])
         """,
     )
@@ -94,8 +94,8 @@ def test_a_scheduler_behind_tls(project, tmp_path):
     options = ["--tls-ca-file", cert, "--tls-cert", cert, "--tls-key", key]
     address = f"tls://127.0.0.1:{port}"
     tls = 'shared_files = false\ntls = { ca_file = "cert.pem", cert = "cert.pem", key = "key.pem" }'
-    project.write("model.py", "import physics\nsimulate = physics.distribution\n")
-    project.write("physics.py", "def distribution(x):\n    return x['a']\n")
+    project.write("model.py", "import physics\nsimulate = physics.formula\n")
+    project.write("physics.py", "def formula(x):\n    return x['a']\n")
     project.write(
         "study.toml",
         '[model]\npython = "model.py:simulate"\n[inputs]\na = [0, 1]\n[sweep]\nruns = 4\n'
