@@ -146,16 +146,6 @@ class Stop:
         return Stop("doubt") if doubts and self.status == "converged" else self
 
 
-def stage_status(stop: Stop | None, doubts: Sequence[str] = ()) -> dict[str, Any]:
-    """The fields that every stage's results have; `stop` is None while it is running."""
-    stop = stop and stop.given(doubts)
-    return {
-        "status": stop.status if stop else "running",
-        "stopped_by": stop.by if stop else None,
-        "doubts": list(doubts),
-    }
-
-
 def generator(seed: int, stage: str, step: int = 0) -> np.random.Generator:
     """The random stream of one step of one named stage."""
     return np.random.default_rng([seed, zlib.crc32(stage.encode()), step])
