@@ -11,7 +11,10 @@ from sobol_core.arrays import Booleans
 from sobol_core.existing_runs.columns import Columns
 from sobol_core.existing_runs.series import output_of
 
-NETLOGO_RUN, NETLOGO_STEP = "[run number]", "[step]"
+# The columns that NetLogo's BehaviorSpace adds to its tables.
+NETLOGO_RUN = "[run number]"
+NETLOGO_STEP = "[step]"
+# Those that `sobol ask` and `sobol tell` use, and those that `sobol export` writes.
 _ASK = ("run", "level", "status", "error")
 _EXPORT = (*_ASK, "duration", "finished", "stage", "model", "seed", "version", "folder")
 _RUN_NAME = re.compile(r"r[0-9a-f]{16}", re.IGNORECASE)

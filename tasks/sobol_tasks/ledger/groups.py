@@ -1,9 +1,8 @@
 """Stored runs read back in bulk, grouped so that each group is rectangular."""
 
 from collections import defaultdict
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from zlib import crc32
 
 import numpy as np
@@ -45,12 +44,9 @@ class RunRecord(NamedTuple):
         return Origin(self.call, self.analysis, self.level, self.input_shape)
 
 
-_RECORD = ", ".join(RunRecord._fields)
-
-
 @dataclass(frozen=True, eq=False)
 class RunGroup:
-    """Runs with the same inputs and outputs. `facts` holds the other columns asked for.
+    """Runs with the same inputs and outputs.
 
     `outputs` has NaN for an infinity, and for a failure code of the latest study.
     """
@@ -60,14 +56,10 @@ class RunGroup:
     layout: Layout
     outputs: Floats
     keys: tuple[bytes, ...]
-    facts: Mapping[str, tuple[Any, ...]]
+    records: tuple[RunRecord, ...]
 
     def inputs(self) -> dict[str, list[InputValue]]:
         return input_columns(self.shape, self.points)
-
-    @property
-    def records(self) -> list[RunRecord]:
-        return list(map(RunRecord, *self.facts.values()))
 
     def has_inputs_of(self, space: InputSpace) -> bool:
         """Whether the points have the columns and labels of `space`. Constants may differ."""
@@ -76,48 +68,48 @@ class RunGroup:
 
 
 def all_runs(ledger: Ledger) -> list[RunGroup]:
-    return read_groups(ledger, _RECORD, "1")
+    return _read(ledger, "1")
 
 
 def runs_of(ledger: Ledger, generation: int, *, only_good: bool = False) -> list[RunGroup]:
     condition = "generation = ? AND status = 'ok'" if only_good else "generation = ?"
-    return read_groups(ledger, _RECORD, condition, generation)
+    return _read(ledger, condition, generation)
 
 
 def calibration_runs(ledger: Ledger, generation: int, last_run: int) -> list[RunGroup]:
     calibrated = "analysis IN (SELECT id FROM analyses WHERE stage = 'calibration')"
     condition = f"generation = ? AND id <= ? AND {calibrated}"
-    return read_groups(ledger, _RECORD, condition, generation, last_run)
+    return _read(ledger, condition, generation, last_run)
 
 
 def sampled_runs(ledger: Ledger, generation: int, size: int) -> list[RunGroup]:
     """About `size` of a generation's runs. Keys are hashes, so the least are a fair sample."""
     stored = ledger.value("SELECT count(*) FROM runs WHERE generation = ?", generation)
     bound = min(int(size / max(size, stored) * 2**32), 2**32 - 1).to_bytes(4) + b"\xff"
-    return read_groups(ledger, _RECORD, "generation = ? AND key <= ?", generation, bound)
+    return _read(ledger, "generation = ? AND key <= ?", generation, bound)
 
 
-def read_groups(ledger: Ledger, facts: str, condition: str, *parameters: Any) -> list[RunGroup]:
-    """The runs that count and meet the SQL `condition`; `facts` names columns of `runs`."""
+def _read(ledger: Ledger, condition: str, *parameters: object) -> list[RunGroup]:
+    """The runs that count and meet the SQL `condition`."""
+    columns = ", ".join(
+        ["output_shape", "checksum", "key", "inputs", "outputs", *RunRecord._fields]
+    )
     grouped = defaultdict(list)
-    for row in ledger.scan_runs(
-        f"input_shape, output_shape, level, checksum, key, inputs, outputs, {facts}",
-        f"{CURRENT} AND {condition}",
-        *parameters,
-    ):
-        if row[3] != crc32(b"".join(row[4:7])):
+    for row in ledger.scan_runs(columns, f"{CURRENT} AND {condition}", *parameters):
+        output_shape, checksum, key, inputs, outputs = row[:5]
+        if checksum != crc32(key + inputs + outputs):
             raise ledger.damaged("a run does not match its checksum")
-        grouped[row[:3]].append(row[4:])
+        run = RunRecord._make(row[5:])
+        grouped[run.input_shape, output_shape, run.level].append((key, inputs, outputs, run))
     shapes, groups = ledger.shapes(), []
     plan = latest_plan(ledger)
     codes = dict(enumerate(model.get("missing", []) for model in plan["models"])) if plan else {}
     for (shape, output_shape, level), rows in grouped.items():
-        keys, inputs, outputs, *others = zip(*rows, strict=True)
+        keys, inputs, outputs, records = zip(*rows, strict=True)
         layout = Layout(as_lengths(shapes[output_shape]))
-        named = dict(zip(facts.split(", "), others, strict=True))
         raw = _table(outputs)
         values = np.where(np.isinf(raw) | is_code(raw, codes.get(level, ())), np.nan, raw)
-        groups.append(RunGroup(shapes[shape], _table(inputs), layout, values, keys, named))
+        groups.append(RunGroup(shapes[shape], _table(inputs), layout, values, keys, records))
     return groups
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from sobol_core.arrays import Floats
 from sobol_tasks.files.templates import InputValue
 from sobol_tasks.ledger.keys import InputShape
-from sobol_tasks.models.messages import as_lengths as as_lengths
 
 if TYPE_CHECKING:
     from sobol_core.inputs.space import InputSpace
