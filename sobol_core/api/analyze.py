@@ -22,7 +22,7 @@ def analyze(
     outputs: str | Sequence[str],
     inputs: Mapping[str, Any] | Sequence[str] | InputSpace | None = None,
     *,
-    groups: Iterable[Mapping[str, Any]] = (),
+    groups: Iterable[Mapping[str, object]] = (),
     missing: float | Iterable[float] = (),
     seed: int = 0,
     **settings: Any,
@@ -46,7 +46,7 @@ def analyze(
     return analyse_table(runs, seed, settings)
 
 
-def analyse_table(runs: TableRuns, seed: int, settings: Mapping[str, Any]) -> SensitivityResult:
+def analyse_table(runs: TableRuns, seed: int, settings: Mapping[str, object]) -> SensitivityResult:
     require_runs(runs.outputs)
     return analyse_runs(
         runs.space,

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Protocol
 
-from pydantic import JsonValue, PlainSerializer, PlainValidator
+from pydantic import BeforeValidator, Field, JsonValue
 
 from sobol_core.loop.outputs import AGGREGATE
 from sobol_core.results.indices import Estimate, Indices, Term
@@ -39,10 +39,12 @@ class SensitivitySummary(StageResult):
     confidence: float
     widest: Number
     runs_needed: int | None = None
-    details: Mapping[str, Any] = {}
-    indices: Annotated[
-        Indices, PlainValidator(_as_indices), PlainSerializer(Indices.records, return_type=Any)
-    ]
+    details: Mapping[str, Any] = Field(default_factory=dict)
+    indices: Annotated[Indices, BeforeValidator(_as_indices)] = Field(exclude=True)
+
+    def to_data(self) -> dict[str, Any]:
+        # A series has tens of thousands of rows, too many for pydantic to walk at every step.
+        return super().to_data() | {"indices": self.indices.records()}
 
     @classmethod
     def of(

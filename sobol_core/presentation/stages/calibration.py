@@ -75,8 +75,9 @@ class CalibrationView(StageView):
         yield Finding("How well known", " ".join(self._how_well_known()))
         if summary.fixed:
             text, screening = names(list(summary.fixed), 10), summary.screening
-            if screening and screening.explained > 0 and not summary.doubts:
-                text += f"; those calibrated explain {share(screening.explained)} of the variance"
+            explained = screening.explained if screening else 0.0
+            if explained and not math.isnan(explained) and not summary.doubts:
+                text += f"; those calibrated explain {share(explained)} of the variance"
             if screening and (unseen := screening.unseen_share):
                 text += f". Screening can miss an effect confined to {unseen:.1%} of the space"
             yield Finding("What was fixed", f"{text}.")
