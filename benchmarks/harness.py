@@ -11,9 +11,7 @@ import numpy as np
 
 from sobol_core.arrays import Floats
 from sobol_core.loop.driver import MemoryDriver
-from sobol_core.loop.history import Stop
-from sobol_core.results.indices import Estimate
-from sobol_core.results.sensitivity import Precision, SensitivitySummary
+from sobol_core.results.sensitivity import SensitivitySummary
 from sobol_core.sensitivity.registry import build_method, parse_settings
 from sobol_core.testfunctions import KnownFunction
 
@@ -62,14 +60,8 @@ def run(function: KnownFunction, seed: int, **settings: Any) -> dict[str, Any]:
     """The summary of `sobol_core.estimate`, without estimating at steps that do not need it."""
     method = build_method(parse_settings(settings), function.space, seed)
     history, stop = MemoryDriver([function.model], function.space).run(method)
-    return summarise(method.settings, method.estimate(history), history.runs, stop)
-
-
-def summarise(
-    settings: Precision, estimate: Estimate, runs: int, stop: Stop | None
-) -> dict[str, Any]:
-    """As `result.summary`, for a method that was driven by hand."""
-    return SensitivitySummary.of(settings, estimate, runs, stop).to_data()
+    estimate = method.estimate(history)
+    return SensitivitySummary.of(method.settings, estimate, history.runs, stop).to_data()
 
 
 @dataclass

@@ -142,9 +142,3 @@ class SensitivityDiagnostics(Record):
 
     main_effects: tuple[MainEffect, ...] = ()
     validation: tuple[Validation, ...] = ()
-
-
-def summarise(
-    settings: Precision, estimate: Estimate, runs: int, stop: "Stop | None"
-) -> dict[str, Any]:
-    return SensitivitySummary.of(settings, estimate, runs, stop).to_data()
