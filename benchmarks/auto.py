@@ -8,7 +8,13 @@ import numpy as np
 
 import sobol_core
 from benchmarks import hard_models
-from benchmarks.harness import Table, main, measure, salib_runs_to_reach, salib_runs_to_report
+from benchmarks.harness import (
+    MarkdownTable,
+    main,
+    measure,
+    salib_runs_to_reach,
+    salib_runs_to_report,
+)
 from sobol_core import testfunctions
 from sobol_core.testfunctions import KnownFunction
 
@@ -22,7 +28,7 @@ STANDARD = (
 
 
 def standard(seeds: range) -> None:
-    table = Table(
+    table = MarkdownTable(
         "Function", "Median runs", "90th percentile", "Coverage", "Largest error", "CPU s"
     )
     for function in STANDARD:
@@ -34,14 +40,16 @@ def standard(seeds: range) -> None:
 
 
 def salib(seeds: range) -> None:
-    table = Table("Function", "SALib's runs to report it", "SALib's runs to reach it")
+    table = MarkdownTable("Function", "SALib's runs to report it", "SALib's runs to reach it")
     for function in STANDARD:
         to_report = np.median([salib_runs_to_report(function, TOLERANCE, s) for s in seeds[:5]])
         table.row(function.name, to_report, salib_runs_to_reach(function, TOLERANCE, seeds))
 
 
 def _coverage(cases: Iterable[tuple[KnownFunction, int]], seeds: range) -> None:
-    table = Table("Function", "Budget", "Median runs", "Median half-width", "Coverage", "CPU s")
+    table = MarkdownTable(
+        "Function", "Budget", "Median runs", "Median half-width", "Coverage", "CPU s"
+    )
     for function, budget in cases:
         started = time.process_time()
         found = measure(function, seeds, max_runs=budget)
@@ -63,7 +71,7 @@ def hard(seeds: range) -> None:
 
 
 def step(seeds: range) -> None:
-    table = Table("Method", "Median runs", "Coverage")
+    table = MarkdownTable("Method", "Median runs", "Coverage")
     for method in ("auto", "saltelli"):
         found = measure(testfunctions.step(), seeds, method=method, max_runs=1_000_000)
         table.row(method, np.median(found.runs), found)
@@ -84,7 +92,7 @@ def more(seeds: range) -> None:
 
 def cpu(seeds: range) -> None:
     """A tolerance that 500 runs do not reach, so that every step is taken."""
-    table = Table("Function", "Runs", "Longest CPU s")
+    table = MarkdownTable("Function", "Runs", "Longest CPU s")
     settings: dict[str, Any] = {"tolerance": 1e-6, "max_runs": 500}
     for function in (STANDARD[1], STANDARD[3], testfunctions.sobol_levitan()):
         spent = []

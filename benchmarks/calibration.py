@@ -15,10 +15,10 @@ import numpy as np
 
 import sobol_core
 from benchmarks import optimisation_problems as known
-from benchmarks.harness import Table, main
+from benchmarks.harness import MarkdownTable, main
 from benchmarks.optimisation_problems import PROBLEMS, Problem
 from sobol_core.arrays import Floats
-from sobol_core.calibration.plan import Plan
+from sobol_core.calibration.plan import Calibrator
 from sobol_core.calibration.problem.settings import CalibrationSettings
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.driver import MemoryDriver, Model
@@ -40,7 +40,7 @@ def optimise(problem: Problem, seed: int, model: Model | None = None, **settings
     space = InputSpace.parse(problem.inputs)
     defaults = {"max_runs": problem.runs, "start": random_guess(problem.inputs, seed)}
     defaults |= {} if "observations" in settings else {"minimize": "y"}
-    optimiser = Plan(CalibrationSettings.parse(defaults | settings), space, seed).optimiser()
+    optimiser = Calibrator(CalibrationSettings.parse(defaults | settings), space, seed).optimiser()
     return MemoryDriver([model or problem.model], space).run(optimiser)[0]
 
 
@@ -57,7 +57,7 @@ def run_ours_on_residuals(problem: Problem, seed: int) -> tuple[float, int]:
 
 
 def _compare(rows: list[tuple[str, str, Optimise, range]]) -> None:
-    table = Table(
+    table = MarkdownTable(
         "Problem", "Runs", "Optimiser", "Seeds", "Median regret", "Under 1e-3", "CPU s a proposal"
     )
     for name, label, run, seeds in rows:
@@ -104,7 +104,9 @@ def _four_among_thirty(x: Mapping[str, Floats], weak: float) -> Floats:
 
 def screening(seeds: range) -> None:
     inputs, total = {f"x{i}": (0, 1) for i in range(30)}, 160
-    table = Table("The other 26", "Median regret, screened", "On all 30", "Screening wins", "Kept")
+    table = MarkdownTable(
+        "The other 26", "Median regret, screened", "On all 30", "Screening wins", "Kept"
+    )
     for label, weak in (("no effect", 0.0), ("weak effects", 0.01)):
         model, regrets, kept = partial(_four_among_thirty, weak=weak), [], []
         for seed in seeds:
@@ -120,7 +122,7 @@ def screening(seeds: range) -> None:
 
 
 def batches(seeds: range) -> None:
-    table = Table("Problem", "Rounds of 1", "Median regret", "Rounds of 8", "Median regret")
+    table = MarkdownTable("Problem", "Rounds of 1", "Median regret", "Rounds of 8", "Median regret")
     for name in ("branin", "hartmann-6"):
         problem = PROBLEMS[name]
         singly = [optimise(problem, seed, tolerance=0) for seed in seeds]
@@ -143,7 +145,7 @@ _CRASHES: list[tuple[str, str, Callable[[Floats], Any]]] = [
 
 
 def failures(seeds: range) -> None:
-    table = Table(
+    table = MarkdownTable(
         "Problem", "Runs crash in", "Later proposals that fail", "Worst seed", "Best value"
     )
     for name, label, crashes in _CRASHES:
@@ -180,7 +182,7 @@ def ranges(seeds: range) -> None:
         truth = [example["TRUTH"][name] for name in result.ranges.index]
         hits.append(((result.ranges["low"] <= truth) & (truth <= result.ranges["high"])).all())
         runs.append(result.runs)
-    table = Table("Data sets", "All three true values in their ranges", "Median runs")
+    table = MarkdownTable("Data sets", "All three true values in their ranges", "Median runs")
     table.row(len(seeds), f"{np.mean(hits):.0%}", np.median(runs))
 
 

@@ -12,11 +12,11 @@ from scipy.stats import qmc
 
 import sobol_core
 from benchmarks.calibration import random_guess
-from benchmarks.harness import Table, main
+from benchmarks.harness import MarkdownTable, main
 from benchmarks.optimisation_problems import PROBLEMS
 from sobol_core.api.minimize import CalibrationResult
 from sobol_core.arrays import Floats
-from sobol_core.calibration.plan import Plan
+from sobol_core.calibration.plan import Calibrator
 from sobol_core.calibration.problem.settings import CalibrationSettings
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.driver import MemoryDriver
@@ -111,7 +111,7 @@ HARD = {
 
 
 def clean(seeds: range) -> None:
-    table = Table("Problem", "Seeds", "With a doubt", "Converged")
+    table = MarkdownTable("Problem", "Seeds", "With a doubt", "Converged")
     for name, scenario in CLEAN.items():
         results = [scenario.calibrate(seed) for seed in seeds]
         converged = sum(result.status == "converged" for result in results)
@@ -120,7 +120,7 @@ def clean(seeds: range) -> None:
 
 def hard(seeds: range) -> None:
     """A range is wrong if real runs at the set's points are worse than it allows by its margin."""
-    table = Table("Problem", "Seeds", "With a doubt", "Wrong ranges without one")
+    table = MarkdownTable("Problem", "Seeds", "With a doubt", "Wrong ranges without one")
     for name, scenario in HARD.items():
         doubted = wrong = 0
         for seed in seeds:
@@ -145,7 +145,7 @@ EDGES: dict[str, tuple[Callable[[Floats], Any], set[str]]] = {
 
 def edges(seeds: range) -> None:
     columns = ("With the doubt", "Names a cause", "And no other", "Ranges hold the optimum")
-    table = Table("Runs fail where", "Seeds", *columns)
+    table = MarkdownTable("Runs fail where", "Seeds", *columns)
     for name, (fails, causes) in EDGES.items():
 
         def function(u: Floats, fails: Any = fails) -> Floats:
@@ -186,14 +186,14 @@ def _with_well(u: Floats, depth: Callable[[Floats, Floats], Floats], centre: Flo
 
 def wells(seeds: range) -> None:
     """The screening alone, with `auto` on a budget of 160 runs, just over its floor."""
-    table = Table("Well in 2% of the box", "Seeds", "Its input was fixed", "Median runs")
+    table = MarkdownTable("Well in 2% of the box", "Seeds", "Its input was fixed", "Median runs")
     for name, depth in WELLS.items():
         lost, runs = 0, []
         for seed in seeds:
             centre = np.random.default_rng([seed, 3]).uniform(0.2, 0.8, 6)
             scenario = Scenario(partial(_with_well, depth=depth, centre=centre), 6, {})
             space = InputSpace.parse(scenario.inputs)
-            plan = Plan(CalibrationSettings.parse({"minimize": "y"}), space, seed)
+            plan = Calibrator(CalibrationSettings.parse({"minimize": "y"}), space, seed)
             screening = plan.screening(build_method(parse_settings({"max_runs": 160}), space, seed))
             history, _ = MemoryDriver([scenario.model], space).run(screening)
             optimiser = plan.optimiser((screening.estimate(history), history))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import spatial, special
 
-from benchmarks.harness import Coverage, Table, main, measure
+from benchmarks.harness import Coverage, MarkdownTable, main, measure
 from sobol_core import testfunctions
 from sobol_core.arrays import Floats
 from sobol_core.designs.sobol import sobol_points
@@ -19,9 +19,9 @@ from sobol_core.loop.history import Block, History
 from sobol_core.results.sensitivity import SensitivitySummary
 from sobol_core.sensitivity.registry import build_method, parse_settings
 from sobol_core.surrogates.common.fitted import Part
-from sobol_core.surrogates.expansions.chaos import fit_chaos
 from sobol_core.surrogates.expansions.eigenfunctions import Fields
 from sobol_core.surrogates.expansions.expansion import shares
+from sobol_core.surrogates.expansions.polynomial_chaos import fit_polynomial_chaos
 from sobol_core.surrogates.expansions.tensor import TensorBasis
 from sobol_core.surrogates.expansions.truncation import candidate_set
 from sobol_core.surrogates.kriging.coordinates import Measure
@@ -97,7 +97,7 @@ def _openturns(function: KnownFunction, points: Floats, y: Floats, degree: int) 
 
 def accuracy(seeds: range) -> None:
     """The median largest error of what `pce` reports, and of OpenTURNS on the same runs."""
-    table = Table("Function", "Runs", "pce", "OpenTURNS", "at degree")
+    table = MarkdownTable("Function", "Runs", "pce", "OpenTURNS", "at degree")
     for function in STANDARD:
         for runs in (64, 128, 256):
             ours, degrees = [], PEER_DEGREES[function.name]
@@ -120,7 +120,7 @@ def accuracy(seeds: range) -> None:
 def speed(seeds: range) -> None:
     """CPU seconds of the whole bootstrap, against OpenTURNS on 700 resamples; and of one fit."""
     function = testfunctions.ishigami()
-    table = Table("700 resamples", "700 OpenTURNS fits", "Ratio")
+    table = MarkdownTable("700 resamples", "700 OpenTURNS fits", "Ratio")
     for seed in seeds:
         rng = np.random.default_rng(seed)
         points = function.space.from_unit(rng.random((120, 3)))
@@ -134,13 +134,13 @@ def speed(seeds: range) -> None:
         theirs = time.process_time() - started - ours
         table.row(ours, theirs, theirs / ours)
     print()
-    table = Table("Inputs", "Runs", "One adaptive fit", "Terms", "Largest error")
+    table = MarkdownTable("Inputs", "Runs", "One adaptive fit", "Terms", "Largest error")
     for dimension, runs in ((8, 128), (8, 512), (8, 2000), (100, 128), (100, 512)):
         function = testfunctions.g_function([0, 1, 4.5, 9] + [99] * (dimension - 4))
         points = sobol_points(seeds[0], dimension, 0, runs)
         y = _outputs(function, points)[:, None]
         started = time.process_time()
-        fit = fit_chaos(function.space, points, y)
+        fit = fit_polynomial_chaos(function.space, points, y)
         spent = time.process_time() - started
         parts = [Part((i,), total) for total in (False, True) for i in range(dimension)]
         indices = fit.covariances(parts).ravel() / np.sum(fit.coefficients**2)
@@ -150,7 +150,7 @@ def speed(seeds: range) -> None:
 def dubreuil(seeds: range) -> None:
     """Runs until no 95% percentile interval is wider than a tenth of the largest index."""
     rule = {"method": "pce", "interval": "percentile", "relative_width": 0.1, "tolerance": 0}
-    table = Table("Function", "Degree", "Median runs", "Each seed", "Coverage")
+    table = MarkdownTable("Function", "Degree", "Median runs", "Each seed", "Coverage")
     for function, degree, batch, indices in (
         (testfunctions.ishigami(), 10, 10, ["first", "total"]),
         (testfunctions.g_function(), 5, 30, ["first"]),
@@ -179,7 +179,9 @@ def pronzato(seeds: range) -> None:
     function, kinds = testfunctions.ishigami(), ["first", "total", "second", "closed"]
     stepped = Fields(function.space, "matern32", 0)
     stepped.coordinates.measures = (Measure(np.linspace(0, 1, 100), np.full(100, 0.01)),) * 3
-    table = Table("Runs", "Source", "First order", "Total", "Second order", "Closed", "Mean")
+    table = MarkdownTable(
+        "Runs", "Source", "First order", "Total", "Second order", "Closed", "Mean"
+    )
     for runs, printed in TABLE_3.items():
         rows: dict[str, Any] = {"paper": printed}
         spread = _spread_designs(function, runs, seeds)
@@ -208,7 +210,7 @@ def ten_inputs(seeds: range) -> None:
         cubic.append(
             _error(function, shares(function.space, terms, parts) @ squares / sum(squares))
         )
-    table = Table("Model", "Median largest error", "Coverage, pooled / worst index")
+    table = MarkdownTable("Model", "Median largest error", "Coverage, pooled / worst index")
     table.row("kl, length_scale = 0.5", np.median(paper.errors), paper)
     table.row("kl, estimated lengths", np.median(default.errors), default)
     table.row("full polynomial chaos of degree 3", np.median(cubic), "")
@@ -219,7 +221,7 @@ def designs(seeds: range) -> None:
     choices: list[dict[str, str]] = [{}]
     choices += [{"design": "greedy", "criterion": criterion} for criterion in ("D", "A", "MV")]
     choices += [{"design": "exchange"}, {"design": "measure"}, {"initial_design": "measure"}]
-    table = Table("Settings", *(function.name for function in STANDARD))
+    table = MarkdownTable("Settings", *(function.name for function in STANDARD))
     for choice in choices:
         settings = POSTERIOR_KL | {"tolerance": 0, "max_runs": 128, "batch": 32, **choice}
         errors = [np.median(measure(function, seeds, **settings).errors) for function in STANDARD]
@@ -235,7 +237,7 @@ def coverage(seeds: range) -> None:
         "kl, exact": {"method": "kl", "interval": "exact"},
         "kl, normal, length_scale = 0.5": POSTERIOR_KL | {"length_scale": 0.5},
     }
-    table = Table("Function", *choices)
+    table = MarkdownTable("Function", *choices)
     for function in (*STANDARD, *HARD):
         fixed = {"tolerance": 0, "max_runs": 128, "batch": 128}
         found = [measure(function, seeds, **fixed, **choice) for choice in choices.values()]
@@ -244,7 +246,7 @@ def coverage(seeds: range) -> None:
 
 def stopping(seeds: range) -> None:
     """`pce` with its defaults, stopped by its own intervals at a tolerance of 0.02."""
-    table = Table("Function", "Median runs", "Median largest error", "Coverage")
+    table = MarkdownTable("Function", "Median runs", "Median largest error", "Coverage")
     for function in STANDARD:
         found = measure(function, seeds, method="pce")
         table.row(function.name, np.median(found.runs), np.median(found.errors), found)

@@ -39,7 +39,7 @@ def main(parts: Mapping[str, Callable[[range], None]], seeds: int | Mapping[str,
         print(f"\n{count} seeds from {arguments.first_seed}; {spent:.0f} CPU s\n", flush=True)
 
 
-class Table:
+class MarkdownTable:
     """A Markdown table that prints each row as it is measured."""
 
     def __init__(self, *headings: str) -> None:

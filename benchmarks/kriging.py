@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import qmc
 
-from benchmarks.harness import Coverage, Table, main, measure
+from benchmarks.harness import Coverage, MarkdownTable, main, measure
 from sobol_core import testfunctions
 from sobol_core.arrays import Floats
 from sobol_core.inputs.space import InputSpace
@@ -92,7 +92,7 @@ def svenson(seeds: range) -> None:
         "defaults, own Sobol' design": ({}, "Quad"),
     }
     headings = [f"{kind}, {how}" for kind in ("First", "Total") for how in ("mean", "largest")]
-    table = Table("Estimator", "Row", *headings, "Indices no worse")
+    table = MarkdownTable("Estimator", "Row", *headings, "Indices no worse")
     maximin = {seed: maximin_design(64, 8, seed) for seed in seeds}
     for name, (settings, row) in estimators.items():
         designs = dict.fromkeys(seeds, 64) if "own" in name else maximin
@@ -113,7 +113,7 @@ def algorithm_1(seeds: range) -> None:
     function = testfunctions.ishigami()
     truth = exact_indices(function)[:3].round(12)
     settings = {**PAPERS, "likelihood": "ml", "interval": "bootstrap", "indices": ["first"]}
-    table = Table("Runs", "S1", "S2", "S3", "Median widest half-width", "Median m")
+    table = MarkdownTable("Runs", "S1", "S2", "S3", "Median widest half-width", "Median m")
     for runs in (60, 80, 100, 150, 200):
         found = [
             on_design(function.space, function.model, runs, seed, realisations=200, **settings)
@@ -129,7 +129,7 @@ def algorithm_1(seeds: range) -> None:
 
 
 def stopping(seeds: range) -> None:
-    table = Table("Function", "Interval", "Median runs", "Coverage, pooled / worst index")
+    table = MarkdownTable("Function", "Interval", "Median runs", "Coverage, pooled / worst index")
     for function in (
         testfunctions.ishigami(),
         testfunctions.g_function(),
@@ -151,7 +151,7 @@ def distorted(function: testfunctions.KnownFunction, x: Mapping[str, np.ndarray]
 
 def levels(seeds: range) -> None:
     settings = parse_settings({"method": "cokriging", "tolerance": 0.05})
-    table = Table("Function", "Median cost", "Coverage, pooled / worst index")
+    table = MarkdownTable("Function", "Median cost", "Coverage, pooled / worst index")
     for function in (testfunctions.ishigami(), testfunctions.g_function()):
         coverage, costs = Coverage(function), []
         for seed in seeds:
@@ -207,7 +207,9 @@ def tank(seeds: range) -> None:
                 history = driver.evaluate(history, Block(points[:runs], level=level))
             return method.estimate(history).indices
 
-        table = Table("Interval", "Cheap level", "Largest error", "Widest half-width", "Coverage")
+        table = MarkdownTable(
+            "Interval", "Cheap level", "Largest error", "Widest half-width", "Coverage"
+        )
         for interval in ("cross-validated", "posterior"):
             for wall in (None, "T_cap", "T_shell"):
                 found = [answer(seed, interval, wall) for seed in seeds]
@@ -265,7 +267,7 @@ def fit_speed(seeds: range) -> None:
             np.sin(x @ (6 / np.arange(1, 16) ** 1.2)) + np.cos(3 * x).sum(axis=1) / 4
         ),
     }
-    table = Table("Function", "Library", "Median CPU s", "Median Q2")
+    table = MarkdownTable("Function", "Library", "Median CPU s", "Median Q2")
     for problem, model in problems.items():
         for name, fitter in fitters().items():
             seconds, q2 = [], []
@@ -319,7 +321,7 @@ def large_case(name: str, seed: int) -> None:
 
 def size(seeds: range) -> None:
     """Each case in a process of its own, whose peak memory is then that case's."""
-    Table("Case", "CPU s", "Peak GB", "Largest error", "Widest half-width")
+    MarkdownTable("Case", "CPU s", "Peak GB", "Largest error", "Widest half-width")
     for name in LARGE:
         for seed in seeds:
             code = f"from benchmarks.kriging import large_case; large_case({name!r}, {seed})"

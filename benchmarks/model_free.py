@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks import harness
-from benchmarks.harness import Table, measure
+from benchmarks.harness import MarkdownTable, measure
 from sobol_core import testfunctions as known
 from sobol_core.loop.driver import MemoryDriver
 from sobol_core.loop.history import History
@@ -42,7 +42,9 @@ def failing(function: known.KnownFunction) -> known.KnownFunction:
 
 
 def coverage(seeds: range) -> None:
-    table = Table("Function", "Method", "Indices", "Mean runs", "Coverage, pooled / worst index")
+    table = MarkdownTable(
+        "Function", "Method", "Indices", "Mean runs", "Coverage, pooled / worst index"
+    )
     cases = [(f, ["first", "total"], ["first"]) for f in (*SMOOTH, *ORDERED)]
     cases += [(f, ["second", "closed"], ["second", "closed"]) for f in ORDERED]
     for function, *kinds in cases:
@@ -52,7 +54,7 @@ def coverage(seeds: range) -> None:
 
 
 def budget(seeds: range) -> None:
-    table = Table("Function", "Method", "Mean runs", "Widest half-width", "Coverage")
+    table = MarkdownTable("Function", "Method", "Mean runs", "Widest half-width", "Coverage")
     hard = [known.step(), known.sobol_levitan(), known.lognormal_product()]
     for function in [*SMOOTH, *hard, known.noisy(SMOOTH[0]), failing(SMOOTH[0]), MANY]:
         for method in ("saltelli", "replicated"):
@@ -61,7 +63,9 @@ def budget(seeds: range) -> None:
 
 
 def salib(seeds: range) -> None:
-    table = Table("Function", "saltelli", "SALib reports", "Ratio", "SALib reaches", "Coverage")
+    table = MarkdownTable(
+        "Function", "saltelli", "SALib reports", "Ratio", "SALib reaches", "Coverage"
+    )
     for function in [*SMOOTH, known.borehole(), known.step()]:
         found = measure(function, seeds, method="saltelli", tolerance=0.01, max_runs=UNLIMITED)
         ours = np.mean(found.runs)
@@ -71,7 +75,9 @@ def salib(seeds: range) -> None:
 
 
 def thesis(seeds: range) -> None:
-    table = Table("Function", "Variant", "Runs", "Thesis", "Worst misses", "Thesis", "Coverage")
+    table = MarkdownTable(
+        "Function", "Variant", "Runs", "Thesis", "Worst misses", "Thesis", "Coverage"
+    )
     walsh = {"interval": "walsh", "tolerance": 0.005, "max_runs": UNLIMITED}
     for function, published in THESIS.items():
         for (name, settings), (runs, misses) in zip(VARIANTS.items(), published, strict=True):
@@ -89,7 +95,7 @@ def thesis(seeds: range) -> None:
 
 def designs(seeds: range) -> None:
     names = ["algebraic", "accept-reject", "sobol", "sobol-additive", "latin", "collision-free"]
-    table = Table("Function", *names)
+    table = MarkdownTable("Function", *names)
     for function in [*SMOOTH, known.step(), ORDERED[0], MANY]:
         cells = []
         for name in names:
@@ -99,7 +105,7 @@ def designs(seeds: range) -> None:
 
 
 def morris(seeds: range) -> None:
-    table = Table("Inputs", "Mean runs", "Runs an input", "The 5 that matter, and no other")
+    table = MarkdownTable("Inputs", "Mean runs", "Runs an input", "The 5 that matter, and no other")
     for count in (50, 300):
         function = known.g_function([0, 0.5, 1, 2, 2] + [99] * (count - 5))
         found = [harness.run(function, s, method="morris", max_runs=UNLIMITED) for s in seeds]
@@ -118,7 +124,7 @@ def speed(seeds: range) -> None:
         return time.process_time() - started
 
     theirs = min(seconds(lambda: harness.salib_indices(function, outputs, 1)) for _ in seeds)
-    table = Table("Interval", "CPU s", "SALib, 100 resamples", "Ratio")
+    table = MarkdownTable("Interval", "CPU s", "SALib, 100 resamples", "Ratio")
     for interval in ("jackknife", "walsh", "asymptotic", "bootstrap"):
         keys = {"method": "saltelli", "interval": interval, "tolerance": 0, "max_runs": 22 * rows}
         settings = parse_settings(keys)
@@ -145,7 +151,7 @@ print(runs, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, time.proce
 
 
 def memory(seeds: range) -> None:
-    table = Table("Method", "Inputs", "Steps", "Runs", "Peak GB", "CPU s")
+    table = MarkdownTable("Method", "Inputs", "Steps", "Runs", "Peak GB", "CPU s")
     for method in ("saltelli", "replicated"):
         for count, steps, runs in ((100, 1, 1_100_000), (10, 1000, 22_000)):
             script = _MEMORY_CASE.format(method=method, count=count, steps=steps, runs=runs)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks import awkward
-from benchmarks.harness import Table, main
+from benchmarks.harness import MarkdownTable, main
 
 BUDGET = 400
 # The grid's exact indices are good to this.
@@ -37,7 +37,7 @@ def judge(kind: Callable, seed: int, **settings: object) -> Verdict:
 
 def _report(groups: Iterable[tuple[str, Callable[[], list[Verdict]]]]) -> None:
     headings = ("Converged", "Converged and wrong", "In doubt", "Coverage", "Median runs")
-    table, everything = Table("Kind", "Studies", *headings, "CPU s each"), []
+    table, everything = MarkdownTable("Kind", "Studies", *headings, "CPU s each"), []
 
     def row(name: str, verdicts: list[Verdict], seconds: float) -> None:
         converged, doubted, wrong, coverage, runs = map(np.array, zip(*verdicts, strict=True))

@@ -16,8 +16,8 @@ from sobol_core.calibration.problem.settings import (
 )
 from sobol_core.inputs.families import FAMILIES
 from sobol_core.inputs.groups import Group
-from sobol_core.sensitivity.base import SensitivitySettings
 from sobol_core.sensitivity.registry import METHODS
+from sobol_core.sensitivity.settings import SensitivitySettings
 from sobol_core.sweep.method import SweepSettings
 from sobol_flows.commands.app import app
 from sobol_tasks.compute.settings import ComputeSettings, TlsSettings

@@ -9,7 +9,7 @@ from sobol_core.api.result import SensitivityResult
 from sobol_core.existing_runs.runs import TableRuns, read_table_runs
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.driver import check_seed
-from sobol_core.sensitivity.base import SensitivitySettings
+from sobol_core.sensitivity.settings import SensitivitySettings
 
 
 @lists_keywords(

@@ -11,8 +11,8 @@ from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.driver import MemoryDriver, Model, check_seed
 from sobol_core.loop.history import History
 from sobol_core.results.sensitivity import ConvergencePoint, SensitivitySummary
-from sobol_core.sensitivity.base import SensitivitySettings
 from sobol_core.sensitivity.registry import METHODS, build_method, parse_settings
+from sobol_core.sensitivity.settings import SensitivitySettings
 from sobol_core.surrogates.predictor import Predictor
 
 

@@ -25,7 +25,7 @@ from sobol_core.results.sensitivity import SensitivitySummary
 from sobol_core.sensitivity.registry import DEFAULT_METHOD, method_class, parse_settings
 from sobol_core.sensitivity.settings import MAX_RUNS, SensitivitySettings
 from sobol_core.sensitivity.surrogate.parts.method import SurrogateMethod
-from sobol_core.surrogates.common.coordinates import Coordinates
+from sobol_core.surrogates.common.coordinates import IndependentCoordinates
 from sobol_core.surrogates.predictor import Predictor
 
 # With fewer, a fit that leaves one run out has no variance to share.
@@ -137,7 +137,7 @@ def _as_sample(
     rows = rows[np.lexsort([rng.random(len(rows)), rng.permutation(len(rows))[sets]])]
     points, values = np.hsplit(rows, [space.dimension])
     require_runs(values)
-    coordinates = Coordinates(space)
+    coordinates = IndependentCoordinates(space)
     sample = coordinates.encode(points[rng.permutation(len(points))], rng)
     doubts = check_levels(space, points, stated)
     # Runs on a few levels are bound to differ in single inputs, which needs no second telling.

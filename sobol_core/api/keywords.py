@@ -8,8 +8,8 @@ from typing import NamedTuple, TypeVar
 
 from pydantic.fields import FieldInfo
 
-from sobol_core.sensitivity.base import SensitivitySettings
 from sobol_core.sensitivity.registry import method_class
+from sobol_core.sensitivity.settings import SensitivitySettings
 from sobol_core.settings import Settings
 
 Function = TypeVar("Function", bound=Callable[..., object])

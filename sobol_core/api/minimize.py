@@ -9,7 +9,8 @@ import pandas as pd
 from pydantic import JsonValue
 
 from sobol_core.api.keywords import Keywords, lists_keywords
-from sobol_core.calibration.plan import Plan
+from sobol_core.api.result import MemoryResult
+from sobol_core.calibration.plan import Calibrator
 from sobol_core.calibration.problem.settings import (
     GOALS,
     AlternationSettings,
@@ -21,7 +22,6 @@ from sobol_core.failures.giving_up import GIVE_UP_AFTER
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.driver import MemoryDriver, Model, check_seed
 from sobol_core.loop.outputs import DEFAULT_OUTPUT
-from sobol_core.presentation.pages.display import Displayed
 from sobol_core.presentation.stages.calibration import CalibrationView
 from sobol_core.presentation.stages.sensitivity import SensitivityView
 from sobol_core.presentation.view import View
@@ -36,18 +36,12 @@ from sobol_core.sensitivity.registry import build_method, parse_settings
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CalibrationResult(Displayed):
+class CalibrationResult(MemoryResult[CalibrationSummary]):
     """The best point and the nearly as good ones. The diagnostics are worked out on first use."""
 
-    record: CalibrationSummary
     _best: BestPoint
     _screening: SensitivitySummary | None
     _diagnose: Callable[[], CalibrationDiagnostics]
-
-    @cached_property
-    def summary(self) -> dict[str, Any]:
-        """The `calibration` part of `results.json`."""
-        return self.record.to_data()
 
     @cached_property
     def sensitivity(self) -> Mapping[str, object] | None:
@@ -71,19 +65,6 @@ class CalibrationResult(Displayed):
     def runs(self) -> int:
         """All runs made, the screening's included."""
         return self.record.runs + (self._screening.runs if self._screening else 0)
-
-    @property
-    def status(self) -> str:
-        return self.record.status
-
-    @property
-    def stopped_by(self) -> str | None:
-        return self.record.stopped_by
-
-    @property
-    def doubts(self) -> list[str]:
-        """The assumptions that the calibration found broken. With one, it is not `converged`."""
-        return list(self.record.doubts)
 
     @property
     def selected(self) -> list[str]:
@@ -151,7 +132,7 @@ def minimize(
     space, seed = InputSpace.parse(inputs, groups), check_seed(seed)
     if all(settings.get(goal) is None for goal in GOALS):
         settings["minimize"] = DEFAULT_OUTPUT
-    plan = Plan(CalibrationSettings.parse(settings), space, seed)
+    plan = Calibrator(CalibrationSettings.parse(settings), space, seed)
     driver, screened, indices = MemoryDriver([model], space, give_up_after), None, None
     if sensitivity is not None:
         if not isinstance(sensitivity, Mapping):

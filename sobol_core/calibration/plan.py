@@ -50,7 +50,7 @@ class Optimiser:
         return diagnose(self.estimate(history))
 
 
-class Plan:
+class Calibrator:
     """Checks a calibration's settings, and builds its screening and its optimiser.
 
     `settings` hold the observations and functions themselves, not names of files.

@@ -101,7 +101,7 @@ def read_table_runs(
     with located("inputs"):
         points = read_points(columns, space)
     if named is None:
-        _refuse_hidden_outputs(space, points, values, groups)
+        _refuse_hidden_outputs(space, points, values)
         if siblings := by_role[Role.OTHER_OUTPUT]:
             warnings.append(f"These columns were taken as other outputs: {_listed(siblings)}.")
 
@@ -171,16 +171,14 @@ def _numeric(columns: Columns, names: Iterable[str], rows: Booleans) -> dict[str
     }
 
 
-def _refuse_hidden_outputs(
-    space: InputSpace, points: Floats, outputs: Floats, groups: Sequence[Mapping[str, Any]]
-) -> None:
+def _refuse_hidden_outputs(space: InputSpace, points: Floats, outputs: Floats) -> None:
     """An output that is taken for an input gets the indices of the true inputs."""
     columns = dict(zip(space.names, points.T, strict=True))
     failed = np.isnan(outputs).any(axis=1)
     found = [name for name, x in columns.items() if np.array_equal(np.isnan(x), failed)]
     reason = "empty just where the runs failed"
     if not failed.any() or len(found) in (0, len(columns)):
-        dependent = [name for group in groups if group.get("kind") for name in group["inputs"]]
+        dependent = [name for g in space.groups if g.kind != "plain" for name in g.inputs]
         found, reason = followers(columns, outputs, dependent), "determined by the other columns"
     if found:
         rest = [name for name in columns if name not in found]

@@ -17,9 +17,9 @@ from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import generator
 from sobol_core.loop.outputs import AGGREGATE, Layout
 from sobol_core.results.indices import Doubt, Estimate, Indices
-from sobol_core.sensitivity.base import MAX_RUNS
 from sobol_core.sensitivity.model_free.saltelli import Saltelli, SaltelliSettings
-from sobol_core.surrogates.common.coordinates import Coordinates
+from sobol_core.sensitivity.settings import MAX_RUNS
+from sobol_core.surrogates.common.coordinates import IndependentCoordinates
 
 _PAIR_KINDS = {"second", "closed"}
 # Unrelated outputs give every input a total index of 1; few models have all of them above this.
@@ -35,7 +35,7 @@ def verified_design(
     if design is None or (space.groups and factors != set(design.factors)):
         return None
     if stated:
-        rng, coordinates = generator(seed, "table"), Coordinates(space)
+        rng, coordinates = generator(seed, "table"), IndependentCoordinates(space)
         sample = coordinates.encode(design.stacked(points)[:, 0], rng)
         if check_distributions(coordinates.independent, sample, rng):
             return None

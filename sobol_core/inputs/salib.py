@@ -9,7 +9,7 @@ import numpy as np
 from sobol_core.errors import InputError, located, suggest
 
 # Each one's name here, and what its "bounds" mean, in order. A trailing `loc` may be left out.
-LAWS = {
+SALIB_DISTRIBUTIONS = {
     "unif": ("uniform", ("low", "high")),
     "logunif": ("loguniform", ("low", "high")),
     "norm": ("normal", ("mean", "sd")),
@@ -65,10 +65,10 @@ def _column(values: Any, key: str, count: int) -> list[Any]:
 
 
 def _table(distribution: Any, numbers: Any) -> InputTable:
-    if not isinstance(distribution, str) or distribution not in LAWS:
-        nearest = suggest(distribution, LAWS)
+    if not isinstance(distribution, str) or distribution not in SALIB_DISTRIBUTIONS:
+        nearest = suggest(distribution, SALIB_DISTRIBUTIONS)
         raise InputError(f"{distribution!r} is none of SALib's distributions. {nearest}")
-    family, keys = LAWS[distribution]
+    family, keys = SALIB_DISTRIBUTIONS[distribution]
     counted = _is_list(numbers) and len(set(keys) - {"loc"}) <= len(numbers) <= len(keys)
     if not counted or not all(isinstance(number, Real) for number in numbers):
         raise InputError(f"the bounds of a {distribution} input are the numbers {', '.join(keys)}.")

@@ -150,7 +150,7 @@ class SearchProgress(Record):
     initial: int
 
 
-class OutputFit(Record):
+class ObservedFit(Record):
     """One output's observations, and what the best run `simulated` at their steps.
 
     A `series` also has its whole `curve` at the best run, and at the `start`.
@@ -190,6 +190,6 @@ class CalibrationDiagnostics(Record):
     omitted_if_none = ("progress", "fit", "validation", "near_optimal")
 
     progress: SearchProgress | None = None
-    fit: tuple[OutputFit, ...] | None = None
+    fit: tuple[ObservedFit, ...] | None = None
     validation: SearchValidation | None = None
     near_optimal: NearOptimalSample | None = None

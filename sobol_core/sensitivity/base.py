@@ -23,10 +23,8 @@ from sobol_core.sensitivity.doubts import (
     region_doubts,
 )
 from sobol_core.sensitivity.rounding import varying_columns
-from sobol_core.sensitivity.settings import MAX_RUNS, SensitivitySettings
+from sobol_core.sensitivity.settings import SensitivitySettings
 from sobol_core.surrogates.common.fitted import Surrogate
-
-__all__ = ["COST_ROUNDING", "MAX_RUNS", "SensitivityMethod", "SensitivitySettings"]
 
 # However loose the tolerance, fewer runs than this do not show that a model is constant.
 _FEWEST_FLAT_RUNS = 128

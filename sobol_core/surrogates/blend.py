@@ -10,8 +10,8 @@ import numpy as np
 from sobol_core.arrays import Floats, Integers
 from sobol_core.inputs.space import InputSpace
 from sobol_core.surrogates.common.fitted import Part
-from sobol_core.surrogates.expansions.chaos import load_chaos
 from sobol_core.surrogates.expansions.expansion import Expansion, shares
+from sobol_core.surrogates.expansions.polynomial_chaos import load_polynomial_chaos
 from sobol_core.surrogates.kriging.coordinates import quadrature_rule
 from sobol_core.surrogates.kriging.fitted import FittedKriging, KernelSum, load_kernel_sum
 
@@ -29,7 +29,9 @@ class StoredBlend:
 
 
 def load_blend(data: Mapping[str, Any], space: InputSpace) -> StoredBlend:
-    return StoredBlend(load_chaos(data["chaos"], space), load_kernel_sum(data["kriging"], space))
+    return StoredBlend(
+        load_polynomial_chaos(data["chaos"], space), load_kernel_sum(data["kriging"], space)
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,10 +11,14 @@ from sobol_core.arrays import Floats, Integers
 from sobol_core.inputs.space import InputSpace
 from sobol_core.surrogates.blend import Blend, load_blend
 from sobol_core.surrogates.common.fitted import Part, Surrogate
-from sobol_core.surrogates.expansions.chaos import bounded_columns, fit_chaos, load_chaos
 from sobol_core.surrogates.expansions.expansion import side_by_side
+from sobol_core.surrogates.expansions.polynomial_chaos import (
+    bounded_columns,
+    fit_polynomial_chaos,
+    load_polynomial_chaos,
+)
 from sobol_core.surrogates.kriging.basis import Hyperparameters
-from sobol_core.surrogates.kriging.coordinates import Coordinates
+from sobol_core.surrogates.kriging.coordinates import KernelCoordinates
 from sobol_core.surrogates.kriging.fitted import FittedKriging, load_kernel_sum
 from sobol_core.surrogates.kriging.fitting import fit as fit_kriging
 from sobol_core.surrogates.validation.cross_validated import optimism, split_folds
@@ -102,7 +106,9 @@ class Selected:
 
 
 def load_selected(data: Mapping[str, Any], space: InputSpace) -> Surrogate:
-    load: Any = {EXPANSION: load_chaos, KRIGING: load_kernel_sum, BLEND: load_blend}[data["kind"]]
+    load: Any = {EXPANSION: load_polynomial_chaos, KRIGING: load_kernel_sum, BLEND: load_blend}[
+        data["kind"]
+    ]
     return load(data["fit"], space)
 
 
@@ -126,7 +132,7 @@ class Selector:
     """For independent inputs. Only an expansion gives Shapley effects, hence `expansion_only`."""
 
     def __init__(self, space: InputSpace, expansion_only: bool = False) -> None:
-        self.space, self.coordinates = space, Coordinates(space)
+        self.space, self.coordinates = space, KernelCoordinates(space)
         self.kernels = () if expansion_only or space.dimension > _MOST_KRIGED_INPUTS else _KERNELS
 
     def select(self, points: Floats, targets: Floats, warm_start: Any = None) -> Selected:
@@ -178,14 +184,14 @@ class Selector:
         bounded = bounded_columns(self.space, runs.points, runs.targets[:, 0])
         for count, fold in enumerate(runs.folds, start=1):
             points, targets = (np.delete(a, fold, axis=0) for a in (runs.points, runs.targets))
-            refits.append(fit_chaos(self.space, points, targets, bounded=bounded))
+            refits.append(fit_polynomial_chaos(self.space, points, targets, bounded=bounded))
             errors.append(runs.errors(refits[-1].predict(runs.points[fold]), fold))
             if competitor:
                 to_beat = max(competitor.error, competitor.errors[: fold[-1] + 1].mean()) / handicap
                 lag = _EXPANSION_LAG + _LAG_ALLOWANCE / count
                 if np.concatenate(errors).mean() > to_beat * lag:
                     return None
-        fit = fit_chaos(self.space, runs.points, runs.targets, bounded=bounded)
+        fit = fit_polynomial_chaos(self.space, runs.points, runs.targets, bounded=bounded)
         return Selected(EXPANSION, fit, side_by_side(refits), np.concatenate(errors))
 
 

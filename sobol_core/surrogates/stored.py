@@ -10,11 +10,11 @@ from pydantic import JsonValue
 from sobol_core.arrays import Floats, plain
 from sobol_core.errors import InputError
 from sobol_core.inputs.space import InputSpace
-from sobol_core.surrogates.common.coordinates import Coordinates
+from sobol_core.surrogates.common.coordinates import IndependentCoordinates
 from sobol_core.surrogates.common.fitted import Surrogate
 from sobol_core.surrogates.common.reduced import OutputBasis
 from sobol_core.surrogates.expansions.bayesian import load_field
-from sobol_core.surrogates.expansions.chaos import load_chaos
+from sobol_core.surrogates.expansions.polynomial_chaos import load_polynomial_chaos
 from sobol_core.surrogates.kriging.fitted import load_kernel_sum
 from sobol_core.surrogates.selection import load_selected
 
@@ -24,7 +24,7 @@ _LOADERS: dict[str, Callable[[Any, InputSpace], Surrogate]] = {
     "cokriging": load_kernel_sum,
     "gp": load_kernel_sum,
     "kl": load_field,
-    "pce": load_chaos,
+    "pce": load_polynomial_chaos,
 }
 
 
@@ -33,7 +33,7 @@ class ReducedSurrogate:
     """`constant` (m,) holds the values of the columns that no fit covers."""
 
     method: str
-    coordinates: Coordinates
+    coordinates: IndependentCoordinates
     constant: Floats
     fits: Sequence[tuple[OutputBasis, Surrogate]]
 
@@ -53,7 +53,7 @@ class ReducedSurrogate:
 def load_surrogate(data: Mapping[str, Any], space: InputSpace) -> ReducedSurrogate:
     if data.get("type") not in _LOADERS:
         raise InputError(f"unknown kind of surrogate {data.get('type')!r}; upgrade sobol-flows.")
-    coordinates, load_fit, fits = Coordinates(space), _LOADERS[data["type"]], []
+    coordinates, load_fit, fits = IndependentCoordinates(space), _LOADERS[data["type"]], []
     for stored in data["fits"]:
         columns, mean, scale, loadings = (
             np.array(stored["basis"][key]) for key in ("columns", "mean", "scale", "loadings")

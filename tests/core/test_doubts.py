@@ -12,7 +12,7 @@ from benchmarks import awkward
 from sobol_core import testfunctions
 from sobol_core.failures.region import FailingRegion
 from sobol_core.inputs.space import InputSpace
-from sobol_core.presentation.words.answer import answer
+from sobol_core.presentation.pages.answer import answer
 
 SQUARE = {"a": (0, 1), "b": (0, 1)}
 CUBE = SQUARE | {"c": (0, 1)}

@@ -18,12 +18,12 @@ from sobol_flows.session.opening import study_models
 from sobol_flows.study.sections import Study
 from sobol_flows.study.warnings import study_warnings
 from sobol_tasks.campaign.evaluation import model_columns
-from sobol_tasks.ledger.keys import DOUBLE
+from sobol_tasks.files.run_keys import DOUBLE
 from sobol_tasks.ledger.verdicts import OutputRules, RawRuns
 from sobol_tasks.models.host_handle import Host
 from sobol_tasks.models.messages import Batch, Outcome
 from sobol_tasks.models.receipts import attempt_folder
-from sobol_tasks.models.recipe import Model
+from sobol_tasks.models.recipe import PreparedModel
 from sobol_tasks.publishing.view import describe_inputs
 
 _NAME = "r" + "0" * 16  # Of the same form as a run's name, which a solver may be given.
@@ -55,7 +55,7 @@ def check_study(path: Path) -> None:
     print("The study is valid.")
 
 
-def _nominal_run(model: Model, space: InputSpace, cores: int, rules: OutputRules) -> Layout:
+def _nominal_run(model: PreparedModel, space: InputSpace, cores: int, rules: OutputRules) -> Layout:
     runs = Path(tempfile.mkdtemp(prefix="sobol-check-"))
     batch = Batch(model_columns(model, space.columns(space.nominal[None, :])), [_NAME], [1])
     print(f"Running {model.recipe.key} at the nominal values...", flush=True)

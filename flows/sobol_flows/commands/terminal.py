@@ -4,10 +4,10 @@ import sys
 import textwrap
 from collections.abc import Mapping
 
+from sobol_core.presentation.pages.answer import answer
 from sobol_core.presentation.pages.sections import case_table
 from sobol_core.presentation.tables import TextTable
 from sobol_core.presentation.view import View
-from sobol_core.presentation.words.answer import answer
 from sobol_tasks.ledger.failures import describe_cause
 from sobol_tasks.publishing.results import results_text
 

@@ -31,7 +31,7 @@ from sobol_tasks.ledger.plan import CallPlan, PlannedCase, PlannedModel
 from sobol_tasks.ledger.runs import RunStore
 from sobol_tasks.ledger.verdicts import OutputRules
 from sobol_tasks.models.receipts import RUNS_FOLDER
-from sobol_tasks.models.recipe import Model, prepare_model
+from sobol_tasks.models.recipe import PreparedModel, prepare_model
 from sobol_tasks.publishing.results import (
     RESULTS_FILE,
     read_results,
@@ -43,7 +43,7 @@ Directory = str | PathLike[str] | None
 _RESULTS_SECONDS = 10.0  # Between writings of results.json, which quick blocks would wait for.
 
 
-def study_models(study: Study) -> list[Model]:
+def study_models(study: Study) -> list[PreparedModel]:
     """The model and then its cheaper levels."""
     names = next(iter(study.variants.values())).input_names
     sections = {"model": study.model} | {f"levels.{n}": s for n, s in enumerate(study.levels)}
@@ -156,7 +156,7 @@ class Session:
         return PlannedCase(space=study.space_data, stages=waiting, settings=settings)
 
 
-def _planned_model(model: Model, runs: RunStore) -> PlannedModel:
+def _planned_model(model: PreparedModel, runs: RunStore) -> PlannedModel:
     planned = PlannedModel(fingerprint=model.fingerprint.digest, generation=runs.generation)
     if model.settings.missing:
         planned["missing"] = sorted(model.settings.missing)

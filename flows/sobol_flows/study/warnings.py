@@ -9,13 +9,13 @@ from sobol_flows.study.stages.sensitivity import SensitivityStage
 from sobol_tasks.files.numbers import is_number
 from sobol_tasks.files.templates import Template
 from sobol_tasks.files.text import read_text
-from sobol_tasks.models.recipe import Model
+from sobol_tasks.models.recipe import PreparedModel
 
 _MOST_LISTED = 5  # A deck may have hundreds of fields of one kind.
 _LARGE_COPY_BYTES = 100 * 2**20  # A thousand kept attempts then take 100 GB.
 
 
-def study_warnings(study: Study, model: Model) -> list[str]:
+def study_warnings(study: Study, model: PreparedModel) -> list[str]:
     """Of all the study's cases. `model` is its `[model]`, prepared."""
     warnings = [*_about_model(model), *_about_templates(study), *_about_levels(study)]
     for variant in study.variants.values():
@@ -23,7 +23,7 @@ def study_warnings(study: Study, model: Model) -> list[str]:
     return list(dict.fromkeys(warnings))
 
 
-def _about_model(model: Model) -> Iterator[str]:
+def _about_model(model: PreparedModel) -> Iterator[str]:
     if model.unused_inputs:
         yield (
             f"No template or argument of the command uses {', '.join(model.unused_inputs)}, "
@@ -34,8 +34,8 @@ def _about_model(model: Model) -> Iterator[str]:
             f"{link.parent.name}/{link.name} is a link to a folder. Its files are copied, but a "
             "change in them would go unnoticed; list it by name under model.files."
         )
-    if model.settings.command and model.settings.keep_folders == "all":
-        shared = set(model.recipe.settings["shared_files"])
+    if model.recipe.command and model.settings.keep_folders == "all":
+        shared = model.recipe.command.shared_files
         copied = (source for target, source in model.recipe.files.items() if target not in shared)
         if (size := sum(Path(source).stat().st_size for source in copied)) > _LARGE_COPY_BYTES:
             yield (

@@ -10,7 +10,7 @@ from sobol_core.calibration.problem.objectives import Fit
 from sobol_core.results.calibration import (
     CalibrationDiagnostics,
     NearOptimalSample,
-    OutputFit,
+    ObservedFit,
     SearchProgress,
 )
 
@@ -41,14 +41,14 @@ def diagnose(found: Findings) -> CalibrationDiagnostics:
     )
 
 
-def _fits(found: Findings, best: int) -> Iterator[OutputFit]:
+def _fits(found: Findings, best: int) -> Iterator[ObservedFit]:
     runs, objective = found.runs, found.runs.objective
     if not isinstance(objective, Fit):
         return
     at_start = {} if found.start is None else runs.outputs(found.start)
     for part in objective.observed(runs.source(best).layout)[:_MOST_FITS_DRAWN]:
         shown = slice(None, None, math.ceil(len(part.values) / _MOST_POINTS_DRAWN))
-        yield OutputFit(
+        yield ObservedFit(
             output=part.output,
             series=part.is_series,
             step=part.steps[shown].tolist(),

@@ -14,7 +14,7 @@ from sobol_core.loop.outputs import Layout
 from sobol_core.loop.usage import Usage
 from sobol_core.results.indices import Estimate
 from sobol_core.sensitivity.base import SensitivityMethod
-from sobol_core.surrogates.stored import Surrogate
+from sobol_core.surrogates.common.fitted import Surrogate
 
 
 class Screening:

@@ -13,7 +13,7 @@ from scipy import linalg, special, stats
 from sobol_core.arrays import Booleans, Floats
 from sobol_core.calibration.problem.runs import KnownRuns
 from sobol_core.calibration.search.candidates import Scores
-from sobol_core.surrogates.kriging.basis import Basis, Hyperparameters
+from sobol_core.surrogates.kriging.basis import Hyperparameters, KernelBasis
 
 # Each sweep of each of seven fits inverts a matrix of the good and the failed runs.
 _MOST_RUNS_OF_A_KIND = 100
@@ -48,7 +48,7 @@ class Viability:
     factor of their covariance. `safe` is the normal score of success to stay above.
     """
 
-    basis: Basis
+    basis: KernelBasis
     values: Floats
     factor: Floats
     noise: float
@@ -73,7 +73,7 @@ class Viability:
         categorical, fits = tuple(runs.domain.unordered), []
         for lengths, noise in options:
             hyper = Hyperparameters("matern52", tuple(lengths), 0, 0, categorical)
-            fits.append(_propagate(Basis(points, hyper), signs, noise))
+            fits.append(_propagate(KernelBasis(points, hyper), signs, noise))
         learnt = max(fits, key=lambda fit: fit[0])[1]
         # Where failures are common everywhere, nowhere is safe: ask only for the usual odds.
         usual = float(np.quantile(learnt.score(points[signs > 0])[0], 0.75))
@@ -113,7 +113,7 @@ class Viability:
         return weight, (_hazard(score) + 2 * _STEEPNESS * shortfall)[:, None] * slopes
 
 
-def _propagate(basis: Basis, signs: Floats, noise: float) -> tuple[float, Viability]:
+def _propagate(basis: KernelBasis, signs: Floats, noise: float) -> tuple[float, Viability]:
     """The leave-one-out log probability of the signs (n,), and the classifier.
 
     Each sign is replaced by a normal site, with a precision and a shift (precision times mean),

@@ -13,7 +13,7 @@ from sobol_core.presentation.phrases import number
 from sobol_core.results.calibration import (
     CalibrationSummary,
     NumericRange,
-    OutputFit,
+    ObservedFit,
     SearchProgress,
 )
 
@@ -107,7 +107,7 @@ def progress(searches: Sequence[tuple[str, str, SearchProgress]]) -> Figure:
     return figure
 
 
-def fit(outputs: Sequence[OutputFit]) -> Figure:
+def fit(outputs: Sequence[ObservedFit]) -> Figure:
     series = [output for output in outputs if output.series][:_MOST_SERIES]
     shown = series or outputs
     columns = 1 if series else min(len(shown), 4)
@@ -124,7 +124,7 @@ def fit(outputs: Sequence[OutputFit]) -> Figure:
     return figure
 
 
-def _series_fit(axes: Axes, output: OutputFit) -> Legend:
+def _series_fit(axes: Axes, output: ObservedFit) -> Legend:
     steps = floats(output.step)
     entries: Legend = {}
     if output.warmup:
@@ -148,7 +148,7 @@ def _series_fit(axes: Axes, output: OutputFit) -> Legend:
     return entries
 
 
-def _number_fit(axes: Axes, output: OutputFit) -> Legend:
+def _number_fit(axes: Axes, output: ObservedFit) -> Legend:
     observed = floats(output.observed)
     error = floats(output.error) if output.error else None
     entries: Legend = {

@@ -4,11 +4,11 @@ from html import escape
 from typing import TYPE_CHECKING
 
 from sobol_core.errors import InputError, suggest
+from sobol_core.presentation.pages.answer import findings
 from sobol_core.presentation.pages.sections import sections_of
 from sobol_core.presentation.phrases import Finding
 from sobol_core.presentation.stages.base import Section
 from sobol_core.presentation.view import View
-from sobol_core.presentation.words.answer import findings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

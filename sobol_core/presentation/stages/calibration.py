@@ -27,7 +27,7 @@ from sobol_core.results.calibration import (
     CalibrationSummary,
     InputRange,
     NumericRange,
-    OutputFit,
+    ObservedFit,
     ScoredPoint,
     ScreeningReport,
     SearchProgress,
@@ -235,7 +235,7 @@ def _extent(row: InputRange) -> str:
     return " to ".join(number(end, row.high - row.low) for end in (row.low, row.high))
 
 
-def _fit_table(outputs: Sequence[OutputFit]) -> TextTable:
+def _fit_table(outputs: Sequence[ObservedFit]) -> TextTable:
     rows = []
     for fit in outputs:
         typical = math.dist(fit.simulated, fit.observed) / math.sqrt(len(fit.observed))

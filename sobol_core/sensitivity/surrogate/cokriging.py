@@ -49,7 +49,7 @@ from sobol_core.surrogates.common.reduced import (
     reduce_outputs,
 )
 from sobol_core.surrogates.kriging.basis import Hyperparameters
-from sobol_core.surrogates.kriging.levels import Level, fit_level
+from sobol_core.surrogates.kriging.levels import FittedLevel, fit_level
 from sobol_core.surrogates.validation.output_fit import OutputFit
 
 # With fewer runs a level has nothing to fit.
@@ -88,17 +88,17 @@ class CokrigingSettings(KrigingSettings):
         return self
 
 
-LevelRuns = FittedRuns[CokrigingSettings, Level]
-LevelProgress = DesignProgress[CokrigingSettings, Level]
+LevelRuns = FittedRuns[CokrigingSettings, FittedLevel]
+LevelProgress = DesignProgress[CokrigingSettings, FittedLevel]
 
 
-class Cokriging(SurrogateMethod[CokrigingSettings, Level]):
+class Cokriging(SurrogateMethod[CokrigingSettings, FittedLevel]):
     """Its fitted runs are the model's own, and lead through `cheaper` to each other level's."""
 
     settings_class = CokrigingSettings
     fitter: "LevelFitter"
 
-    def compose(self) -> Composition[CokrigingSettings, Level]:
+    def compose(self) -> Composition[CokrigingSettings, FittedLevel]:
         fitter = LevelFitter(self.question)
         check_draws(self.question)
         design = NestedDesign(self.question, _first_runs(self.question))
@@ -192,15 +192,15 @@ class Cokriging(SurrogateMethod[CokrigingSettings, Level]):
         return described
 
 
-class LevelFitter(KrigingFitter[CokrigingSettings, Level]):
+class LevelFitter(KrigingFitter[CokrigingSettings, FittedLevel]):
     def fit(
         self,
         points: Floats,
         targets: Floats,
         warm_start: Any,
         places: Integers | None = None,
-        cheaper: Level | None = None,
-    ) -> Level:
+        cheaper: FittedLevel | None = None,
+    ) -> FittedLevel:
         """`places` numbers the runs, alike on this level and on the `cheaper` one."""
         settings, scaled = self.question.settings, self.scaling.scale(points)
         return fit_level(

@@ -36,7 +36,7 @@ from sobol_core.surrogates.kriging.chains import CONVERGED, run_chains
 from sobol_core.surrogates.kriging.fitted import FittedKriging
 from sobol_core.surrogates.kriging.fitting import find_mode, posterior_of
 from sobol_core.surrogates.kriging.kernels import KERNELS
-from sobol_core.surrogates.kriging.likelihood import Posterior
+from sobol_core.surrogates.kriging.likelihood import KernelPosterior
 from sobol_core.surrogates.kriging.model import Kriging
 from sobol_core.surrogates.kriging.realisations import realise
 from sobol_core.surrogates.kriging.sparse import fit_sparse
@@ -126,7 +126,7 @@ class ProcessFitter(KrigingFitter[GaussianProcessSettings, FittedKriging]):
         draws = map(posterior.hyperparameters, chains.thinned(_HYPERPARAMETER_DRAWS))
         return [Kriging(mode.points, mode.values, each).steadied() for each in draws], chains.r_hat
 
-    def _posterior(self, scaled: Floats, targets: Floats) -> Posterior:
+    def _posterior(self, scaled: Floats, targets: Floats) -> KernelPosterior:
         settings, chosen = self.question.settings, self.template(scaled)
         restricted = settings.likelihood == "reml"
         return posterior_of(scaled, targets, chosen, noise=settings.nugget, restricted=restricted)

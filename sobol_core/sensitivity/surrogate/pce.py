@@ -9,7 +9,7 @@ from pydantic import Field, JsonValue, model_validator
 
 from sobol_core.arrays import Floats, Integers
 from sobol_core.errors import InputError
-from sobol_core.estimators.bootstrap import bca_interval, percentile_interval
+from sobol_core.estimators.bootstrap import bca_interval, multinomial_counts, percentile_interval
 from sobol_core.loop.history import Block, Stop
 from sobol_core.results.indices import Estimate
 from sobol_core.sensitivity.surrogate.parts.design import DesignProgress, GrowingDesign
@@ -18,7 +18,11 @@ from sobol_core.sensitivity.surrogate.parts.fitted_runs import FittedRuns
 from sobol_core.sensitivity.surrogate.parts.interval import chosen_interval
 from sobol_core.sensitivity.surrogate.parts.method import Composition, Fitter, SurrogateMethod
 from sobol_core.sensitivity.surrogate.parts.state import DesignState
-from sobol_core.surrogates.expansions.chaos import ChaosFit, bounded_columns, fit_chaos
+from sobol_core.surrogates.expansions.polynomial_chaos import (
+    PolynomialChaos,
+    bounded_columns,
+    fit_polynomial_chaos,
+)
 from sobol_core.surrogates.expansions.polynomials import MAX_DEGREE
 from sobol_core.surrogates.expansions.tensor import TensorBasis
 from sobol_core.surrogates.expansions.truncation import candidate_set, hyperbolic_set
@@ -72,30 +76,30 @@ class PceSettings(ExpansionSettings):
         return self
 
 
-PceRuns = FittedRuns[PceSettings, ChaosFit]
-PceProgress = DesignProgress[PceSettings, ChaosFit]
+PceRuns = FittedRuns[PceSettings, PolynomialChaos]
+PceProgress = DesignProgress[PceSettings, PolynomialChaos]
 
 
-class Pce(SurrogateMethod[PceSettings, ChaosFit]):
+class Pce(SurrogateMethod[PceSettings, PolynomialChaos]):
     settings_class = PceSettings
     kinds = (*SurrogateMethod.kinds, "shapley")
 
-    def compose(self) -> Composition[PceSettings, ChaosFit]:
+    def compose(self) -> Composition[PceSettings, PolynomialChaos]:
         fitter = PceFitter(self.question)
         fitter.candidates(self.settings.degree)  # Refuses too high a degree.
         design = PceDesign(self.question, self.settings.batch)
         return design, fitter, partial(chosen_interval, own=bootstrap_interval)
 
 
-class PceFitter(Fitter[PceSettings, ChaosFit]):
-    def fit(self, points: Floats, targets: Floats, warm_start: int | None) -> ChaosFit:
+class PceFitter(Fitter[PceSettings, PolynomialChaos]):
+    def fit(self, points: Floats, targets: Floats, warm_start: int | None) -> PolynomialChaos:
         """The only warm start is the degree, once it has been raised."""
         space = self.question.independent
         candidates = self.candidates(warm_start or self.question.settings.degree)
         if candidates is not None:
-            return fit_chaos(space, points, targets, candidates)
+            return fit_polynomial_chaos(space, points, targets, candidates)
         bounded = bounded_columns(space, points, targets[:, 0])
-        return fit_chaos(space, points, targets, bounded=bounded)
+        return fit_polynomial_chaos(space, points, targets, bounded=bounded)
 
     def details(self, fitted: PceRuns) -> dict[str, JsonValue]:
         return describe_expansions(fitted)
@@ -107,7 +111,7 @@ class PceFitter(Fitter[PceSettings, ChaosFit]):
         return candidate_set(basis, degree, self.question.settings.q_norm)
 
 
-class PceDesign(GrowingDesign[PceSettings, ChaosFit]):
+class PceDesign(GrowingDesign[PceSettings, PolynomialChaos]):
     """With the paper's random points, and its rules for stopping and for the degree."""
 
     def next_block(self, progress: PceProgress) -> Block | Stop:
@@ -151,7 +155,7 @@ def bootstrap_interval(fitted: PceRuns) -> Estimate:
         )
     runs = len(fitted.fits[0].points)
     rng = fitted.question.rng("bootstrap", fitted.history.step)
-    counts = (rng.multinomial(runs, np.full(runs, 1 / runs)) for _ in range(settings.resamples))
+    counts = multinomial_counts(rng, settings.resamples, runs)
     samples = _refitted(fitted, counts)
     if settings.interval == "percentile":
         bounds = percentile_interval(samples, settings.confidence)

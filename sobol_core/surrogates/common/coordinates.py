@@ -19,7 +19,7 @@ _EDGE = 1e-15
 _GIBBS_SWEEPS = 50
 
 
-class Coordinates:
+class IndependentCoordinates:
     """`independent` has the columns and factors of `space`, and only plain groups.
 
     A correlated group becomes the independent normals behind its copula. An ordered group becomes

@@ -12,7 +12,7 @@ from sobol_core.inputs.space import InputSpace
 from sobol_core.surrogates.expansions.polynomials import Polynomials, by_quadrature
 from sobol_core.surrogates.expansions.tensor import BasisValues, TensorBasis
 from sobol_core.surrogates.kriging.basis import distance
-from sobol_core.surrogates.kriging.coordinates import Coordinates
+from sobol_core.surrogates.kriging.coordinates import KernelCoordinates
 from sobol_core.surrogates.kriging.kernels import KERNELS
 
 # A canonical extension is orthonormal under the distribution only while the quadrature resolves it.
@@ -112,7 +112,7 @@ class Fields:
 
     def __init__(self, space: InputSpace, kernel: str, trend: int) -> None:
         self.space, self.kernel, self.trend = space, kernel, trend
-        self.coordinates = Coordinates(space)
+        self.coordinates = KernelCoordinates(space)
         self._built: dict[tuple[bytes, bytes, bool, float], InputField] = {}
 
     @staticmethod

@@ -84,7 +84,7 @@ class Separable(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Basis(Separable):
+class KernelBasis(Separable):
     """A kernel at each centre, then the trend's monomials."""
 
     centres: Floats

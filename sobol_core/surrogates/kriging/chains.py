@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sobol_core.arrays import Floats
-from sobol_core.surrogates.kriging.likelihood import Posterior
+from sobol_core.surrogates.kriging.likelihood import KernelPosterior
 
 # The customary limit on R-hat, and number of chains (Gelman et al. 2013, chapter 11).
 CONVERGED = 1.1
@@ -44,7 +44,7 @@ class Chains:
         return by_chain[((np.arange(count) + 0.5) * len(by_chain) / count).astype(int)]
 
 
-def run_chains(posterior: Posterior, mode: Floats, rng: np.random.Generator) -> Chains:
+def run_chains(posterior: KernelPosterior, mode: Floats, rng: np.random.Generator) -> Chains:
     """Chains from scattered starts, doubled in length until they agree or grow too long."""
     shape = _laplace_shape(posterior, mode)
     walkers = [_Walker(posterior, mode, shape, rng) for _ in range(_CHAINS)]
@@ -59,7 +59,7 @@ def run_chains(posterior: Posterior, mode: Floats, rng: np.random.Generator) -> 
     return Chains(np.array(steps))
 
 
-def _laplace_shape(posterior: Posterior, mode: Floats) -> Floats:
+def _laplace_shape(posterior: KernelPosterior, mode: Floats) -> Floats:
     """A root of the covariance at the mode, in no direction wider than the prior."""
     steps = _DIFFERENCE * np.eye(len(mode))
     gradients = [posterior.cost_and_gradient(mode + step)[1] for step in steps]
@@ -71,7 +71,7 @@ def _laplace_shape(posterior: Posterior, mode: Floats) -> Floats:
 
 class _Walker:
     def __init__(
-        self, posterior: Posterior, mode: Floats, shape: Floats, rng: np.random.Generator
+        self, posterior: KernelPosterior, mode: Floats, shape: Floats, rng: np.random.Generator
     ) -> None:
         self._posterior, self._shape, self._rng = posterior, shape, rng
         self.position = np.clip(mode + shape @ rng.standard_normal(len(mode)), *posterior.bounds.T)

@@ -29,7 +29,7 @@ class Measure(NamedTuple):
     weights: Floats
 
 
-class Coordinates:
+class KernelCoordinates:
     """Each input on a scale where models tend to be smooth, and about [0, 1] is its range.
 
     The distribution function would also give [0, 1], but it makes even a linear model of a

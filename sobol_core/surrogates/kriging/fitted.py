@@ -11,8 +11,8 @@ from sobol_core.arrays import Floats, Integers, plain
 from sobol_core.inputs.space import InputSpace
 from sobol_core.surrogates.common.fitted import Part
 from sobol_core.surrogates.kriging.anova import Anova
-from sobol_core.surrogates.kriging.basis import Basis, Hyperparameters, combine
-from sobol_core.surrogates.kriging.coordinates import Coordinates
+from sobol_core.surrogates.kriging.basis import Hyperparameters, KernelBasis, combine
+from sobol_core.surrogates.kriging.coordinates import KernelCoordinates
 from sobol_core.surrogates.kriging.model import Kriging
 
 
@@ -30,8 +30,8 @@ class StoredKernelSum(TypedDict):
 class KernelSum:
     """The functions of `bases`, end to end, times `weights` (N, q): all that predicting needs."""
 
-    coordinates: Coordinates
-    bases: Sequence[Basis]
+    coordinates: KernelCoordinates
+    bases: Sequence[KernelBasis]
     weights: Floats
 
     def predict(self, points: Floats) -> Floats:
@@ -44,10 +44,10 @@ class KernelSum:
 
 def load_kernel_sum(data: StoredKernelSum, space: InputSpace) -> KernelSum:
     bases = [
-        Basis(np.array(basis["centres"], float), Hyperparameters.from_data(basis["hyper"]))
+        KernelBasis(np.array(basis["centres"], float), Hyperparameters.from_data(basis["hyper"]))
         for basis in data["bases"]
     ]
-    return KernelSum(Coordinates(space), bases, np.array(data["weights"], float))
+    return KernelSum(KernelCoordinates(space), bases, np.array(data["weights"], float))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +74,7 @@ class IntegratedSum(KernelSum):
 @dataclass(frozen=True, eq=False)
 class FittedKriging(IntegratedSum):
     @classmethod
-    def of(cls, model: Kriging, coordinates: Coordinates) -> Self:
+    def of(cls, model: Kriging, coordinates: KernelCoordinates) -> Self:
         """`model` was fitted at `coordinates.scale(points)`."""
         weights = model.weights.reshape(len(model.basis), -1)
         anova = Anova([model.basis], coordinates.measures)

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from sobol_core.arrays import Booleans, Floats
 from sobol_core.surrogates.kriging.basis import Hyperparameters
-from sobol_core.surrogates.kriging.likelihood import Posterior
+from sobol_core.surrogates.kriging.likelihood import KernelPosterior
 from sobol_core.surrogates.kriging.model import Kriging
 from sobol_core.surrogates.kriging.system import SMALLEST_NUGGET
 
@@ -97,7 +97,7 @@ def posterior_of(
     restricted: bool = True,
     max_points: int = MAX_POINTS,
     drift: Floats | None = None,
-) -> Posterior:
+) -> KernelPosterior:
     """`drift` has one more regressor for each column of `values`: the cheaper level's outputs."""
     standard = standardised(values.reshape(len(points), -1))
     repeats, clash = _repeats(points, standard)
@@ -107,11 +107,11 @@ def posterior_of(
     if drift is not None:
         varies = np.ptp(values, axis=0) > 0
         drift = drift[np.ix_(rows, varies)] if varies.any() else None
-    return Posterior(points[rows], standard[rows], chosen, noise or clash, restricted, drift)
+    return KernelPosterior(points[rows], standard[rows], chosen, noise or clash, restricted, drift)
 
 
 def find_mode(
-    posterior: Posterior,
+    posterior: KernelPosterior,
     start: Hyperparameters | None = None,
     max_evaluations: int = MAX_EVALUATIONS,
 ) -> Floats:
@@ -151,7 +151,7 @@ def _repeats(points: Floats, values: Floats) -> tuple[Booleans, bool]:
     return repeats, bool((differences > _MARGIN + _STEEPEST * gaps).any())
 
 
-def _descend(posterior: Posterior, position: Floats, max_evaluations: int) -> Floats:
+def _descend(posterior: KernelPosterior, position: Floats, max_evaluations: int) -> Floats:
     # With bounds, L-BFGS-B's first step is the whole gradient, which would end in a corner.
     first = posterior.cost_and_gradient(position)
     scale = max(1.0, float(np.abs(first[1]).max()))

@@ -12,7 +12,7 @@ import numpy as np
 from sobol_core.arrays import Floats, Integers
 from sobol_core.surrogates.kriging.anova import Anova
 from sobol_core.surrogates.kriging.basis import Hyperparameters, combine
-from sobol_core.surrogates.kriging.coordinates import Coordinates
+from sobol_core.surrogates.kriging.coordinates import KernelCoordinates
 from sobol_core.surrogates.kriging.fitted import IntegratedSum
 from sobol_core.surrogates.kriging.fitting import find_mode, posterior_of
 from sobol_core.surrogates.kriging.model import Kriging
@@ -20,7 +20,7 @@ from sobol_core.surrogates.kriging.realisations import Realisations, realise
 
 
 @dataclass(frozen=True, eq=False)
-class Level(IntegratedSum):
+class FittedLevel(IntegratedSum):
     """The predictor of one level: its own basis, then those of all cheaper levels.
 
     `model` krigs `values - rho * drift`, where `drift` is the cheaper level's prediction at the
@@ -29,13 +29,13 @@ class Level(IntegratedSum):
     """
 
     places: Integers
-    cheaper: "Level | None"
+    cheaper: "FittedLevel | None"
     drift: Floats
     rho: Floats
     rho_variance: Floats
 
     @property
-    def chain(self) -> list["Level"]:
+    def chain(self) -> list["FittedLevel"]:
         """This level and all cheaper ones."""
         return [self, *(self.cheaper.chain if self.cheaper else [])]
 
@@ -83,17 +83,17 @@ class Level(IntegratedSum):
 
 
 def fit_level(
-    coordinates: Coordinates,
+    coordinates: KernelCoordinates,
     points: Floats,
     values: Floats,
     places: Integers,
-    cheaper: Level | None,
+    cheaper: FittedLevel | None,
     chosen: Hyperparameters,
     *,
     noise: bool = False,
     restricted: bool = True,
     start: Hyperparameters | None = None,
-) -> Level:
+) -> FittedLevel:
     """`points` are in the kernel's coordinates, and `values` (n, q) have a mean near 0."""
     drift = combine(cheaper.bases, points, cheaper.weights) if cheaper else np.zeros_like(values)
     posterior = posterior_of(
@@ -108,4 +108,6 @@ def fit_level(
     if cheaper:
         bases, weights = [*bases, *cheaper.bases], np.vstack([weights, rho * cheaper.weights])
     anova, spread = Anova(bases, coordinates.measures), spread * model.variance
-    return Level(coordinates, bases, weights, anova, model, places, cheaper, drift, rho, spread)
+    return FittedLevel(
+        coordinates, bases, weights, anova, model, places, cheaper, drift, rho, spread
+    )

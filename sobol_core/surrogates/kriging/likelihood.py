@@ -20,8 +20,8 @@ from scipy.linalg import blas
 from sobol_core.arrays import Floats, Integers
 from sobol_core.surrogates.kriging.basis import (
     CACHED_NUMBERS,
-    Basis,
     Hyperparameters,
+    KernelBasis,
     distance,
     row_blocks,
 )
@@ -54,7 +54,7 @@ class _RunPairs(NamedTuple):
     slopes: Floats
 
 
-class Posterior:
+class KernelPosterior:
     """A function of the log length scales, the amplitudes' log odds if `template` has any, and
     with `noise` the log nugget, in this order. `template` gives all that is not estimated.
 
@@ -74,7 +74,7 @@ class Posterior:
     ) -> None:
         self.template, self.noise, self.restricted = template, noise, restricted
         self.points, self.values = points, values
-        self.regressors = Basis(points, template).trend(points)
+        self.regressors = KernelBasis(points, template).trend(points)
         self.drift, self.kernel = drift, KERNELS[template.kernel]
         self.dimension = points.shape[1]
         self._matrix = np.zeros((len(points), len(points)), order="F")

@@ -5,7 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sobol_core.arrays import Floats
-from sobol_core.surrogates.kriging.basis import CACHED_NUMBERS, Basis, Hyperparameters, row_blocks
+from sobol_core.surrogates.kriging.basis import (
+    CACHED_NUMBERS,
+    Hyperparameters,
+    KernelBasis,
+    row_blocks,
+)
 from sobol_core.surrogates.kriging.system import SMALLEST_NUGGET, System
 
 # A partial variance is a quadratic form in the weights. While their squares sum to less than
@@ -43,9 +48,9 @@ class Kriging:
         self, points: Floats, values: Floats, hyper: Hyperparameters, variance: Floats | None = None
     ) -> None:
         self.points, self.values = np.asarray(points, float), np.asarray(values, float)
-        self.system = self._system(hyper, Basis(self.points, hyper).trend(self.points))
+        self.system = self._system(hyper, KernelBasis(self.points, hyper).trend(self.points))
         self.hyper = replace(hyper, nugget=self.system.nugget)
-        self.basis = Basis(self.points, self.hyper)
+        self.basis = KernelBasis(self.points, self.hyper)
         self.weights, squares = self._solve(self.values)
         estimated = squares / self.system.degrees_of_freedom(restricted=True)
         self.variance = estimated if variance is None else np.asarray(variance, float)

@@ -14,9 +14,9 @@ from scipy.spatial import KDTree
 
 from sobol_core.arrays import Floats, Integers
 from sobol_core.errors import InputError
-from sobol_core.surrogates.kriging.basis import Basis, Hyperparameters, distance, row_blocks
+from sobol_core.surrogates.kriging.basis import Hyperparameters, KernelBasis, distance, row_blocks
 from sobol_core.surrogates.kriging.fitting import MAX_POINTS, STARTING_NUGGET, posterior_of
-from sobol_core.surrogates.kriging.likelihood import Posterior
+from sobol_core.surrogates.kriging.likelihood import KernelPosterior
 from sobol_core.surrogates.kriging.model import Kriging
 from sobol_core.surrogates.kriging.system import SMALLEST_NUGGET, System
 
@@ -148,12 +148,12 @@ def support_limit(points: Floats, density: float, categorical: tuple[int, ...] =
 
 def _local_posteriors(
     points: Floats, values: Floats, chosen: Hyperparameters, noise: bool, restricted: bool
-) -> list[Posterior]:
+) -> list[KernelPosterior]:
     """A composite likelihood of what the trend leaves, over the neighbours of a few runs.
 
     In a thinned design, as dense kriging uses, hardly a run would lie in another's support.
     """
-    trend = Basis(points, chosen).trend(points)
+    trend = KernelBasis(points, chosen).trend(points)
     residuals = values - trend @ linalg.lstsq(trend, values)[0]
     neighbourhoods = KDTree(points).query(points[:_NEIGHBOURHOODS], _NEIGHBOURS, p=1)[1]
     level = replace(chosen, trend=0)
@@ -167,7 +167,7 @@ def _local_posteriors(
     return posteriors
 
 
-def _constrained_mode(posteriors: list[Posterior], limit: float) -> Hyperparameters:
+def _constrained_mode(posteriors: list[KernelPosterior], limit: float) -> Hyperparameters:
     first, dimension = posteriors[0], posteriors[0].dimension
     informative = [each for each in posteriors if len(each.values) > 2 and each.values.any()]
     runs = sum(len(each.values) for each in informative)

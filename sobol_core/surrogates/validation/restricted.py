@@ -19,7 +19,7 @@ from sobol_core.arrays import Floats
 from sobol_core.designs.sobol import sobol_points
 from sobol_core.failures.region import FailingRegion
 from sobol_core.loop.history import generator
-from sobol_core.surrogates.common.coordinates import Coordinates
+from sobol_core.surrogates.common.coordinates import IndependentCoordinates
 from sobol_core.surrogates.common.fitted import Fitted, Part
 
 # The spread of this many independent rules measures their error.
@@ -54,7 +54,11 @@ class PartThatRan:
     """One quasi-random rule for P, in independent coordinates."""
 
     def __init__(
-        self, coordinates: Coordinates, region: FailingRegion, number: int, size: int = _POINTS
+        self,
+        coordinates: IndependentCoordinates,
+        region: FailingRegion,
+        number: int,
+        size: int = _POINTS,
     ) -> None:
         self.coordinates, self.region, self.number, self.size = coordinates, region, number, size
         factors = coordinates.space.factors

@@ -14,9 +14,9 @@ from sobol_core.results.stage import StageResult
 from sobol_tasks.campaign.open_block import OpenBlock
 from sobol_tasks.campaign.stage import LoopStage
 from sobol_tasks.campaign.watch import FailureWatch, tally_of
+from sobol_tasks.files.run_keys import run_keys
 from sobol_tasks.ledger.blocks import BlockStore
 from sobol_tasks.ledger.failures import commonest_cause, explain_failures
-from sobol_tasks.ledger.keys import run_keys
 from sobol_tasks.ledger.runs import Origin, RunStore
 from sobol_tasks.ledger.shapes import input_shape
 from sobol_tasks.ledger.summaries import Finish, finish_of, published, with_finish

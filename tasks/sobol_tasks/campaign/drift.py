@@ -10,13 +10,13 @@ from sobol_core.arrays import Floats
 from sobol_core.errors import InputError
 from sobol_core.loop.outputs import Layout
 from sobol_tasks.campaign.evaluation import Evaluator, model_columns
+from sobol_tasks.files.run_keys import DOUBLE, run_name
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.generations import last_seen
 from sobol_tasks.ledger.groups import RunGroup, runs_of
-from sobol_tasks.ledger.keys import DOUBLE, run_name
 from sobol_tasks.ledger.shapes import input_columns
 from sobol_tasks.models.messages import Batch, Outcome
-from sobol_tasks.models.recipe import Model
+from sobol_tasks.models.recipe import PreparedModel
 
 
 class Comparison(NamedTuple):
@@ -49,7 +49,7 @@ def compare_runs(ledger: Ledger, evaluator: Evaluator, count: int) -> list[Compa
 
 @dataclass
 class _Repeats:
-    model: Model
+    model: PreparedModel
     group: RunGroup
     rows: Sequence[int]
     comparisons: list[Comparison] = field(default_factory=list)

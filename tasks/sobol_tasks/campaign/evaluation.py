@@ -16,10 +16,10 @@ from sobol_tasks.campaign.analysis import Analysis
 from sobol_tasks.campaign.open_block import OpenBlock
 from sobol_tasks.campaign.progress import Progress
 from sobol_tasks.compute.settings import ComputeSettings
-from sobol_tasks.ledger.keys import run_name
+from sobol_tasks.files.run_keys import run_name
 from sobol_tasks.models.messages import Batch, Outcome
 from sobol_tasks.models.receipts import tidy_up
-from sobol_tasks.models.recipe import Model
+from sobol_tasks.models.recipe import PreparedModel
 
 if TYPE_CHECKING:
     from sobol_tasks.compute.dispatch import Dispatcher
@@ -30,7 +30,11 @@ class Evaluator:
     """Dask is loaded, and its workers are started, only when a run has to be made."""
 
     def __init__(
-        self, models: Sequence[Model], compute: ComputeSettings, study_folder: Path, runs: Path
+        self,
+        models: Sequence[PreparedModel],
+        compute: ComputeSettings,
+        study_folder: Path,
+        runs: Path,
     ) -> None:
         self.models, self.compute, self.runs_folder = models, compute, runs
         self.progress = Progress()
@@ -85,7 +89,7 @@ class Evaluator:
 
     def _open_pool(self) -> "Pool":
         from sobol_tasks.compute.pool import LocalPool, SchedulerPool
-        from sobol_tasks.compute.queue_pool import QueuePool
+        from sobol_tasks.compute.queues.pool import QueuePool
 
         with located("compute"):
             compute = self.compute
@@ -97,7 +101,7 @@ class Evaluator:
 
 
 def model_columns(
-    model: Model, columns: Mapping[str, np.ndarray | list]
+    model: PreparedModel, columns: Mapping[str, np.ndarray | list]
 ) -> dict[str, np.ndarray | list]:
     """Arrays for a vectorized function, and built-in values for any other model."""
     if model.settings.vectorized:

@@ -20,8 +20,8 @@ from sobol_core.loop.outputs import Layout
 from sobol_tasks.campaign.open_block import OpenBlock
 from sobol_tasks.files.overwriting import refuse_foreign_table
 from sobol_tasks.files.points import input_column, label_names, table_points
+from sobol_tasks.files.run_keys import DOUBLE, run_name
 from sobol_tasks.files.tables import number_column, numbers_or_marks, read_table, write_table
-from sobol_tasks.ledger.keys import DOUBLE, run_name
 from sobol_tasks.ledger.verdicts import OutputRules, RawRuns
 from sobol_tasks.models.messages import Outcome, Unreadable, outcome_of
 from sobol_tasks.publishing.export import unused_name

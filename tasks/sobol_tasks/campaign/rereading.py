@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 from sobol_core.arrays import Floats
 from sobol_core.errors import InputError, ModelError
+from sobol_tasks.files.run_keys import run_name
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.generations import begin_revision, last_seen
 from sobol_tasks.ledger.groups import runs_of
-from sobol_tasks.ledger.keys import run_name
 from sobol_tasks.ledger.runs import Origin, RunStore
 from sobol_tasks.ledger.verdicts import OutputRules
 from sobol_tasks.models.command import RECEIPT
 from sobol_tasks.models.host_handle import Host
 from sobol_tasks.models.messages import Batch, Outcome, fault_of
 from sobol_tasks.models.receipts import RUNS_FOLDER, attempt_folder
-from sobol_tasks.models.recipe import Model
+from sobol_tasks.models.recipe import PreparedModel
 
 
 class _RereadRun(NamedTuple):
@@ -33,7 +33,7 @@ class RereadCounts(NamedTuple):
     gone: int
 
 
-def reread(ledger: Ledger, level: int, model: Model) -> RereadCounts | None:
+def reread(ledger: Ledger, level: int, model: PreparedModel) -> RereadCounts | None:
     """None if the level has nothing to read. The earlier readings are set aside, not deleted."""
     last = last_seen(ledger, level)
     if last is None or not model.settings.command:
@@ -81,7 +81,7 @@ def _check_readings(outcomes: list[Outcome], earlier: set[str]) -> None:
 
 
 def _read_folders(
-    ledger: Ledger, generation: int, model: Model
+    ledger: Ledger, generation: int, model: PreparedModel
 ) -> tuple[list[_RereadRun], list[bytes]]:
     runs_folder, readings, gone = ledger.folder / RUNS_FOLDER, [], []
     with Host(replace(model.recipe, runs_folder=str(runs_folder))) as host:

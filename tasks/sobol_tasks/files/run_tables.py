@@ -11,9 +11,9 @@ from sobol_core.errors import InputError, located
 from sobol_core.existing_runs.roles import own_columns
 from sobol_core.existing_runs.series import output_of
 from sobol_core.loop.outputs import DEFAULT_OUTPUT
+from sobol_tasks.files.run_keys import InputShape, run_keys, run_name
 from sobol_tasks.files.tables import number_column, read_table
 from sobol_tasks.files.templates import InputValue
-from sobol_tasks.ledger.keys import InputShape, run_keys, run_name
 
 
 class RunTable(NamedTuple):

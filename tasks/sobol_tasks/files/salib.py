@@ -7,7 +7,7 @@ from os import PathLike
 from typing import Any
 
 from sobol_core.errors import InputError, located
-from sobol_core.inputs.salib import LAWS, from_problem
+from sobol_core.inputs.salib import SALIB_DISTRIBUTIONS, from_problem
 from sobol_tasks.files.grids.text import split_line
 from sobol_tasks.files.numbers import is_number, parse_number
 from sobol_tasks.files.text import read_text
@@ -58,7 +58,7 @@ def _parameter(fields: list[str]) -> tuple[str, list[float], str | None, str | N
         if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):
             raise InputError(f"the comma in {text!r} can be read in two ways; use a decimal point.")
     group, distribution = [*rest, "", ""][:2]
-    if not distribution and group in LAWS:
+    if not distribution and group in SALIB_DISTRIBUTIONS:
         raise InputError(f"{group!r} stands where the group belongs; write NA before it.")
     bounds = [parse_number(text.replace(",", ".")) for text in texts]
     if not all(map(math.isfinite, bounds)):
@@ -77,8 +77,8 @@ def _parameter(fields: list[str]) -> tuple[str, list[float], str | None, str | N
 def _count_numbers(fields: list[str]) -> int:
     """Two, or as many as the row's distribution takes. A group's name may be a number too."""
     *before, distribution = (field for field in fields if field)
-    if distribution.lower() not in LAWS:
+    if distribution.lower() not in SALIB_DISTRIBUTIONS:
         return 2
-    most = min(len(LAWS[distribution.lower()][1]), fields.index(distribution) - 1)
+    most = min(len(SALIB_DISTRIBUTIONS[distribution.lower()][1]), fields.index(distribution) - 1)
     numbers = takewhile(lambda field: is_number(field.replace(",", ".")), before[:most])
     return max(2, len(list(numbers)))

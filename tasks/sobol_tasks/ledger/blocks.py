@@ -9,8 +9,8 @@ from zlib import crc32
 import numpy as np
 
 from sobol_core.loop.history import Block
+from sobol_tasks.files.run_keys import DOUBLE
 from sobol_tasks.ledger.database import Ledger
-from sobol_tasks.ledger.keys import DOUBLE
 
 
 class StoredBlock(NamedTuple):

@@ -5,8 +5,8 @@ import numpy as np
 from sobol_core.arrays import Floats
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import Block, History
+from sobol_tasks.files.run_keys import InputShape
 from sobol_tasks.ledger.groups import calibration_runs
-from sobol_tasks.ledger.keys import InputShape
 from sobol_tasks.ledger.runs import RunStore
 
 

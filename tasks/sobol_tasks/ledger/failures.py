@@ -6,8 +6,8 @@ from collections.abc import Collection
 from functools import lru_cache
 from typing import TypedDict
 
+from sobol_tasks.files.run_keys import run_name
 from sobol_tasks.ledger.database import Ledger
-from sobol_tasks.ledger.keys import run_name
 from sobol_tasks.ledger.runs import CURRENT
 from sobol_tasks.models.receipts import RUNS_FOLDER, attempt_folder
 

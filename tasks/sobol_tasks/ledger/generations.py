@@ -10,7 +10,7 @@ from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.runs import CURRENT, RunStore
 from sobol_tasks.ledger.verdicts import OutputRules
 from sobol_tasks.models.messages import Lengths, as_lengths
-from sobol_tasks.models.recipe import Fingerprint, Model
+from sobol_tasks.models.recipe import Fingerprint, PreparedModel
 
 
 class Generation(NamedTuple):
@@ -20,7 +20,7 @@ class Generation(NamedTuple):
     lengths: Lengths | None
 
 
-def open_runs(ledger: Ledger, level: int, model: Model, rules: OutputRules) -> RunStore:
+def open_runs(ledger: Ledger, level: int, model: PreparedModel, rules: OutputRules) -> RunStore:
     """The runs that count for `model`, as `on_change` decides if it is not the one last seen."""
     now, last = model.fingerprint, last_seen(ledger, level)
     generation = ledger.value("SELECT generation FROM fingerprints WHERE digest = ?", now.digest)
@@ -107,7 +107,7 @@ def _has_success(ledger: Ledger, generation: int) -> bool:
     )
 
 
-def _refusal(model: Model, earlier: Fingerprint, only_readers: bool) -> InputError:
+def _refusal(model: PreparedModel, earlier: Fingerprint, only_readers: bool) -> InputError:
     listed = abridged(model.fingerprint.changes_from(earlier), 10)
     reread = " Or `sobol reread` reads the kept folders again." if only_readers else ""
     return InputError(

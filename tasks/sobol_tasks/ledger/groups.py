@@ -11,10 +11,10 @@ from sobol_core.arrays import Floats
 from sobol_core.failures.codes import is_code
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.outputs import Layout
+from sobol_tasks.files.run_keys import DOUBLE, InputShape
 from sobol_tasks.files.templates import InputValue
 from sobol_tasks.ledger.calls import latest_plan
 from sobol_tasks.ledger.database import Ledger
-from sobol_tasks.ledger.keys import DOUBLE, InputShape
 from sobol_tasks.ledger.runs import CURRENT, Origin
 from sobol_tasks.ledger.shapes import input_columns, input_shape
 from sobol_tasks.models.messages import as_lengths

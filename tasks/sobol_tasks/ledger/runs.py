@@ -11,8 +11,8 @@ import numpy as np
 
 from sobol_core.arrays import Floats
 from sobol_core.loop.outputs import Layout
+from sobol_tasks.files.run_keys import DOUBLE, row_bytes
 from sobol_tasks.ledger.database import Ledger
-from sobol_tasks.ledger.keys import DOUBLE, row_bytes
 from sobol_tasks.ledger.scalars import ScalarStore
 from sobol_tasks.ledger.verdicts import OutputRules, RawRuns, Verdict, common_layout, shape_faults
 from sobol_tasks.models.messages import Lengths, Outcome, as_lengths, fault_of

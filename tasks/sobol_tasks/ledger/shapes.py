@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sobol_core.arrays import Floats
+from sobol_tasks.files.run_keys import InputShape
 from sobol_tasks.files.templates import InputValue
-from sobol_tasks.ledger.keys import InputShape
 
 if TYPE_CHECKING:
     from sobol_core.inputs.space import InputSpace

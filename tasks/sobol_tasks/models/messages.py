@@ -69,10 +69,6 @@ class Recipe:
     search_path: tuple[str, ...] = ()
     bundle: Mapping[str, bytes] | None = field(default=None, repr=False)
 
-    @property
-    def settings(self) -> Mapping[str, frozenset[str]]:
-        return {"shared_files": self.command.shared_files if self.command else frozenset()}
-
 
 @dataclass(frozen=True)
 class Batch:

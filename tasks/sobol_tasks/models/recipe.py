@@ -46,7 +46,7 @@ class Fingerprint:
 
 
 @dataclass(frozen=True)
-class Model:
+class PreparedModel:
     """`unwatched_links` lead to folders whose files are copied, but are not in the fingerprint."""
 
     settings: ModelSettings
@@ -62,7 +62,7 @@ class Model:
 
 def prepare_model(
     settings: ModelSettings, names: Sequence[str], folder: Path, key: str = "model"
-) -> Model:
+) -> PreparedModel:
     """Check and digest the model's files. None of the user's code runs here."""
     function = command = None
     unused: tuple[str, ...] = ()
@@ -112,7 +112,7 @@ def prepare_model(
         search_path=tuple(os.path.abspath(entry) for entry in sys.path),  # noqa: PTH100
     )
     links = {file.link for file in listed if file.link and file.target not in watched}
-    return Model(settings, recipe, fingerprint, unused, tuple(sorted(links)))
+    return PreparedModel(settings, recipe, fingerprint, unused, tuple(sorted(links)))
 
 
 def bundled(recipe: Recipe) -> Recipe:

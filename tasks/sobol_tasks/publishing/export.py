@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from sobol_tasks.files.overwriting import refuse_foreign_table
+from sobol_tasks.files.run_keys import run_name
 from sobol_tasks.files.tables import write_table
 from sobol_tasks.ledger.blocks import analysis_stages
 from sobol_tasks.ledger.calls import all_calls, latest_call, study_text
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.generations import Generation, all_generations
 from sobol_tasks.ledger.groups import RunGroup, all_runs
-from sobol_tasks.ledger.keys import run_name
 from sobol_tasks.models.receipts import RUNS_FOLDER
 from sobol_tasks.publishing.results import provenance
 

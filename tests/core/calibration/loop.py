@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 
-from sobol_core.calibration.plan import Plan
+from sobol_core.calibration.plan import Calibrator
 from sobol_core.calibration.problem.settings import CalibrationSettings
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.driver import MemoryDriver
@@ -20,7 +20,7 @@ def bowl(x):
 def plan(inputs=SQUARE, groups=(), seed=0, **settings):
     if not {"maximize", "observations"} & set(settings):
         settings.setdefault("minimize", "y")
-    return Plan(CalibrationSettings.parse(settings), InputSpace.parse(inputs, groups), seed)
+    return Calibrator(CalibrationSettings.parse(settings), InputSpace.parse(inputs, groups), seed)
 
 
 def calibrate(model, inputs=SQUARE, history=None, earlier=None, **settings):

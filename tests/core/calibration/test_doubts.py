@@ -9,7 +9,7 @@ from sobol_core.calibration.answer.failing_edge import failure_drivers
 from sobol_core.calibration.answer.sublevel_set import SublevelSet
 from sobol_core.loop.history import Block, History, Stop
 from sobol_core.loop.outputs import Layout
-from sobol_core.presentation.words.answer import answer
+from sobol_core.presentation.pages.answer import answer
 from tests.core.calibration.loop import SQUARE, bowl, plan
 
 

@@ -3,8 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sobol_core.presentation.index_set import IndexSet
+from sobol_core.presentation.pages.answer import answer
 from sobol_core.presentation.phrases import number
-from sobol_core.presentation.words.answer import answer
 from sobol_core.results.indices import Indices
 from tests import views
 

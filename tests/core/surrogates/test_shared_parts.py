@@ -12,11 +12,11 @@ from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import generator
 from sobol_core.loop.outputs import Layout
 from sobol_core.surrogates.blend import Blend, load_blend
-from sobol_core.surrogates.common.coordinates import Coordinates
+from sobol_core.surrogates.common.coordinates import IndependentCoordinates
 from sobol_core.surrogates.common.fitted import Part
 from sobol_core.surrogates.common.reduced import OutputBasis, reduce_outputs
-from sobol_core.surrogates.expansions.chaos import fit_chaos
-from sobol_core.surrogates.kriging.coordinates import Coordinates as KernelCoordinates
+from sobol_core.surrogates.expansions.polynomial_chaos import fit_polynomial_chaos
+from sobol_core.surrogates.kriging.coordinates import KernelCoordinates
 from sobol_core.surrogates.kriging.fitted import FittedKriging
 from sobol_core.surrogates.kriging.fitting import fit
 from sobol_core.surrogates.kriging.model import Kriging
@@ -49,7 +49,7 @@ def test_no_two_of_many_inputs_share_their_halves():
 )
 def test_dependent_groups_become_independent(group, distribution):
     space = InputSpace.parse(dict.fromkeys("abc", distribution), [{"inputs": list("cab"), **group}])
-    coordinates, rng = Coordinates(space), np.random.default_rng(0)
+    coordinates, rng = IndependentCoordinates(space), np.random.default_rng(0)
     points = space.from_unit(rng.random((3000, 3)))
     encoded = coordinates.encode(points, rng)
     np.testing.assert_allclose(coordinates.decode(encoded), points, atol=1e-8)
@@ -87,7 +87,7 @@ class TestBlend:
     def fits(self):
         coordinates = KernelCoordinates(self.space)
         model = fit(coordinates.scale(self.points), self.targets, categorical=[1], noise=True)
-        return fit_chaos(self.space, self.points, self.targets), FittedKriging.of(
+        return fit_polynomial_chaos(self.space, self.points, self.targets), FittedKriging.of(
             model, coordinates
         )
 
@@ -112,6 +112,9 @@ class TestBlend:
         held = Blend.of_folds(expansion.without(folds), 1.0, kriging, self.points, folds)
         points, targets = self.points[4:], self.targets[4:]
         model = Kriging(kriging.model.points[4:], targets, kriging.model.hyper)
-        rest = fit_chaos(self.space, points, targets), FittedKriging.of(model, kriging.coordinates)
+        rest = (
+            fit_polynomial_chaos(self.space, points, targets),
+            FittedKriging.of(model, kriging.coordinates),
+        )
         expected = Blend.of(rest[0], 1.0, rest[1], points).predict(self.points)
         np.testing.assert_allclose(held.select(slice(2)).predict(self.points), expected, atol=1e-6)

@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import JsonValue
 
 from sobol_core.arrays import plain
-from sobol_core.calibration.plan import Optimiser, Plan
+from sobol_core.calibration.plan import Calibrator, Optimiser
 from sobol_core.calibration.problem.settings import (
     METRICS,
     CalibrationSettings,
@@ -42,7 +42,7 @@ class CalibrationStage(Stage[CalibrationSettings, CalibrationSummary]):
 
     def prepare(self) -> None:
         loaded, digests = _loaded(self.settings, self.case.folder, self.notices.append)
-        self._plan = Plan(loaded, self.case.space, self.case.seed, digests)
+        self._plan = Calibrator(loaded, self.case.space, self.case.seed, digests)
         self.budget, self.usage, self.doubts = loaded.max_runs, self._plan.usage, self._plan.doubts
 
     def follow(self, needed: Mapping[str, Stage]) -> None:

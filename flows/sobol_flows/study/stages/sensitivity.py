@@ -7,14 +7,15 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, JsonValue, SerializeAsAny
 
 from sobol_core.arrays import plain
-from sobol_core.calibration.plan import Plan
+from sobol_core.calibration.plan import Calibrator
 from sobol_core.calibration.screening.stage import Screening
 from sobol_core.errors import located
 from sobol_core.loop.history import History, Stop
 from sobol_core.results.indices import Estimate, Indices
 from sobol_core.results.sensitivity import ConvergencePoint, SensitivitySummary
-from sobol_core.sensitivity.base import SensitivityMethod, SensitivitySettings
+from sobol_core.sensitivity.base import SensitivityMethod
 from sobol_core.sensitivity.registry import build_method, parse_settings
+from sobol_core.sensitivity.settings import SensitivitySettings
 from sobol_flows.study.stages.base import Stage
 
 
@@ -41,7 +42,7 @@ class SensitivityStage(Stage[SensitivitySettings, SensitivitySummary]):
         if len(case.costs) > 1:
             self.identity["costs"] = list(case.costs)
 
-    def screen_for(self, calibration: Plan) -> None:
+    def screen_for(self, calibration: Calibrator) -> None:
         """Analyse what the calibration asks for, and stop once it has seen enough."""
         self.method = calibration.screening(self._own_method)
         self.usage = self.method.usage

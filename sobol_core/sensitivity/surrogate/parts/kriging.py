@@ -13,11 +13,11 @@ from sobol_core.sensitivity.surrogate.parts.fitted_runs import FittedRuns
 from sobol_core.sensitivity.surrogate.parts.method import Fitter
 from sobol_core.sensitivity.surrogate.parts.question import IntervalSettings
 from sobol_core.surrogates.kriging.basis import Hyperparameters
-from sobol_core.surrogates.kriging.coordinates import Coordinates
+from sobol_core.surrogates.kriging.coordinates import KernelCoordinates
 from sobol_core.surrogates.kriging.fitted import FittedKriging
 from sobol_core.surrogates.kriging.fitting import template
 from sobol_core.surrogates.kriging.kernels import KernelName
-from sobol_core.surrogates.kriging.levels import Level
+from sobol_core.surrogates.kriging.levels import FittedLevel
 from sobol_core.surrogates.kriging.resampling import MOST_SAMPLES
 from sobol_core.surrogates.kriging.sparse import SparseKriging
 
@@ -62,7 +62,7 @@ class KrigingSettings(IntervalSettings):
 
 
 S = TypeVar("S", bound=KrigingSettings)
-K = TypeVar("K", bound=FittedKriging | Level)
+K = TypeVar("K", bound=FittedKriging | FittedLevel)
 
 
 @dataclass(frozen=True)
@@ -76,8 +76,8 @@ class KrigingFitter(Fitter[S, K]):
             )
 
     @cached_property
-    def scaling(self) -> Coordinates:
-        return Coordinates(self.question.independent)
+    def scaling(self) -> KernelCoordinates:
+        return KernelCoordinates(self.question.independent)
 
     def template(self, scaled: Floats) -> Hyperparameters:
         settings, labels = self.question.settings, self.scaling.categorical

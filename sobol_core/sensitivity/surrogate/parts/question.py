@@ -12,7 +12,7 @@ from sobol_core.designs.nested import Streams, design_points
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import generator
 from sobol_core.sensitivity.settings import SensitivitySettings
-from sobol_core.surrogates.common.coordinates import Coordinates
+from sobol_core.surrogates.common.coordinates import IndependentCoordinates
 from sobol_core.surrogates.common.parts import TermParts
 
 # A bound on memory: the runs that are held out.
@@ -59,8 +59,8 @@ class Question(Generic[S]):
     largest_fit: int
 
     @cached_property
-    def coordinates(self) -> Coordinates:
-        return Coordinates(self.space)
+    def coordinates(self) -> IndependentCoordinates:
+        return IndependentCoordinates(self.space)
 
     @property
     def independent(self) -> InputSpace:

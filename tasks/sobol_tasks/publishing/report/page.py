@@ -8,12 +8,12 @@ from html import escape
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from sobol_core.presentation.figures.canvas import as_svg
+from sobol_core.presentation.pages.answer import case_findings, findings
 from sobol_core.presentation.pages.sections import sections_of
 from sobol_core.presentation.phrases import count
 from sobol_core.presentation.stages.base import Section
 from sobol_core.presentation.tables import input_table
 from sobol_core.presentation.view import View
-from sobol_core.presentation.words.answer import case_findings, findings
 from sobol_core.results.campaign import RunTotals
 
 # Each figure takes some 50 ms, so only up to this many cases get all of theirs...

@@ -9,9 +9,13 @@ from sobol_core.designs.sobol import sobol_points
 from sobol_core.estimators.bootstrap import bca_interval, percentile_interval
 from sobol_core.inputs.space import InputSpace
 from sobol_core.surrogates.common.fitted import Part
-from sobol_core.surrogates.expansions.chaos import bounded_columns, fit_chaos, load_chaos
 from sobol_core.surrogates.expansions.expansion import Expansion
 from sobol_core.surrogates.expansions.lar import least_angle_path
+from sobol_core.surrogates.expansions.polynomial_chaos import (
+    bounded_columns,
+    fit_polynomial_chaos,
+    load_polynomial_chaos,
+)
 from sobol_core.surrogates.expansions.sparse import best_prefix, select
 from sobol_core.surrogates.expansions.tensor import TensorBasis
 from sobol_core.surrogates.expansions.truncation import candidate_set
@@ -80,7 +84,7 @@ def test_a_sparse_polynomial_is_recovered_exactly(distribution, fixed):
     basis = TensorBasis.polynomial(space)
     terms = [[0, 0, 0, 0, 1], [0, 3, 0, 0, 0], [1, 0, 0, 0, 0], [1, 0, 2, 0, 0], [1, 0, 2, 0, 1]]
     truth = Expansion(basis, np.array(terms), np.c_[[1, -0.7, 2, 0.5, 0.2]], np.array([4.0]))
-    fit = fit_chaos(
+    fit = fit_polynomial_chaos(
         space, points, truth.predict(points), candidate_set(basis, 5) if fixed else None
     )
     order = np.lexsort(fit.multi_indices.T[::-1])
@@ -101,17 +105,17 @@ def test_a_sparse_polynomial_is_recovered_exactly(distribution, fixed):
 def test_the_search_finds_its_own_candidates(dimension, runs, model):
     space, points = sample(dimension, runs + 500)
     y = model(points.T)[:, None]
-    fit = fit_chaos(space, points[:runs], y[:runs])
+    fit = fit_polynomial_chaos(space, points[:runs], y[:runs])
     assert np.mean((fit.predict(points[runs:]) - y[runs:]) ** 2) < 1e-6 * y.var()
 
 
 def test_an_effect_that_levels_off_gets_bounded_polynomials():
     space, points = sample(2, 1100, stats.norm())
     y = np.tanh(2 * points[:, :1]) + points[:, 1:] ** 3 / 4
-    fit = fit_chaos(
+    fit = fit_polynomial_chaos(
         space, points[:100], y[:100], bounded=bounded_columns(space, points[:100], y[:100, 0])
     )
-    loaded = load_chaos(fit.to_data(), space)
+    loaded = load_polynomial_chaos(fit.to_data(), space)
     assert fit.bounded == {0}
     assert np.mean((loaded.predict(points[100:]) - y[100:]) ** 2) < 1e-3 * y.var()
 
@@ -122,8 +126,8 @@ def test_a_fold_knows_nothing_of_its_held_out_runs():
     folds = [np.arange(10), np.arange(10, 20)]
     spoilt = y.copy()
     spoilt[folds[1]] = 50 * points[folds[1], 2:]
-    second = fit_chaos(space, points, spoilt).without(folds).select(slice(2, 4))
-    alone = fit_chaos(space, np.delete(points, folds[1], 0), np.delete(y, folds[1], 0))
+    second = fit_polynomial_chaos(space, points, spoilt).without(folds).select(slice(2, 4))
+    alone = fit_polynomial_chaos(space, np.delete(points, folds[1], 0), np.delete(y, folds[1], 0))
     np.testing.assert_allclose(second.predict(points), alone.predict(points), atol=1e-12)
 
 
@@ -133,7 +137,7 @@ def test_tiny_and_repeated_designs_give_finite_fits(runs, values, seed):
     rng = np.random.default_rng(seed)
     points = space.from_unit(rng.random((runs, 2)))
     y = np.column_stack([points.sum(axis=1), rng.normal(size=runs), np.ones(runs)])
-    predicted = fit_chaos(space, points, y).predict(points)
+    predicted = fit_polynomial_chaos(space, points, y).predict(points)
     assert np.all(np.mean((predicted - y) ** 2, axis=0) <= y.var(axis=0) + 1e-12)
 
 

@@ -14,7 +14,7 @@ from sobol_core.surrogates.common.fitted import Part
 from sobol_core.surrogates.kriging import anova
 from sobol_core.surrogates.kriging.basis import Hyperparameters
 from sobol_core.surrogates.kriging.bayes import expected_covariances
-from sobol_core.surrogates.kriging.coordinates import Coordinates
+from sobol_core.surrogates.kriging.coordinates import KernelCoordinates
 from sobol_core.surrogates.kriging.fitted import FittedKriging
 from sobol_core.surrogates.kriging.fitting import fit
 from sobol_core.surrogates.kriging.kernels import KERNELS
@@ -24,7 +24,7 @@ from sobol_core.surrogates.kriging.wide import Wide
 SPACE = InputSpace.parse(
     {"a": (0, 2), "b": stats.beta(2, 3), "c": {"dist": "categorical", "values": ["p", "q", "r"]}}
 )
-COORDINATES = Coordinates(SPACE)
+COORDINATES = KernelCoordinates(SPACE)
 PARTS = [
     Part(columns, total)
     for columns in [(0,), (1,), (2,), (0, 1), (0, 2), (0, 1, 2)]
@@ -114,7 +114,7 @@ def test_theorem_1_agrees_with_quadrature_of_the_posterior(kernel, integrated):
     ids=lambda distribution: distribution.dist.name,
 )
 def test_one_dimensional_integrals_of_any_distribution(distribution):
-    coordinates = Coordinates(InputSpace.parse({"x": distribution}))
+    coordinates = KernelCoordinates(InputSpace.parse({"x": distribution}))
     hyper, (nodes, weights) = Hyperparameters("matern32", (0.2,), 0), coordinates.measures[0]
 
     def product(x):
@@ -131,7 +131,7 @@ def test_one_dimensional_integrals_of_any_distribution(distribution):
     "distribution", [stats.poisson(4), stats.randint(0, 5000), stats.poisson(1e5)]
 )
 def test_discrete_distributions_keep_their_variance(distribution):
-    coordinates = Coordinates(InputSpace.parse({"x": distribution}))
+    coordinates = KernelCoordinates(InputSpace.parse({"x": distribution}))
     nodes, weights = coordinates.measures[0]
     slope = np.diff(coordinates.scales[0](np.array([1.0, 2.0])))[0]
     assert np.cov(nodes, aweights=weights, ddof=0) == pytest.approx(
@@ -141,7 +141,7 @@ def test_discrete_distributions_keep_their_variance(distribution):
 
 def test_weights_that_cancel_still_give_exact_indices():
     function = testfunctions.ishigami()
-    coordinates = Coordinates(function.space)
+    coordinates = KernelCoordinates(function.space)
     points = function.space.from_unit(stats.qmc.Sobol(3, rng=0).random(256))
     values = function.model(function.space.columns(points))
     model = fit(coordinates.scale(points), values, kernel="gaussian", amplitudes=True)

@@ -14,7 +14,7 @@ from sobol_core.surrogates.common.parts import TermParts
 from sobol_core.surrogates.kriging.basis import Hyperparameters
 from sobol_core.surrogates.kriging.bayes import expected_covariances
 from sobol_core.surrogates.kriging.chains import Chains, run_chains
-from sobol_core.surrogates.kriging.coordinates import Coordinates
+from sobol_core.surrogates.kriging.coordinates import KernelCoordinates
 from sobol_core.surrogates.kriging.fitted import FittedKriging
 from sobol_core.surrogates.kriging.fitting import find_mode, posterior_of, template
 from sobol_core.surrogates.kriging.levels import fit_level
@@ -23,7 +23,7 @@ from sobol_core.surrogates.kriging.realisations import realise
 from sobol_core.surrogates.kriging.resampling import Resampler
 from sobol_core.surrogates.kriging.spectrum import Spectrum
 
-CUBE = Coordinates(InputSpace.parse(dict.fromkeys("abc", (0, 1))))
+CUBE = KernelCoordinates(InputSpace.parse(dict.fromkeys("abc", (0, 1))))
 POINTS, NEW = np.split(stats.qmc.Sobol(3, rng=0).random(128)[:100], [40])
 
 

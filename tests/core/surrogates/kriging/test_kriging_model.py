@@ -10,7 +10,7 @@ from scipy.optimize import approx_fprime
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process import kernels as peer
 
-from sobol_core.surrogates.kriging.basis import Basis, Hyperparameters
+from sobol_core.surrogates.kriging.basis import Hyperparameters, KernelBasis
 from sobol_core.surrogates.kriging.fitting import fit, posterior_of, template
 from sobol_core.surrogates.kriging.kernels import KERNELS
 from sobol_core.surrogates.kriging.model import Kriging
@@ -153,7 +153,7 @@ def test_conditioning_interpolates_and_keeps_the_variance():
 @pytest.mark.parametrize(("runs", "terms"), [(40, 20), (39, 10), (19, 7), (13, 4), (7, 1)])
 def test_the_trend_shrinks_to_what_the_runs_carry(runs, terms):
     points = np.random.default_rng(0).random((runs, 3))
-    assert len(Basis(points, template(points, "cubic", trend=3)).powers) == terms
+    assert len(KernelBasis(points, template(points, "cubic", trend=3)).powers) == terms
 
 
 @given(

@@ -27,7 +27,7 @@ class StoredPolynomials(StoredExpansion):
 
 
 @dataclass(frozen=True, eq=False)
-class ChaosFit(Expansion):
+class PolynomialChaos(Expansion):
     """An expansion with the runs that it was fitted to. No `candidates` means adaptive ones."""
 
     table: BasisValues
@@ -36,7 +36,7 @@ class ChaosFit(Expansion):
     bounded: frozenset[int]
     warm_start = None  # Terms chosen on earlier runs would leak those runs into the folds.
 
-    def without(self, folds: Sequence[Integers]) -> "ChaosFit":
+    def without(self, folds: Sequence[Integers]) -> "PolynomialChaos":
         """Side by side, the fit made without each fold's rows; its terms are selected anew."""
         kept = (np.delete(np.arange(len(self.table)), fold) for fold in folds)
         fits = [_fit(self.table.rows(rows), self.targets[rows], self.candidates) for rows in kept]
@@ -52,22 +52,22 @@ class ChaosFit(Expansion):
         return StoredPolynomials(**super().to_data(), bounded=sorted(self.bounded))
 
 
-def fit_chaos(
+def fit_polynomial_chaos(
     space: InputSpace,
     points: Floats,
     targets: Floats,
     candidates: Integers | None = None,
     bounded: frozenset[int] = frozenset(),
-) -> ChaosFit:
+) -> PolynomialChaos:
     """Fit `targets` (n, q) at physical `points` (n, d); `bounded` comes from `bounded_columns`."""
     table = TensorBasis.polynomial(space, bounded).tabulate(points)
     expansion = vars(_fit(table, targets, candidates))
-    return ChaosFit(
+    return PolynomialChaos(
         **expansion, table=table, targets=targets, candidates=candidates, bounded=bounded
     )
 
 
-def load_chaos(data: StoredPolynomials, space: InputSpace) -> Expansion:
+def load_polynomial_chaos(data: StoredPolynomials, space: InputSpace) -> Expansion:
     return Expansion.from_data(data, TensorBasis.polynomial(space, frozenset(data["bounded"])))
 
 

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sobol_tasks.ledger.keys import run_keys
+from sobol_tasks.files.run_keys import run_keys
 
 numbers = st.floats(allow_nan=False, allow_infinity=False)
 
