@@ -124,3 +124,9 @@ def test_a_number_finds_its_label_unless_two_spell_it():
     assert label_positions(pd.Series(["1.10", "1.1"]), ["1.1", "1.10"]).tolist() == [1, 0]
     with pytest.raises(InputError, match=r"may be '1\.1' or '1\.10'"):
         label_positions(pd.Series([1.1]), ["1.1", "1.10"])
+
+
+def test_members_of_a_correlated_group_may_follow_from_each_other():
+    runs = table(100).assign(z=lambda t: t.a + np.random.default_rng(1).normal(0, 0.01, len(t)))
+    groups = [{"inputs": ["a", "z"], "correlation": 0.99}]
+    assert read_table_runs(runs, "y", groups=groups).space.names == tuple("abcz")
