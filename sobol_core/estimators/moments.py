@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sobol_core.arrays import Floats, ratio_or_zero
-from sobol_core.estimators.pick_freeze import PAIR_ESTIMATORS, Pair, Triple, first_and_total
+from sobol_core.estimators.pick_freeze import PAIR_ESTIMATORS, Pair, first_and_total
 
 # How many moments each `*_moments` function lists. The first always counts the whole rows.
 TRIPLE_MOMENTS = 12
@@ -62,11 +62,11 @@ def triple_moments(a: Floats, b: Floats, c: Floats) -> Floats:
 def read_triples(sums: Floats, estimator: str) -> tuple[Readout, Readout]:
     """Var E[y | x_u] / Var y and E Var[y | x_-u] / Var y, by `first_and_total`."""
     rows, (a, b, c, aa, bb, cc, ab, ac, bc, change4, fourth) = _means(sums, TRIPLE_MOMENTS)
-    means = Triple(Pair(a, b, aa, bb, ab), Pair(a, c, aa, cc, ac), Pair(b, c, bb, cc, bc))
+    pairs = Pair(a, b, aa, bb, ab), Pair(a, c, aa, cc, ac), Pair(b, c, bb, cc, bc)
     tails = np.fmax(ratio_or_zero(change4, (aa + cc - 2 * ac) ** 2), fourth / (aa + bb) ** 2)
     first, total = (
-        Readout.unbiased(index, means.ab.variance, rows, tails / rows)
-        for index in first_and_total(estimator, means)
+        Readout.unbiased(index, pairs[0].variance, rows, tails / rows)
+        for index in first_and_total(estimator, *pairs)
     )
     return first, total
 

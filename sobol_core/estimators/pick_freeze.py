@@ -51,16 +51,6 @@ class Pair(NamedTuple):
         """About the pooled mean: the partial variance of the inputs that the two share."""
         return self.xy - self.mean**2
 
-    @property
-    def half_squared_difference(self) -> Floats:
-        return (self.xx + self.yy) / 2 - self.xy
-
-
-class Triple(NamedTuple):
-    ab: Pair
-    ac: Pair
-    bc: Pair
-
 
 def sobol(pair: Pair) -> Floats:
     """Equation (2.7); one minus it is Homma and Saltelli's total index, (2.8)."""
@@ -81,10 +71,9 @@ def monod(pair: Pair) -> Floats:
 PAIR_ESTIMATORS = {"sobol": sobol, "janon": janon, "monod": monod}
 
 
-def first_and_total(estimator: str, means: Triple) -> tuple[Floats, Floats]:
+def first_and_total(estimator: str, ab: Pair, ac: Pair, bc: Pair) -> tuple[Floats, Floats]:
     """The closed and the total index of u. The last three estimators divide, in this order,
     E[b (c - a)], E[(b - mean) (c - a)] and E[(b - mean) (c - mean)] by the variance."""
-    ab, ac, bc = means
     if estimator in PAIR_ESTIMATORS:
         return PAIR_ESTIMATORS[estimator](bc), 1 - PAIR_ESTIMATORS[estimator](ac)
     if estimator == "glen-isaacs":
@@ -95,7 +84,8 @@ def first_and_total(estimator: str, means: Triple) -> tuple[Floats, Floats]:
         "oracle1": bc.xy - ab.xy - centre * (bc.y - ab.x),
         "oracle2": bc.xy - centre * (bc.x + bc.y) + centre**2,
     }[estimator]
-    return partial / ab.variance, ac.half_squared_difference / ab.variance
+    total = (ac.xx + ac.yy) / 2 - ac.xy  # The mean of `total_terms`.
+    return partial / ab.variance, total / ab.variance
 
 
 def _without_chance_correlation(

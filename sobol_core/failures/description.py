@@ -1,42 +1,16 @@
 """Where in the input space runs fail."""
 
-from typing import TypedDict
-
 import numpy as np
 from scipy import stats
 
 from sobol_core.arrays import Booleans, Floats
 from sobol_core.failures.region import FailingRegion
-from sobol_core.inputs.parsing import Constant
 from sobol_core.inputs.space import InputSpace
 
 # Shared among the inputs, so that random failures are seldom pinned on one of many.
 _FALSE_ALARM_RATE = 0.01
 # More runs than this add time to the test, and no power that matters.
 _LARGEST_SAMPLE = 20_000
-
-
-class FailedRange(TypedDict):
-    """Where a numeric input's failures lie, as it is stored."""
-
-    input: str
-    low: float
-    high: float
-
-
-class FailedLabels(TypedDict):
-    """The same for a categorical input."""
-
-    input: str
-    values: list[Constant]
-
-
-FailedValues = FailedRange | FailedLabels
-
-
-def failure_regions(space: InputSpace, points: Floats, succeeded: Booleans) -> list[FailedValues]:
-    """For each input whose values differ between failed and good runs, where the failures lie."""
-    return [_extent(space, points[~succeeded], column) for column in _drivers(points, succeeded)]
 
 
 def describe_failures(
@@ -52,25 +26,18 @@ def describe_failures(
     if learnt and drivers and (inside := ~succeeded & (learnt.clear(points) < 0.5)).any():
         places = [_phrase(space, points[inside], drivers[0])]
     else:
-        places = [_phrase(space, points[~succeeded], c) for c in _drivers(points, succeeded)]
+        places = [_phrase(space, points[~succeeded], c) for c in driving_columns(points, succeeded)]
     where = f"with {' and '.join(places)}" if places else "in no clear range of any input"
     return f"{failed}, {where}."
 
 
-def _drivers(points: Floats, succeeded: Booleans) -> list[int]:
+def driving_columns(points: Floats, succeeded: Booleans) -> list[int]:
     """The columns in which a Kolmogorov-Smirnov test tells failed runs from good ones."""
     failed, good = points[~succeeded][:_LARGEST_SAMPLE], points[succeeded][:_LARGEST_SAMPLE]
     if len(failed) == 0 or len(good) == 0:
         return []
     chances = stats.ks_2samp(failed, good, method="asymp", axis=0).pvalue
     return np.flatnonzero(chances < _FALSE_ALARM_RATE / len(chances)).tolist()
-
-
-def _extent(space: InputSpace, failed: Floats, column: int) -> FailedValues:
-    name, distribution, values = space.names[column], space.distributions[column], failed[:, column]
-    if distribution.labels is not None:
-        return FailedLabels(input=name, values=distribution.decode(np.unique(values)).tolist())
-    return FailedRange(input=name, low=float(values.min()), high=float(values.max()))
 
 
 def _phrase(space: InputSpace, failed: Floats, column: int) -> str:

@@ -11,17 +11,13 @@ import numpy as np
 from pydantic import JsonValue
 
 from sobol_core.errors import InputError, located
+from sobol_core.failures.description import describe_failures
 from sobol_core.failures.region import FailingRegion
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import Block, History, Stop, generator, single_threaded
 from sobol_core.loop.usage import Usage
 from sobol_core.results.indices import Doubt, Estimate, Indices, Term
-from sobol_core.sensitivity.doubts import (
-    code_doubts,
-    constant_warnings,
-    failure_warning,
-    region_doubts,
-)
+from sobol_core.sensitivity.doubts import code_doubts, constant_warnings, region_doubts
 from sobol_core.sensitivity.rounding import varying_columns
 from sobol_core.sensitivity.settings import SensitivitySettings
 from sobol_core.surrogates.common.fitted import Surrogate
@@ -42,8 +38,6 @@ class SensitivityMethod(ABC, Generic[S]):
     settings_class: ClassVar[type[SensitivitySettings]] = SensitivitySettings
     kinds: ClassVar[tuple[str, ...]] = ("first", "total", "second", "closed")
     group_kinds: ClassVar[tuple[str, ...]] = ("plain",)
-    # Half-widths are taken to shrink as runs ** -rate where `compute` makes no forecast itself.
-    convergence_rate: ClassVar[float] = 0.5
     # The most indices of pairs for one output: those of 1,000 inputs, which fill a 100 MB result.
     most_pairs: ClassVar[int] = 500_000
 
@@ -231,7 +225,8 @@ class SensitivityMethod(ABC, Generic[S]):
             estimate = self.compute(history) if _can_estimate(runs) else Estimate(Indices.empty())
         needed, tolerance = estimate.runs_needed, self.settings.tolerance
         if needed is None and tolerance > 0 and math.isfinite(widest := estimate.indices.widest):
-            growth = (widest / tolerance) ** (1 / self.convergence_rate)
+            # Where `compute` makes no forecast, half-widths fall as the root of the runs.
+            growth = (widest / tolerance) ** 2
             spent = self.settings.max_runs - self.remaining(history)
             needed = max(0, math.ceil(spent * (growth - 1)))
         warnings = (*self._warnings(runs), *estimate.warnings)
@@ -241,8 +236,10 @@ class SensitivityMethod(ABC, Generic[S]):
         if all(block.succeeded.all() for block in runs.blocks):
             return constant_warnings(runs)
         region = self.region(runs)
-        is_described = not (region and (region.unmapped or self.region_doubt(region)))
-        return [failure_warning(self.space, runs, region, is_described), *constant_warnings(runs)]
+        failures = describe_failures(self.space, runs.points, runs.succeeded, region)
+        if not (region and (region.unmapped or self.region_doubt(region))):
+            failures += " The indices describe only the part of the input space that ran."
+        return [failures, *constant_warnings(runs)]
 
 
 def _can_estimate(history: History) -> bool:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from sobol_core.failures.codes import spelt, suspected_codes
-from sobol_core.failures.description import describe_failures
 from sobol_core.failures.region import FailingRegion
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import History
@@ -54,16 +53,6 @@ def region_doubts(
         "failures, or narrow the inputs' ranges to where runs succeed."
     )
     return [Doubt(text, _MOST_INFLUENCE * share)]
-
-
-def failure_warning(
-    space: InputSpace, runs: History, region: FailingRegion | None, is_described: bool
-) -> str:
-    """`is_described` says whether the indices are those of the part that ran."""
-    text = describe_failures(space, runs.points, runs.succeeded, region)
-    if is_described:
-        text += " The indices describe only the part of the input space that ran."
-    return text
 
 
 def constant_warnings(runs: History) -> list[str]:

@@ -12,8 +12,6 @@ MAX_RUNS = 100_000_000
 
 
 class SensitivitySettings(Settings):
-    """The keys of `[sensitivity]` that every method takes."""
-
     # Changing one of these continues an analysis; changing any other key starts a new one.
     stopping_keys: ClassVar[frozenset[str]] = frozenset(
         {"tolerance", "max_runs", "confidence", "check_codes"}

@@ -106,10 +106,8 @@ class Selected:
 
 
 def load_selected(data: Mapping[str, Any], space: InputSpace) -> Surrogate:
-    load: Any = {EXPANSION: load_polynomial_chaos, KRIGING: load_kernel_sum, BLEND: load_blend}[
-        data["kind"]
-    ]
-    return load(data["fit"], space)
+    loaders: Any = {EXPANSION: load_polynomial_chaos, KRIGING: load_kernel_sum, BLEND: load_blend}
+    return loaders[data["kind"]](data["fit"], space)
 
 
 class _Training(NamedTuple):

@@ -1,4 +1,4 @@
-"""The `[calibration]` table."""
+"""The `[calibration]` table, with its `observations` and `alternation`."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Literal, Self
@@ -24,8 +24,6 @@ MAX_BATCH = 256
 
 
 class ObservationSettings(Settings):
-    """The `[calibration.observations]` table."""
-
     file: str | None = Field(None, description="A table of observations: CSV, Excel or Parquet.")
     values: dict[str, Any] | None = Field(
         None, description="The table written in place: each column's name and its number or list."
@@ -90,8 +88,6 @@ class ObservationSettings(Settings):
 
 
 class AlternationSettings(Settings):
-    """The `[calibration.alternation]` table."""
-
     stopping_keys: ClassVar[frozenset[str]] = frozenset({"tolerance", "max_rounds"})
 
     update: str | Callable[..., Any] = Field(
@@ -111,8 +107,6 @@ class AlternationSettings(Settings):
 
 
 class CalibrationSettings(Settings):
-    """The `[calibration]` table."""
-
     # Changing one of these continues an analysis; changing any other key may start a new one.
     stopping_keys: ClassVar[frozenset[str]] = frozenset({"max_runs", "tolerance", "target"})
 

@@ -73,11 +73,9 @@ def gather_evidence(
     if not parts and (AGGREGATE in rows or len(rows) == 1):
         # The objective itself was analysed, or the user chose other outputs to judge by.
         parts.append(table[:, rows.get(AGGREGATE, min(rows.values()))])
-    return (
-        IndexEvidence(rule, indices.terms, np.stack(parts, axis=1), tuple(unseen))
-        if parts
-        else None
-    )
+    if not parts:
+        return None
+    return IndexEvidence(rule, indices.terms, np.stack(parts, axis=1), tuple(unseen))
 
 
 def _with_morris_shares(indices: Indices) -> Indices:

@@ -9,7 +9,7 @@ from sobol_core.calibration.problem.objectives import Objective
 from sobol_core.calibration.problem.settings import CalibrationSettings
 from sobol_core.calibration.screening.evidence import IndexEvidence, gather_evidence
 from sobol_core.errors import InputError, suggest
-from sobol_core.failures.description import failure_regions
+from sobol_core.failures.description import driving_columns
 from sobol_core.inputs.space import Factor, InputSpace
 from sobol_core.loop.history import History
 from sobol_core.results.calibration import Decision, ScreenedInput, ScreeningReport
@@ -187,10 +187,7 @@ class Screen:
         if not columns or finite.all():
             return set()
         start, failed = starting_point(self.space, self.settings.start), history.points[~finite]
-        drivers = {
-            self.space.names.index(region["input"])
-            for region in failure_regions(self.space, history.points, finite)
-        }
+        drivers = set(driving_columns(history.points, finite))
 
         def may_fail(column: int) -> bool:
             value, bad, good = start[column], failed[:, column], history.points[finite, column]

@@ -14,23 +14,11 @@ from sobol_core.loop.history import Block, History, Stop
 from sobol_core.results.indices import Estimate
 from sobol_core.sensitivity.rounding import varying_columns
 from sobol_core.sensitivity.settings import MAX_RUNS
-from sobol_core.sensitivity.surrogate.parts.design import (
-    DesignProgress,
-    GrowingDesign,
-    width_trend,
-)
+from sobol_core.sensitivity.surrogate.parts.design import DesignProgress, GrowingDesign, width_trend
 from sobol_core.sensitivity.surrogate.parts.fitted_runs import FittedRuns
-from sobol_core.sensitivity.surrogate.parts.interval import (
-    cross_validated,
-)
-from sobol_core.sensitivity.surrogate.parts.method import (
-    Composition,
-    Fitter,
-    SurrogateMethod,
-)
-from sobol_core.sensitivity.surrogate.parts.question import (
-    SurrogateSettings,
-)
+from sobol_core.sensitivity.surrogate.parts.interval import cross_validated
+from sobol_core.sensitivity.surrogate.parts.method import Composition, Fitter, SurrogateMethod
+from sobol_core.sensitivity.surrogate.parts.question import SurrogateSettings
 from sobol_core.sensitivity.surrogate.parts.second_stage import FEWEST_ROWS, SecondStage
 from sobol_core.sensitivity.surrogate.parts.state import RowsState
 from sobol_core.surrogates.selection import Selected, Selector

@@ -21,33 +21,19 @@ from sobol_core.loop.outputs import AGGREGATE, Layout
 from sobol_core.results.indices import Estimate
 from sobol_core.sensitivity.base import COST_ROUNDING
 from sobol_core.sensitivity.rounding import varying_columns
-from sobol_core.sensitivity.surrogate.parts.design import (
-    DesignProgress,
-    runs_needed,
-)
+from sobol_core.sensitivity.surrogate.parts.design import DesignProgress, runs_needed
 from sobol_core.sensitivity.surrogate.parts.drawn_interval import (
     check_draws,
     drawn_interval,
     sampling_limit,
 )
 from sobol_core.sensitivity.surrogate.parts.fitted_runs import FittedRuns, UsableRuns
-from sobol_core.sensitivity.surrogate.parts.interval import (
-    chosen_interval,
-)
+from sobol_core.sensitivity.surrogate.parts.interval import chosen_interval
 from sobol_core.sensitivity.surrogate.parts.kriging import KrigingFitter, KrigingSettings
-from sobol_core.sensitivity.surrogate.parts.method import (
-    LARGEST_FIT,
-    Composition,
-    SurrogateMethod,
-)
-from sobol_core.sensitivity.surrogate.parts.question import (
-    Question,
-)
+from sobol_core.sensitivity.surrogate.parts.method import LARGEST_FIT, Composition, SurrogateMethod
+from sobol_core.sensitivity.surrogate.parts.question import Question
 from sobol_core.sensitivity.surrogate.parts.state import DesignState
-from sobol_core.surrogates.common.reduced import (
-    OutputBasis,
-    reduce_outputs,
-)
+from sobol_core.surrogates.common.reduced import OutputBasis, reduce_outputs
 from sobol_core.surrogates.kriging.basis import Hyperparameters
 from sobol_core.surrogates.kriging.levels import FittedLevel, fit_level
 from sobol_core.surrogates.validation.output_fit import OutputFit

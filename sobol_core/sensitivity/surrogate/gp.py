@@ -12,24 +12,16 @@ from sobol_core.arrays import Floats
 from sobol_core.errors import InputError
 from sobol_core.loop.history import Block, History, Stop
 from sobol_core.results.indices import Estimate
-from sobol_core.sensitivity.surrogate.parts.design import (
-    GrowingDesign,
-)
+from sobol_core.sensitivity.surrogate.parts.design import GrowingDesign
 from sobol_core.sensitivity.surrogate.parts.drawn_interval import (
     check_draws,
     drawn_interval,
     sampling_limit,
 )
 from sobol_core.sensitivity.surrogate.parts.fitted_runs import FittedRuns
-from sobol_core.sensitivity.surrogate.parts.interval import (
-    chosen_interval,
-)
+from sobol_core.sensitivity.surrogate.parts.interval import chosen_interval
 from sobol_core.sensitivity.surrogate.parts.kriging import KrigingFitter, KrigingSettings
-from sobol_core.sensitivity.surrogate.parts.method import (
-    LARGEST_FIT,
-    Composition,
-    SurrogateMethod,
-)
+from sobol_core.sensitivity.surrogate.parts.method import LARGEST_FIT, Composition, SurrogateMethod
 from sobol_core.surrogates.kriging.basis import Hyperparameters
 from sobol_core.surrogates.kriging.bayes import expected_covariances
 from sobol_core.surrogates.kriging.chains import CONVERGED, run_chains
@@ -50,8 +42,6 @@ _HYPERPARAMETER_DRAWS = 20
 
 
 class GaussianProcessSettings(KrigingSettings):
-    """The keys of `method = "gp"`."""
-
     estimator: Literal["plug-in", "empirical-bayes", "full-bayes"] = Field(
         "plug-in",
         description="The predictor's own indices, or ratios of posterior mean variances, at the "
@@ -136,10 +126,10 @@ def process_interval(fitter: ProcessFitter, fitted: KrigedRuns) -> Estimate:
     """At the estimated hyperparameters or, for `full-bayes`, over draws of them."""
     modes = [fit.model.model for fit in fitted.fits]
     if fitted.settings.estimator != "full-bayes":
-        return _over_krigings(fitter, fitted, [[mode] for mode in modes])
+        return _over_krigings(fitted, [[mode] for mode in modes])
     rng = fitted.question.rng("chains", fitted.history.step)
     krigings, r_hats = zip(*(fitter.sample(mode, rng) for mode in modes), strict=True)
-    estimate, r_hat = _over_krigings(fitter, fitted, krigings), max(r_hats)
+    estimate, r_hat = _over_krigings(fitted, krigings), max(r_hats)
     warnings = estimate.warnings
     if r_hat > CONVERGED:
         warnings += (
@@ -149,11 +139,10 @@ def process_interval(fitter: ProcessFitter, fitted: KrigedRuns) -> Estimate:
     return replace(estimate, warnings=warnings, details={**estimate.details, "r_hat": r_hat})
 
 
-def _over_krigings(
-    fitter: ProcessFitter, fitted: KrigedRuns, krigings: Sequence[list[Kriging]]
-) -> Estimate:
+def _over_krigings(fitted: KrigedRuns, krigings: Sequence[list[Kriging]]) -> Estimate:
     """`krigings` holds those of each fit. A Bayes estimate is E[partial variance] / E[variance]."""
-    estimator, scaling, wanted = fitted.settings.estimator, fitter.scaling, fitted.question.wanted
+    estimator, wanted = fitted.settings.estimator, fitted.question.wanted
+    scaling = fitted.fits[0].model.coordinates
     samplers = [[partial(realise, one, scaling.measures) for one in each] for each in krigings]
     found = chosen_interval(fitted, partial(drawn_interval, samplers=samplers))
     if estimator == "plug-in" or fitted.ran:

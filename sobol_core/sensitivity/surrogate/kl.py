@@ -6,30 +6,19 @@ from functools import cached_property, partial
 from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, JsonValue, model_validator
+from pydantic import Field, model_validator
 
 from sobol_core.arrays import Floats
 from sobol_core.designs.sobol import sobol_points
 from sobol_core.errors import InputError
 from sobol_core.loop.history import Block, History
 from sobol_core.results.indices import Estimate
-from sobol_core.sensitivity.surrogate.parts.design import (
-    DesignProgress,
-    GrowingDesign,
-)
-from sobol_core.sensitivity.surrogate.parts.expansion import ExpansionSettings, describe_expansions
+from sobol_core.sensitivity.surrogate.parts.design import DesignProgress, GrowingDesign
+from sobol_core.sensitivity.surrogate.parts.expansion import ExpansionFitter, ExpansionSettings
 from sobol_core.sensitivity.surrogate.parts.fitted_runs import FittedRuns
-from sobol_core.sensitivity.surrogate.parts.interval import (
-    chosen_interval,
-)
-from sobol_core.sensitivity.surrogate.parts.method import (
-    Composition,
-    Fitter,
-    SurrogateMethod,
-)
-from sobol_core.sensitivity.surrogate.parts.question import (
-    Question,
-)
+from sobol_core.sensitivity.surrogate.parts.interval import chosen_interval
+from sobol_core.sensitivity.surrogate.parts.method import Composition, SurrogateMethod
+from sobol_core.sensitivity.surrogate.parts.question import Question
 from sobol_core.sensitivity.surrogate.parts.state import DesignState
 from sobol_core.surrogates.expansions import credible
 from sobol_core.surrogates.expansions.active import DESIGNS, Criterion, prior_gradients
@@ -143,7 +132,7 @@ class KarhunenLoeve(SurrogateMethod[FieldSettings, FieldFit]):
         return design, fitter, partial(chosen_interval, own=credible_interval)
 
 
-class FieldFitter(Fitter[FieldSettings, FieldFit]):
+class FieldFitter(ExpansionFitter[FieldSettings, FieldFit]):
     @cached_property
     def fields(self) -> Fields:
         settings = self.question.settings
@@ -163,9 +152,6 @@ class FieldFitter(Fitter[FieldSettings, FieldFit]):
     def tuned(self, model: FieldFit) -> int:
         is_estimated = self.question.settings.length_scale is None
         return self.question.space.dimension + 1 if is_estimated else 0
-
-    def details(self, fitted: FieldRuns) -> dict[str, JsonValue]:
-        return describe_expansions(fitted)
 
     def linear_model(self, lengths: Sequence[float], runs: int, nugget: float = 0.0) -> LinearModel:
         least = _LEAST_TERMS + self.categories

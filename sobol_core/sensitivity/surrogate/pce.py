@@ -5,7 +5,7 @@ from functools import partial
 from typing import ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, JsonValue, model_validator
+from pydantic import Field, model_validator
 
 from sobol_core.arrays import Floats, Integers
 from sobol_core.errors import InputError
@@ -13,10 +13,10 @@ from sobol_core.estimators.bootstrap import bca_interval, multinomial_counts, pe
 from sobol_core.loop.history import Block, Stop
 from sobol_core.results.indices import Estimate
 from sobol_core.sensitivity.surrogate.parts.design import DesignProgress, GrowingDesign
-from sobol_core.sensitivity.surrogate.parts.expansion import ExpansionSettings, describe_expansions
+from sobol_core.sensitivity.surrogate.parts.expansion import ExpansionFitter, ExpansionSettings
 from sobol_core.sensitivity.surrogate.parts.fitted_runs import FittedRuns
 from sobol_core.sensitivity.surrogate.parts.interval import chosen_interval
-from sobol_core.sensitivity.surrogate.parts.method import Composition, Fitter, SurrogateMethod
+from sobol_core.sensitivity.surrogate.parts.method import Composition, SurrogateMethod
 from sobol_core.sensitivity.surrogate.parts.state import DesignState
 from sobol_core.surrogates.expansions.polynomial_chaos import (
     PolynomialChaos,
@@ -36,8 +36,6 @@ _MOST_RESAMPLED_INDICES = 50_000_000
 
 
 class PceSettings(ExpansionSettings):
-    """The keys of `method = "pce"`."""
-
     stopping_keys: ClassVar[frozenset[str]] = ExpansionSettings.stopping_keys | {"relative_width"}
 
     interval: Literal["cross-validated", "percentile", "bca"] = Field(
@@ -91,7 +89,7 @@ class Pce(SurrogateMethod[PceSettings, PolynomialChaos]):
         return design, fitter, partial(chosen_interval, own=bootstrap_interval)
 
 
-class PceFitter(Fitter[PceSettings, PolynomialChaos]):
+class PceFitter(ExpansionFitter[PceSettings, PolynomialChaos]):
     def fit(self, points: Floats, targets: Floats, warm_start: int | None) -> PolynomialChaos:
         """The only warm start is the degree, once it has been raised."""
         space = self.question.independent
@@ -100,9 +98,6 @@ class PceFitter(Fitter[PceSettings, PolynomialChaos]):
             return fit_polynomial_chaos(space, points, targets, candidates)
         bounded = bounded_columns(space, points, targets[:, 0])
         return fit_polynomial_chaos(space, points, targets, bounded=bounded)
-
-    def details(self, fitted: PceRuns) -> dict[str, JsonValue]:
-        return describe_expansions(fitted)
 
     def candidates(self, degree: int | None) -> Integers | None:
         if degree is None:

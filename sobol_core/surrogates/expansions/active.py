@@ -33,7 +33,7 @@ class PlannedRuns:
         self.relevance = spread @ gradients
 
     def add(self, candidate: int, runs: float = 1.0) -> None:
-        """PlannedRuns `runs` runs at a candidate; a negative number takes them back."""
+        """Plan `runs` runs at a candidate; a negative number takes them back."""
         functions, noise = self.candidates.functions, self.candidates.noise[candidate] / runs
         shared = functions @ (self._covariance @ functions[candidate])
         total, own = noise + shared[candidate], self.relevance[candidate].copy()
@@ -63,12 +63,20 @@ class PlannedRuns:
         chosen.append(int(gains.argmax()))
         self.add(chosen[-1])
 
+    def fill(self, chosen: list[int], count: int, criterion: Criterion) -> list[int]:
+        """Plan the `chosen` candidates, and then the best ones until there are `count`."""
+        for candidate in chosen:
+            self.add(candidate)
+        while len(chosen) < count:
+            self.add_best(chosen, criterion)
+        return chosen
+
 
 def greedy_design(
     covariance: Floats, gradients: Floats, candidates: Rows, count: int, criterion: Criterion
 ) -> Integers:
     """The best next point, `count` times over: no outputs are needed in between."""
-    return np.array(_greedy(PlannedRuns(covariance, gradients, candidates), [], count, criterion))
+    return np.array(PlannedRuns(covariance, gradients, candidates).fill([], count, criterion))
 
 
 def exchange_design(
@@ -76,7 +84,7 @@ def exchange_design(
 ) -> Integers:
     """The greedy design; then the best point is added and the least missed dropped (6.2.1)."""
     plan = PlannedRuns(covariance, gradients, candidates)
-    chosen = _greedy(plan, [], count, criterion)
+    chosen = plan.fill([], count, criterion)
     for _ in range(_EXCHANGES_PER_POINT * count):
         plan.add_best(chosen, criterion)
         gains = plan.gains(criterion, runs=-1)[chosen]
@@ -89,7 +97,10 @@ def exchange_design(
 
 def optimal_measure(covariance: Floats, gradients: Floats, candidates: Rows, runs: int) -> Floats:
     """The A-optimal shares of `runs` runs among the candidates (6.9), by multiplicative steps."""
-    white, aims = _whitened(covariance, gradients, candidates)
+    # In coordinates where the coefficients and the noise are standard.
+    root = matrix_root(covariance)
+    white = candidates.functions @ root / np.sqrt(candidates.noise)[:, None]
+    aims = root.T @ gradients
     weights = np.full(len(white), 1 / len(white))
     for _ in range(_MEASURE_STEPS):
         held = weights > 1e-3 / len(white)
@@ -127,7 +138,7 @@ def measure_design(
         merging.add(lightest, -runs[lightest])
         runs[heir] += runs[lightest]
     plan = PlannedRuns(covariance, gradients, candidates)
-    return np.array(_greedy(plan, support[left].tolist(), count, criterion))
+    return np.array(plan.fill(support[left].tolist(), count, criterion))
 
 
 def prior_gradients(eigenvalues: Floats, shares: Floats) -> Floats:
@@ -137,17 +148,3 @@ def prior_gradients(eigenvalues: Floats, shares: Floats) -> Floats:
 
 
 DESIGNS = {"greedy": greedy_design, "exchange": exchange_design, "measure": measure_design}
-
-
-def _greedy(plan: PlannedRuns, chosen: list[int], count: int, criterion: Criterion) -> list[int]:
-    for candidate in chosen:
-        plan.add(candidate)
-    while len(chosen) < count:
-        plan.add_best(chosen, criterion)
-    return chosen
-
-
-def _whitened(covariance: Floats, gradients: Floats, candidates: Rows) -> tuple[Floats, Floats]:
-    """Candidates and gradients in coordinates where the coefficients and the noise are standard."""
-    root = matrix_root(covariance)
-    return candidates.functions @ root / np.sqrt(candidates.noise)[:, None], root.T @ gradients

@@ -44,7 +44,6 @@ def fit(
     amplitudes: bool = False,
     noise: bool = False,
     nugget: float = SMALLEST_NUGGET,
-    restricted: bool = True,
     categorical: Sequence[int] = (),
     start: Hyperparameters | None = None,
     max_points: int = MAX_POINTS,
@@ -59,9 +58,7 @@ def fit(
     """
     points, values = np.asarray(points, float), np.asarray(values, float)
     chosen = replace(template(points, kernel, trend, categorical, amplitudes), nugget=nugget)
-    posterior = posterior_of(
-        points, values, chosen, noise=noise, restricted=restricted, max_points=max_points
-    )
+    posterior = posterior_of(points, values, chosen, noise=noise, max_points=max_points)
     hyper = posterior.hyperparameters(find_mode(posterior, start, max_evaluations))
     model = Kriging(points, values, hyper)
     return model.steadied() if steady else model

@@ -32,6 +32,11 @@ class LeaveOneOut:
         return self.residuals / np.sqrt(np.maximum(self.variances, _TINY))
 
     @property
+    def spread(self) -> float:
+        """Near 1 if the kriging knows its own errors."""
+        return float(np.sqrt(np.mean(self.standardised**2)))
+
+    @property
     def q2(self) -> Floats:
         return 1 - (self.residuals**2).mean(axis=0) / np.maximum(self.values.var(axis=0), _TINY)
 

@@ -9,13 +9,12 @@ from scipy import special
 
 from sobol_core.arrays import Floats, plain
 from sobol_core.errors import InputError
+from sobol_core.estimators.bootstrap import percentile_interval
 from sobol_core.loop.history import Stop
 from sobol_core.results.indices import Estimate
 from sobol_core.sensitivity.surrogate.parts.fitted_runs import FittedRuns
 from sobol_core.sensitivity.surrogate.parts.kriging import K, KrigingSettings, S, leave_one_out
-from sobol_core.sensitivity.surrogate.parts.question import (
-    Question,
-)
+from sobol_core.sensitivity.surrogate.parts.question import Question
 from sobol_core.surrogates.kriging.realisations import Realisations
 from sobol_core.surrogates.kriging.resampling import IndexDistribution, Resampler
 
@@ -54,8 +53,7 @@ def drawn_interval(fitted: FittedRuns[S, K], samplers: Sequence[Sequence[Sampler
         details["bootstrap"] = {"samples": found.samples, "variances": _split(fitted, found)}
     else:
         estimate, draws = fitted.own_indices, _integrated(fitted, drawn)
-    tail = (1 - settings.confidence) / 2
-    low, high = np.quantile(draws, [tail, 1 - tail], axis=0)
+    low, high = percentile_interval(draws, settings.confidence)
     low = np.where(low < np.minimum(high - low, _AS_GOOD_AS_ZERO), 0, low)
     doubts = tuple(
         f"The leave-one-out errors of {name!r} are {check.spread:.1f} times what the kriging "

@@ -7,8 +7,10 @@ from pydantic import Field, JsonValue
 
 from sobol_core.arrays import plain
 from sobol_core.sensitivity.surrogate.parts.fitted_runs import FittedRuns
-from sobol_core.sensitivity.surrogate.parts.question import IntervalSettings
+from sobol_core.sensitivity.surrogate.parts.method import Fitter
+from sobol_core.sensitivity.surrogate.parts.question import IntervalSettings, S
 from sobol_core.surrogates.expansions.expansion import Expansion
+from sobol_core.surrogates.validation.output_fit import F
 
 # The results list this many of an expansion's ANOVA terms, the largest first.
 _LISTED_INTERACTIONS = 10
@@ -25,23 +27,24 @@ class ExpansionSettings(IntervalSettings):
     )
 
 
-def describe_expansions(fitted: FittedRuns[Any, Any]) -> dict[str, JsonValue]:
-    """The surrogate's own figures, for the few columns that a report shows."""
-    described = {}
-    for name, (fit, place) in fitted.shown.items():
-        expansion: Expansion = fit.model
-        variances = expansion.interactions(fit.basis.loadings[:, place])
-        whole = sum(variances.values())
-        largest = sorted(variances, key=lambda names: -variances[names])
-        described[name] = {
-            "mean": fit.basis.outputs(expansion.mean)[place],
-            "sd": fit.basis.scale[place] * np.sqrt(whole),
-            "r2": fitted.r2(fit)[place],
-            "terms": 1 + len(expansion.multi_indices),
-            "interactions": [
-                {"inputs": names, "share": variances[names] / whole}
-                for names in largest[:_LISTED_INTERACTIONS]
-                if variances[names] > _LEAST_LISTED_SHARE * whole
-            ],
-        }
-    return {"expansion": plain(described)}
+class ExpansionFitter(Fitter[S, F]):
+    def details(self, fitted: FittedRuns[S, Any]) -> dict[str, JsonValue]:
+        """The surrogate's own figures, for the few columns that a report shows."""
+        described = {}
+        for name, (fit, place) in fitted.shown.items():
+            expansion: Expansion = fit.model
+            variances = expansion.interactions(fit.basis.loadings[:, place])
+            whole = sum(variances.values())
+            largest = sorted(variances, key=lambda names: -variances[names])
+            described[name] = {
+                "mean": fit.basis.outputs(expansion.mean)[place],
+                "sd": fit.basis.scale[place] * np.sqrt(whole),
+                "r2": fitted.r2(fit)[place],
+                "terms": 1 + len(expansion.multi_indices),
+                "interactions": [
+                    {"inputs": names, "share": variances[names] / whole}
+                    for names in largest[:_LISTED_INTERACTIONS]
+                    if variances[names] > _LEAST_LISTED_SHARE * whole
+                ],
+            }
+        return {"expansion": plain(described)}

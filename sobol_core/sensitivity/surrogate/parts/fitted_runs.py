@@ -12,6 +12,7 @@ import numpy as np
 
 from sobol_core.arrays import Floats, Integers
 from sobol_core.designs.sobol import sobol_points
+from sobol_core.estimators.pick_freeze import with_aggregate
 from sobol_core.failures.region import FailingRegion
 from sobol_core.loop.history import History
 from sobol_core.loop.outputs import AGGREGATE
@@ -209,7 +210,4 @@ class FittedRuns(Generic[S, F]):
 
     def _with_sum(self, by_fit: Sequence[Floats]) -> Floats:
         """The fitted columns' variances (..., m) side by side, and then the aggregate's."""
-        variances, weights = np.concatenate(by_fit, axis=-1), self.aggregate_weights
-        if weights is None:
-            return variances
-        return np.concatenate([variances, variances @ weights[:, None]], axis=-1)
+        return with_aggregate(np.concatenate(by_fit, axis=-1), self.aggregate_weights)

@@ -1,8 +1,8 @@
 """What `gp` and `cokriging` share: the kernel's settings, and the figures of a kriging."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NamedTuple, Self, TypeVar
+from typing import Literal, Self, TypeVar
 
 import numpy as np
 from pydantic import Field, JsonValue, model_validator
@@ -18,6 +18,7 @@ from sobol_core.surrogates.kriging.fitted import FittedKriging
 from sobol_core.surrogates.kriging.fitting import template
 from sobol_core.surrogates.kriging.kernels import KernelName
 from sobol_core.surrogates.kriging.levels import FittedLevel
+from sobol_core.surrogates.kriging.model import LeaveOneOut
 from sobol_core.surrogates.kriging.resampling import MOST_SAMPLES
 from sobol_core.surrogates.kriging.sparse import SparseKriging
 
@@ -104,23 +105,14 @@ class KrigingFitter(Fitter[S, K]):
         return {"kriging": plain(described)}
 
     def diagnostics(self, fitted: FittedRuns[S, K]) -> dict[str, JsonValue]:
-        checks = [{"output": name} | each._asdict() for name, each in leave_one_out(fitted).items()]
+        checks = [
+            {"output": name, "q2": check.q2, "standardised": check.standardised}
+            for name, check in leave_one_out(fitted).items()
+        ]
         return {"leave_one_out": plain(checks)}
 
 
-class ResidualCheck(NamedTuple):
-    """Of one column: its leave-one-out Q2, and the residuals (n,) in predicted deviations."""
-
-    q2: float | Floats
-    standardised: Floats
-
-    @property
-    def spread(self) -> float:
-        """Near 1 if the kriging knows its own errors."""
-        return float(np.sqrt(np.mean(self.standardised**2)))
-
-
-def leave_one_out(fitted: FittedRuns[S, K]) -> dict[str, ResidualCheck]:
+def leave_one_out(fitted: FittedRuns[S, K]) -> dict[str, LeaveOneOut]:
     """For the columns that a report shows. A sparse kriging has no inverse to give these."""
     checks = {}
     for name, (fit, place) in fitted.shown.items():
@@ -128,11 +120,6 @@ def leave_one_out(fitted: FittedRuns[S, K]) -> dict[str, ResidualCheck]:
         if isinstance(kriging, SparseKriging):
             continue
         found = kriging.leave_one_out()
-        column = replace(
-            found,
-            values=fit.targets @ loadings,
-            residuals=found.residuals @ loadings,
-            variances=found.variances @ loadings**2,
-        )
-        checks[name] = ResidualCheck(column.q2, column.standardised)
+        residuals, variances = found.residuals @ loadings, found.variances @ loadings**2
+        checks[name] = LeaveOneOut(fit.targets @ loadings, residuals, variances)
     return checks

@@ -179,9 +179,8 @@ class SecondStage(Generic[S, F]):
         # One choice for all of an output's indices leaves less room to pick a lucky interval.
         controlled = (helped.half_width**2).sum(axis=1) < (alone.half_width**2).sum(axis=1)
         pairs = zip(helped, alone, strict=True)
-        return Figures(
-            *(np.where(controlled, one.T, other.T).T for one, other in pairs)
-        ), controlled
+        better = (np.where(controlled, one.T, other.T).T for one, other in pairs)
+        return Figures(*better), controlled
 
     def _figures(self, control: bool) -> Figures:
         starts, pieces = [], []
