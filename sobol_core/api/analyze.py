@@ -3,12 +3,11 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from sobol_core.api.existing import analyse_runs, require_runs
+from sobol_core.api.existing import analyse_table
 from sobol_core.api.keywords import Keywords, lists_keywords, method_keywords
 from sobol_core.api.result import SensitivityResult
-from sobol_core.existing_runs.runs import TableRuns, read_table_runs
+from sobol_core.existing_runs.runs import read_table_runs
 from sobol_core.inputs.space import InputSpace
-from sobol_core.loop.driver import check_seed
 from sobol_core.sensitivity.settings import SensitivitySettings
 
 
@@ -42,20 +41,4 @@ def analyze(
     `groups` and `seed` are as for `estimate`. Other keywords are the keys of `[sensitivity]`;
     those that choose new runs have no effect.
     """
-    runs = read_table_runs(table, outputs, inputs, groups, missing)
-    return analyse_table(runs, seed, settings)
-
-
-def analyse_table(runs: TableRuns, seed: int, settings: Mapping[str, object]) -> SensitivityResult:
-    require_runs(runs.outputs)
-    return analyse_runs(
-        runs.space,
-        runs.points,
-        runs.outputs,
-        runs.layout,
-        settings,
-        check_seed(seed),
-        runs.stated,
-        runs.warnings,
-        table_doubts=runs.doubts,
-    )
+    return analyse_table(read_table_runs(table, outputs, inputs, groups, missing), seed, settings)

@@ -13,7 +13,6 @@ from sobol_core.loop.history import History
 from sobol_core.results.sensitivity import ConvergencePoint, SensitivitySummary
 from sobol_core.sensitivity.registry import METHODS, build_method, parse_settings
 from sobol_core.sensitivity.settings import SensitivitySettings
-from sobol_core.surrogates.predictor import Predictor
 
 
 @lists_keywords(
@@ -53,11 +52,6 @@ def estimate(
         convergence.append(ConvergencePoint.of(method.estimate(history), driver.runs))
 
     history, stop = driver.run(method, on_step=record)
-
-    def fit() -> Predictor | None:
-        surrogate = method.surrogate(history)
-        return Predictor(surrogate, space, method.analysed(history).layout) if surrogate else None
-
     summary = SensitivitySummary.of(method.settings, method.estimate(history), driver.runs, stop)
     summary = summary.warned(*driver.warnings)
     if levels and method.settings.method != "cokriging":
@@ -65,4 +59,4 @@ def estimate(
             '`levels` was not used: only method="cokriging" runs cheaper levels, and the method '
             f"is {method.settings.method!r}."
         )
-    return SensitivityResult(summary, convergence, lambda: method.diagnostics(history), fit)
+    return SensitivityResult(summary, convergence, (method, history))

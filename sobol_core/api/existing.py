@@ -1,6 +1,6 @@
 """Indices from runs that were made elsewhere, once their table has been read."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -16,49 +16,40 @@ from sobol_core.existing_runs.checks import (
     check_twins,
     twin_sets,
 )
+from sobol_core.existing_runs.runs import TableRuns
 from sobol_core.existing_runs.saltelli_sample import analyse_sample, can_give, verified_design
 from sobol_core.inputs.space import InputSpace
+from sobol_core.loop.driver import check_seed
 from sobol_core.loop.history import Block, History, Stop, generator
-from sobol_core.loop.outputs import Layout
 from sobol_core.results.indices import Doubt, Estimate
 from sobol_core.results.sensitivity import SensitivitySummary
 from sobol_core.sensitivity.registry import DEFAULT_METHOD, method_class, parse_settings
 from sobol_core.sensitivity.settings import MAX_RUNS, SensitivitySettings
 from sobol_core.sensitivity.surrogate.parts.method import SurrogateMethod
 from sobol_core.surrogates.common.coordinates import IndependentCoordinates
-from sobol_core.surrogates.predictor import Predictor
 
 # With fewer, a fit that leaves one run out has no variance to share.
 _FEWEST_RUNS = 3
 
 
-def analyse_runs(
-    space: InputSpace,
-    points: Floats,
-    values: Floats,
-    layout: Layout,
-    settings: Mapping[str, Any],
-    seed: int,
-    stated: bool,
-    warnings: Sequence[str] = (),
-    table_doubts: Sequence[str] = (),
-) -> SensitivityResult:
-    """`stated` says whether the user gave the distributions. The last two are the reader's."""
+def analyse_table(runs: TableRuns, seed: int, settings: Mapping[str, Any]) -> SensitivityResult:
+    _require_runs(runs.outputs)
+    space, seed = runs.space, check_seed(seed)
     # A table that may have been misread supports nothing.
-    misread = [Doubt(text, 1.0) for text in table_doubts]
+    misread = [Doubt(text, 1.0) for text in runs.doubts]
     name = settings.get("method", DEFAULT_METHOD)
-    design = verified_design(space, points, stated, seed) if name in ("auto", "saltelli") else None
+    design = verified_design(runs, seed) if name in ("auto", "saltelli") else None
     if design and (name == "saltelli" or can_give(design, settings)):
-        own, estimate = analyse_sample(design, space, points, values, layout, settings, seed)
-        estimate = replace(estimate, warnings=(*warnings, *estimate.warnings)).doubted(misread)
-        return SensitivityResult(_summary(own, estimate, len(points)))
+        own, estimate = analyse_sample(design, runs, settings, seed)
+        estimate = replace(estimate, warnings=(*runs.warnings, *estimate.warnings))
+        return SensitivityResult(_summary(own, estimate.doubted(misread), len(runs.points)))
     if name == "saltelli":
         raise InputError(
             "these rows are no Saltelli design of the stated distributions and groups in SALib's "
             "order; restore every row to its place, or use auto, which takes any table.",
             "method",
         )
-    warnings = [*warnings, *_left_out(space, points)]
+    warnings = [*runs.warnings, *_left_out(space, runs.points)]
 
     parsed = parse_settings({**settings, "max_runs": MAX_RUNS})
     kind = method_class(parsed.method)
@@ -69,26 +60,21 @@ def analyse_runs(
             "method",
         )
     method = kind(parsed, space, seed)
-    points, values, doubts = _as_sample(space, points, values, seed, stated)
+    points, values, doubts = _as_sample(runs, seed)
     if len(points) > method.question.most_runs:
         warnings.append(f"Only {method.question.most_runs:,} runs were used, chosen at random.")
-    history = History((Block(points).evaluated(values),), layout)
+    history = History((Block(points).evaluated(values),), runs.layout)
 
     estimate = method.estimate(history)
-    if not stated:
+    if not runs.stated:
         estimate = _with_own_distributions(estimate, space)
     estimate = replace(estimate, warnings=(*warnings, *estimate.warnings))
     summary = _summary(parsed, estimate.doubted([*misread, *doubts]), history.runs)
-
-    def fit() -> Predictor | None:
-        surrogate = method.surrogate(history)
-        return Predictor(surrogate, space, layout) if surrogate else None
-
-    return SensitivityResult(summary, (), lambda: method.diagnostics(history), fit)
+    return SensitivityResult(summary, (), (method, history))
 
 
 def _with_own_distributions(estimate: Estimate, space: InputSpace) -> Estimate:
-    specs = {name: each.spec for name, each in zip(space.names, space.distributions, strict=True)}
+    specs = {name: each.spec for name, each in space.by_name.items()}
     explanation = (
         f"{estimate.details.get('explanation', '')} The input distributions were taken from the "
         "table's columns, and the intervals treat them as exact."
@@ -103,7 +89,7 @@ def _summary(settings: SensitivitySettings, estimate: Estimate, runs: int) -> Se
     return SensitivitySummary.of(settings, estimate, runs, stop)
 
 
-def require_runs(values: Floats) -> None:
+def _require_runs(values: Floats) -> None:
     if (count := np.isfinite(values).all(axis=1).sum()) < _FEWEST_RUNS:
         raise InputError(
             f"only {count} distinct runs have every output, and inputs that their distributions "
@@ -125,10 +111,9 @@ def _left_out(space: InputSpace, points: Floats) -> list[str]:
     return [f"{lacking.any(axis=1).sum():,} of {len(points):,} rows were left out, for {problem}."]
 
 
-def _as_sample(
-    space: InputSpace, points: Floats, values: Floats, seed: int, stated: bool
-) -> tuple[Floats, Floats, list[Doubt]]:
+def _as_sample(runs: TableRuns, seed: int) -> tuple[Floats, Floats, list[Doubt]]:
     """The usable runs, in a random order that ignores the table's own, and doubts on them."""
+    space, points, values, stated = runs.space, runs.points, runs.outputs, runs.stated
     rows = np.hstack([points, np.nan_to_num(values, nan=np.inf)])[np.isfinite(points).all(axis=1)]
     # With a continuous input, an identical row is the same run listed twice.
     discrete = all(distribution.is_discrete for distribution in space.distributions)
@@ -136,7 +121,7 @@ def _as_sample(
     rng, sets = generator(seed, "table"), twin_sets(space, rows[:, : space.dimension])
     rows = rows[np.lexsort([rng.random(len(rows)), rng.permutation(len(rows))[sets]])]
     points, values = np.hsplit(rows, [space.dimension])
-    require_runs(values)
+    _require_runs(values)
     coordinates = IndependentCoordinates(space)
     sample = coordinates.encode(points[rng.permutation(len(points))], rng)
     doubts = check_levels(space, points, stated)

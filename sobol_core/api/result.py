@@ -1,18 +1,20 @@
 """What the functions in memory return: a stage's record, with its fields as plain data."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 import pandas as pd
 
+from sobol_core.loop.history import History
 from sobol_core.presentation.pages.display import Displayed
 from sobol_core.presentation.stages.sensitivity import SensitivityView
 from sobol_core.presentation.view import View
 from sobol_core.results.indices import IndexRow
 from sobol_core.results.sensitivity import ConvergencePoint, SensitivitySummary
 from sobol_core.results.stage import StageResult
+from sobol_core.sensitivity.base import SensitivityMethod
 from sobol_core.surrogates.predictor import Predictor
 
 Summary = TypeVar("Summary", bound=StageResult)
@@ -62,8 +64,7 @@ class SensitivityResult(MemoryResult[SensitivitySummary]):
     """The indices, and how they were reached. What is costly is worked out on first use."""
 
     _steps: Sequence[ConvergencePoint] = ()
-    _diagnose: Callable[[], Mapping[str, object]] = dict
-    _fit: Callable[[], Predictor | None] | None = None
+    _analysis: tuple[SensitivityMethod[Any], History] | None = None
 
     @cached_property
     def indices(self) -> pd.DataFrame:
@@ -87,12 +88,19 @@ class SensitivityResult(MemoryResult[SensitivitySummary]):
 
     @cached_property
     def diagnostics(self) -> Mapping[str, object]:
-        return self._diagnose()
+        if not self._analysis:
+            return {}
+        method, history = self._analysis
+        return method.diagnostics(history)
 
     @cached_property
     def surrogate(self) -> Predictor | None:
         """The fitted surrogate, to `predict` with; None for a model-free method."""
-        return self._fit() if self._fit else None
+        if not self._analysis:
+            return None
+        method, history = self._analysis
+        surrogate, layout = method.surrogate(history), method.analysed(history).layout
+        return Predictor(surrogate, method.space, layout) if surrogate else None
 
     @property
     def view(self) -> View:

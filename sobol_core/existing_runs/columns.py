@@ -1,6 +1,6 @@
 """From a table's columns to arrays of points and outputs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,9 @@ import pandas as pd
 from sobol_core.arrays import Floats
 from sobol_core.errors import InputError, located, suggest
 from sobol_core.existing_runs.labels import label_positions
-from sobol_core.existing_runs.series import step_columns
 from sobol_core.inputs.distributions import Distribution
 from sobol_core.inputs.space import InputSpace
-from sobol_core.loop.outputs import Layout
+from sobol_core.loop.outputs import Layout, split_step
 
 Columns = dict[str, pd.Series]
 # Values printed with a few digits may lie outside their bounds, by this share of the range.
@@ -41,6 +40,25 @@ def read_columns(table: Any) -> Columns:
     return columns
 
 
+def output_of(column: str) -> str:
+    return split_step(column)[0]
+
+
+def step_columns(name: str, columns: Iterable[str]) -> list[str]:
+    """The columns of the series, in the order of its steps; none if there is no such series."""
+    steps = {}
+    for column in columns:
+        stem, step = split_step(column)
+        if stem == name and step is not None:
+            steps[step] = column
+    if gaps := set(range(len(steps))) - steps.keys():
+        raise InputError(
+            f"the series {name!r} lacks its column '{name}[{min(gaps)}]'; number its columns "
+            "from 0, with no gap."
+        )
+    return [steps[step] for step in sorted(steps)]
+
+
 def read_outputs(columns: Columns, names: Sequence[str]) -> tuple[Layout, Floats, list[str]]:
     """The layout, the outputs with a row of NaN for each failed run, and the columns used."""
     lengths: list[tuple[str, int | None]] = []
@@ -59,7 +77,7 @@ def read_outputs(columns: Columns, names: Sequence[str]) -> tuple[Layout, Floats
 def read_points(columns: Columns, space: InputSpace) -> Floats:
     """NaN marks a value that is missing, or that its distribution does not allow."""
     points = []
-    for name, distribution in zip(space.names, space.distributions, strict=True):
+    for name, distribution in space.by_name.items():
         require(columns, name)
         if distribution.labels is None:
             points.append(_allowed(numbers(columns, name), distribution))

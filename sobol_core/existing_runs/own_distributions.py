@@ -24,13 +24,13 @@ _LEAST_FIT = 0.05
 
 
 def own_distributions(
-    columns: Columns, names: Sequence[str], passed_over: Mapping[str, str] | None = None
+    columns: Columns, names: Sequence[str], passed_over: Mapping[str, str]
 ) -> tuple[dict[str, Distribution], list[str]]:
     """A distribution for each named column that can be an input, and a warning of the others.
 
     The warning also gives the columns `passed_over` before, each with its reason.
     """
-    distributions, unusable, warnings = {}, dict(passed_over or {}), []
+    distributions, unusable, warnings = {}, dict(passed_over), []
     for name in names:
         require(columns, name)
         cells = columns[name].dropna().infer_objects()

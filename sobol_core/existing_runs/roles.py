@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sobol_core.arrays import Booleans
-from sobol_core.existing_runs.columns import Columns
-from sobol_core.existing_runs.series import output_of
+from sobol_core.existing_runs.columns import Columns, output_of
 
 # The columns that NetLogo's BehaviorSpace adds to its tables.
 NETLOGO_RUN = "[run number]"

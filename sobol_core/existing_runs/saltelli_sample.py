@@ -11,11 +11,12 @@ from sobol_core.arrays import Floats
 from sobol_core.errors import InputError
 from sobol_core.estimators.pick_freeze import closed_terms, total_terms
 from sobol_core.existing_runs.checks import check_distributions
+from sobol_core.existing_runs.runs import TableRuns
 from sobol_core.existing_runs.saltelli_design import SaltelliDesign, recognise
 from sobol_core.inputs.groups import Group
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import generator
-from sobol_core.loop.outputs import AGGREGATE, Layout
+from sobol_core.loop.outputs import AGGREGATE
 from sobol_core.results.indices import Doubt, Estimate, Indices
 from sobol_core.sensitivity.model_free.saltelli import Saltelli, SaltelliSettings
 from sobol_core.sensitivity.settings import MAX_RUNS
@@ -26,17 +27,15 @@ _PAIR_KINDS = {"second", "closed"}
 _UNRELATED_TOTAL = 0.75
 
 
-def verified_design(
-    space: InputSpace, points: Floats, stated: bool, seed: int
-) -> SaltelliDesign | None:
-    """The table's design, if it also has the groups and the distributions that were `stated`."""
-    design = recognise(points)
+def verified_design(runs: TableRuns, seed: int) -> SaltelliDesign | None:
+    """The table's design, if it also has the groups and the distributions that were stated."""
+    space, design = runs.space, recognise(runs.points)
     factors = {frozenset(factor.columns) for factor in space.factors}
     if design is None or (space.groups and factors != set(design.factors)):
         return None
-    if stated:
+    if runs.stated:
         rng, coordinates = generator(seed, "table"), IndependentCoordinates(space)
-        sample = coordinates.encode(design.stacked(points)[:, 0], rng)
+        sample = coordinates.encode(design.stacked(runs.points)[:, 0], rng)
         if check_distributions(coordinates.independent, sample, rng):
             return None
     return design
@@ -50,32 +49,26 @@ def can_give(design: SaltelliDesign, settings: Mapping[str, Any]) -> bool:
 
 
 def analyse_sample(
-    design: SaltelliDesign,
-    space: InputSpace,
-    points: Floats,
-    outputs: Floats,
-    layout: Layout,
-    settings: Mapping[str, Any],
-    seed: int,
+    design: SaltelliDesign, runs: TableRuns, settings: Mapping[str, Any], seed: int
 ) -> tuple[SaltelliSettings, Estimate]:
     chosen = {"interval": "asymptotic", "estimator": "oracle1", **settings, "max_runs": MAX_RUNS}
     kinds = ["first", "total", "second"] if design.mirrored else ["first", "total"]
     chosen["indices"] = settings.get("indices") or kinds
     parsed = SaltelliSettings.parse(chosen | {"method": "saltelli"})
-    method = Saltelli(parsed, _grouped(space, design), seed)
+    method = Saltelli(parsed, _grouped(runs.space, design), seed)
     if method.wants_pairs and not design.mirrored:
         raise InputError("this sample has no rows for second order; ask for first and total.")
     hybrids = [1 + design.factors.index(frozenset(f.columns)) for f in method.space.factors]
     slots = [0, *hybrids, *[slot + len(hybrids) for slot in hybrids if design.mirrored], -1]
     used = slots if method.wants_pairs else [0, *hybrids, -1]
-    rows = design.stacked(outputs)
-    history = method.adopt(design.stacked(points)[:, used], rows[:, used], layout)
+    rows = design.stacked(runs.outputs)
+    history = method.adopt(design.stacked(runs.points)[:, used], rows[:, used], runs.layout)
     estimate = method.estimate(history)
     explanation = f"The rows were verified as a Saltelli design with {len(rows):,} base points."
     if "estimator" not in settings and estimate.indices.terms:
         estimate = replace(estimate, indices=_as_salib(estimate.indices, method, rows[:, slots]))
         explanation += " The estimates use SALib's formulas."
-    spare = len(points) % design.slots
+    spare = len(runs.points) % design.slots
     notes = [f"The last {spare} row(s) complete no base point, and were left out."] if spare else []
     details = {**estimate.details, "explanation": explanation, "base_points": len(rows)}
     estimate = replace(estimate, warnings=(*notes, *estimate.warnings), details=details)

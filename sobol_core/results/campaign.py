@@ -14,11 +14,12 @@ class RunTotals(Record):
 
 
 class FailureCause(Record):
-    """An error, how many runs failed with it, and the end of one's log."""
+    """An error, how many runs failed with it, and of one such run the log's end and the folder."""
 
     error: str
     count: int
-    log: str | None = None
+    log: str = ""
+    folder: str = ""
 
 
 class CampaignSummary(Record):

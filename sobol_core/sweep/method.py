@@ -152,10 +152,7 @@ class Sweep:
                 raise InputError(f"{name!r} is no varying input. {hint}", "points")
             if not 1 <= count <= MAX_VALUES:
                 raise InputError(f"give from 1 to {MAX_VALUES:,} values, not {count}.", "points")
-        return [
-            _axis(distribution, named.get(name, 1))
-            for name, distribution in zip(self.space.names, self.space.distributions, strict=True)
-        ]
+        return [_axis(each, named.get(name, 1)) for name, each in self.space.by_name.items()]
 
 
 def _statistics(history: History, output: str) -> list[OutputStatistics]:

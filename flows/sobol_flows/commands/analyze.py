@@ -6,7 +6,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from sobol_core.api.analyze import analyse_table
+from sobol_core.api.existing import analyse_table
 from sobol_core.errors import InputError, located
 from sobol_core.existing_runs.runs import read_table_runs
 from sobol_core.inputs.space import InputSpace

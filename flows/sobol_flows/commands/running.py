@@ -5,12 +5,7 @@ from pathlib import Path
 from sobol_core.errors import InputError, ModelError, located
 from sobol_flows.commands.terminal import note, print_results
 from sobol_flows.session.campaign import Campaign
-from sobol_flows.session.opening import (
-    Session,
-    campaign_folder,
-    open_session,
-    study_models,
-)
+from sobol_flows.session.opening import Session, campaign_folder, open_session, study_models
 from sobol_flows.study.sections import Study
 from sobol_tasks.publishing.results import REPORT_FILE
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from sobol_core.errors import InputError, suggest
 from sobol_core.presentation.pages.display import Displayed
 from sobol_core.presentation.view import View
+from sobol_tasks.ledger.current import current_surrogate
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.publishing.results import read_results
 
@@ -89,18 +90,14 @@ class Campaign(Displayed):
 
     def surrogate(self, case: str = "") -> "Predictor":
         """What the finished sensitivity stage fitted, to `predict` with."""
-        from sobol_core.surrogates.predictor import Predictor
-        from sobol_core.surrogates.stored import load_surrogate
-        from sobol_tasks.ledger.current import current_surrogate
-
         if case not in (cases := self.results.get("cases", [""])):
             raise InputError(f"name one of the study's cases. {suggest(case, cases)}", "case")
         with Ledger(self.folder) as ledger:
-            stored = current_surrogate(ledger, case, "sensitivity")
-        if not stored:
+            predictor = current_surrogate(ledger, case, "sensitivity")
+        if predictor is None:
             raise InputError(
                 "this campaign holds no surrogate; finish a sensitivity stage with a method that "
                 "fits one, such as gp or pce.",
                 file=self.folder,
             )
-        return Predictor(load_surrogate(stored.data, stored.space), stored.space, stored.layout)
+        return predictor

@@ -11,32 +11,24 @@ from sobol_core.loop.history import Stop
 from sobol_core.loop.usage import joint_usage
 from sobol_flows.study.sections import Study
 from sobol_flows.study.stages import STAGES
-from sobol_flows.study.stages.base import Opening, Stage
+from sobol_flows.study.stages.base import Stage
 from sobol_flows.study.warnings import study_warnings
-from sobol_tasks.campaign.analysis import Analysis, Terms
+from sobol_tasks.campaign.analysis import Analysis, Opening
 from sobol_tasks.campaign.evaluation import Evaluator
 from sobol_tasks.campaign.open_block import OpenBlock
 from sobol_tasks.compute.settings import ComputeSettings
 from sobol_tasks.errors import PlatformError
 from sobol_tasks.files.text import read_text
 from sobol_tasks.files.writing import write_whole
-from sobol_tasks.ledger.calls import begin_call, fail_call
+from sobol_tasks.ledger.calls import CallPlan, PlannedCase, PlannedModel, begin_call, fail_call
 from sobol_tasks.ledger.database import Ledger
-from sobol_tasks.ledger.finished import (
-    deciding_settings,
-    record_earlier_finishes,
-)
+from sobol_tasks.ledger.finished import deciding_settings, record_earlier_finishes
 from sobol_tasks.ledger.generations import open_runs
-from sobol_tasks.ledger.plan import CallPlan, PlannedCase, PlannedModel
 from sobol_tasks.ledger.runs import RunStore
 from sobol_tasks.ledger.verdicts import OutputRules
 from sobol_tasks.models.receipts import RUNS_FOLDER
 from sobol_tasks.models.recipe import PreparedModel, prepare_model
-from sobol_tasks.publishing.results import (
-    RESULTS_FILE,
-    read_results,
-    results_text,
-)
+from sobol_tasks.publishing.results import RESULTS_FILE, read_results, results_text
 from sobol_tasks.publishing.view import write_report
 
 Directory = str | PathLike[str] | None
@@ -124,14 +116,11 @@ class Session:
         case = stage.case.name
         sections = self._plan["cases"][case]["settings"]
         deciding = deciding_settings(self._plan, case, stage.name)
-        terms = Terms(
-            self.call,
-            deciding | {need: sections.get(need) for need in stage.needs},
-            [model.settings.give_up_after for model in self.evaluator.models],
-        )
+        deciding |= {need: sections.get(need) for need in stage.needs}
+        give_up_after = [model.settings.give_up_after for model in self.evaluator.models]
         needed = {n: self._analyses[case, n] for n in stage.needs if (case, n) in self._analyses}
         levels = self.levels if stage.runs_cheaper_levels else self.levels[:1]
-        return Opening(self.ledger, levels, terms, needed)
+        return Opening(self.ledger, self.call, levels, give_up_after, needed, deciding)
 
     def _call_plan(self) -> CallPlan:
         study, models = self.study, self.evaluator.models

@@ -77,10 +77,7 @@ def _about_inputs(study: Study) -> Iterator[str]:
             "above the first [section]."
         )
     texts = {name: [value] for name, value in space.constants.items()}
-    texts |= {
-        name: list(distribution.labels or ())
-        for name, distribution in zip(space.names, space.distributions, strict=True)
-    }
+    texts |= {name: list(each.labels or ()) for name, each in space.by_name.items()}
     for name, values in texts.items():
         if values and all(isinstance(value, str) and is_number(value) for value in values):
             yield f"Input {name!r} is text, not a number, because of its quotes."

@@ -16,6 +16,7 @@ from sobol_tasks.campaign.stage import LoopStage
 from sobol_tasks.campaign.watch import FailureWatch, tally_of
 from sobol_tasks.files.run_keys import run_keys
 from sobol_tasks.ledger.blocks import BlockStore
+from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.failures import commonest_cause, explain_failures
 from sobol_tasks.ledger.runs import Origin, RunStore
 from sobol_tasks.ledger.shapes import input_shape
@@ -32,15 +33,20 @@ _MOST_RUNS_ADVICE = (
 )
 
 
-class Terms(NamedTuple):
-    """What the call brings to an analysis. `give_up_after` has an entry for each level.
+class Opening(NamedTuple):
+    """What a call lends a stage to begin with.
 
-    A stage that finished under these `settings` stays finished.
+    `levels` are the stores of the models that it runs, each with an entry in `give_up_after`.
+    `needed` are the finished analyses of the stages that it needs, where its case has them. A stage
+    that finished under these `settings` stays finished.
     """
 
+    ledger: Ledger
     call: int
-    settings: Mapping[str, object]
+    levels: Sequence[RunStore]
     give_up_after: Sequence[int]
+    needed: Mapping[str, "Analysis"]
+    settings: Mapping[str, object]
 
 
 class Analysis:
@@ -52,19 +58,13 @@ class Analysis:
     watch: FailureWatch
 
     def __init__(
-        self,
-        stage: LoopStage,
-        case: str,
-        space: InputSpace,
-        blocks: BlockStore,
-        levels: Sequence[RunStore],
-        terms: Terms,
+        self, stage: LoopStage, case: str, space: InputSpace, blocks: BlockStore, opening: Opening
     ) -> None:
         self.stage, self.case, self.space = stage, case, space
         self.history = History()
         self.stop: Stop | None = None
         self.result: StageResult | None = None
-        self._blocks, self._levels, self._terms = blocks, levels, terms
+        self._blocks, self._levels, self._opening = blocks, opening.levels, opening
         self.stayed_finished = False
         self._raw = History()
         self._causes: Counter[str] = Counter()
@@ -119,9 +119,9 @@ class Analysis:
         runs = self._open.runs
         self._check_scalars(runs)
         if on_trial and self.watch.first_runs_failed():
-            self._give_up(runs, self.watch.judged_keys())
+            self._give_up(runs, self.watch.judged)
         if tally := self.watch.most_runs_failed():
-            self._give_up(runs, self.watch.judged_keys(), tally)
+            self._give_up(runs, self.watch.judged, tally)
 
     def estimate(self) -> None:
         """Take in the open block, all of whose runs are stored."""
@@ -160,7 +160,7 @@ class Analysis:
         finish = None if self.result else finish_of(self._blocks.summary())
         self.stayed_finished = bool(
             finish
-            and finish.settings == self._terms.settings
+            and finish.settings == self._opening.settings
             and finish.failed in (None, self.failed)
             and self.stage.may_stop_by(finish.stop)
         )
@@ -174,7 +174,7 @@ class Analysis:
         self._blocks.record(result.model_copy(update={"stopped_by": by}).to_data())
 
     def _rule(self, level: int) -> GiveUpRule:
-        return GiveUpRule(self._terms.give_up_after[level], self.stage.is_search)
+        return GiveUpRule(self._opening.give_up_after[level], self.stage.is_search)
 
     def _check_scalars(self, runs: RunStore) -> None:
         for name, values in runs.scalars.varying().items():
@@ -213,7 +213,8 @@ class Analysis:
 
     def _opened(self, block: Block) -> OpenBlock:
         runs, shape = self._levels[block.level], input_shape(self.space, block.constants)
-        origin = Origin(self._terms.call, self._blocks.id, block.level, runs.ledger.shape_id(shape))
+        shape_id = runs.ledger.shape_id(shape)
+        origin = Origin(self._opening.call, self._blocks.id, block.level, shape_id)
         return OpenBlock(block, self.space, run_keys(runs.salt, shape, block.points), runs, origin)
 
     def _take(self, opened: OpenBlock) -> None:
@@ -253,7 +254,7 @@ class Analysis:
         is_wasted = self._rule(0).applies(self._tally, is_finished=True)
         if is_lost or (is_wasted and not self.stayed_finished):
             self._give_up(self._levels[0], self._taken[-1].keys, self._tally)
-        finish = Finish(stop, self._terms.settings, self.failed)
+        finish = Finish(stop, self._opening.settings, self.failed)
         summary = with_finish(self.result.to_data(), finish)
         self._blocks.record(summary, stage.diagnostics(history), stage.surrogate(history))
         self.stop = stop

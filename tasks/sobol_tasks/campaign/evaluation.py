@@ -40,7 +40,7 @@ class Evaluator:
         self.progress = Progress()
         self._study_folder, self._owner = study_folder, uuid.uuid4().hex
         self._deadline = time.monotonic() + (compute.max_time or math.inf)
-        self._has_stored = False
+        self.has_stored = False
         self._pool: Pool | None = None
         self._dispatchers: dict[int, Dispatcher] = {}
 
@@ -57,11 +57,8 @@ class Evaluator:
     def has_time(self, typical_run: float, slots: int) -> bool:
         """However short `max_time` is, a call with workers makes some progress."""
         return time.monotonic() + typical_run < self._deadline or (
-            slots > 0 and not self._has_stored
+            slots > 0 and not self.has_stored
         )
-
-    def note_stored(self) -> None:
-        self._has_stored = True
 
     def dispatcher(self, level: int) -> "Dispatcher":
         from sobol_tasks.compute.dispatch import Dispatcher
@@ -136,7 +133,7 @@ class _BlockWork:
         runs, keep = self.opened.runs, self.model.settings.keep_folders
         outcomes = self.opened.store(rows, outcomes)
         self.stored += len(rows)
-        self.evaluator.note_stored()
+        self.evaluator.has_stored = True
         self.evaluator.progress.count(outcomes)
         if len(rows) == 1:
             key = self.opened.keys[rows[0]]

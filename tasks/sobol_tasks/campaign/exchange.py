@@ -12,8 +12,8 @@ from scipy.spatial import KDTree
 
 from sobol_core.arrays import Floats
 from sobol_core.errors import InputError, located
+from sobol_core.existing_runs.columns import output_of, step_columns
 from sobol_core.existing_runs.roles import own_columns
-from sobol_core.existing_runs.series import output_of, step_columns
 from sobol_core.inputs.distributions import Distribution
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.outputs import Layout

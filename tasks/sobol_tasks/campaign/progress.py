@@ -20,8 +20,8 @@ class Progress:
         self.listener: Callable[[str, float], None] | None = None
         self._live = sys.stderr.isatty()
         self._analysis: Analysis | None = None
-        self._block = self._done = self._failed_now = self._slots = 0
-        self._shown, self._typical_run = -math.inf, 0.0
+        self._block = self._done = self._failed_now = 0
+        self._shown = -math.inf
 
     def begin_block(self, analysis: Analysis, missing: int) -> None:
         if analysis is not self._analysis:

@@ -40,7 +40,7 @@ class FailureWatch:
         self._runs, self._opened, self._rows = opened.runs, opened, rows
         self._usage, self._rule, self._earlier = usage, rule, earlier
         self._stored = self._failed = 0
-        self._judged: list[bytes] = []
+        self.judged: list[bytes] = []  # The first runs in order, as far as a look needed them.
         self._trial = 0 if opened.runs.has_success else min(rule.after, len(rows))
         sample = min(_SAMPLE, len(rows))
         looks = [*range(_INTERVAL, sample, _INTERVAL), len(rows)]
@@ -79,27 +79,23 @@ class FailureWatch:
         if self._trial and self._are_stored(self._trial):
             trial, self._trial = self._trial, 0
             usage = self._runs.rules.usage or Usage()
-            return self._runs.causes(self._judged[:trial], usage).total() == trial
+            return self._runs.causes(self.judged[:trial], usage).total() == trial
         return False
 
     def most_runs_failed(self) -> Tally | None:
         while self._looks and self._earlier and self._are_stored(self._looks[0]):
-            keys = self._judged[: self._looks[0]]
+            keys = self.judged[: self._looks[0]]
             tally = self._earlier + tally_of(len(keys), self._runs.causes(keys, self._usage))
             if self._rule.applies(tally):
                 return tally
             del self._looks[0]
         return None
 
-    def judged_keys(self) -> list[bytes]:
-        """The first runs in order, as far as they were needed for a look."""
-        return self._judged
-
     def _are_stored(self, count: int) -> bool:
-        while len(self._judged) < count:
-            if (key := self._opened.keys[self.order[len(self._judged)]]) not in self._runs:
+        while len(self.judged) < count:
+            if (key := self._opened.keys[self.order[len(self.judged)]]) not in self._runs:
                 return False
-            self._judged.append(key)
+            self.judged.append(key)
         return True
 
 

@@ -60,7 +60,7 @@ class Dispatcher:
         self.pool, self.recipe, self.owner = pool, recipe, owner
         self.pace = Pace(recipe.function)
         self._bundled: Recipe | None = None
-        self._blind_workers: set[str] = set()
+        self.blind_workers: set[str] = set()  # Those that do not see the model's files.
 
     def run(self, work: Work) -> None:
         try:
@@ -69,13 +69,10 @@ class Dispatcher:
             self.pool.rest()
 
     def recipe_for(self, worker: str) -> Recipe:
-        if self.pool.settings.shared_files and worker not in self._blind_workers:
+        if self.pool.settings.shared_files and worker not in self.blind_workers:
             return self.recipe
         self._bundled = self._bundled or bundled(self.recipe)
         return self._bundled
-
-    def send_files_to(self, worker: str) -> None:
-        self._blind_workers.add(worker)
 
 
 class _Dispatch:
@@ -197,7 +194,7 @@ class _Dispatch:
         else:
             self.again.appendleft(task.rows)
             if isinstance(result, SourcesMissing):
-                self.dispatcher.send_files_to(task.worker)
+                self.dispatcher.blind_workers.add(task.worker)
             elif isinstance(result, InputError | PlatformError):
                 self.fatal = self.fatal or result  # Runs under way are paid for: let them end.
             else:

@@ -16,8 +16,7 @@ from sobol_tasks.files.tables import number_column, read_table
 
 def label_names(space: InputSpace) -> dict[str, list[str]]:
     """The inputs and constants whose columns must be read as text, each with its texts."""
-    distributions = zip(space.names, space.distributions, strict=True)
-    values = {name: distribution.labels or () for name, distribution in distributions}
+    values = {name: distribution.labels or () for name, distribution in space.by_name.items()}
     values |= {name: (value,) for name, value in space.constants.items()}
     texts = {name: [each for each in values[name] if isinstance(each, str)] for name in values}
     return {name: each for name, each in texts.items() if each}
@@ -47,8 +46,7 @@ def _all_equal(cells: pd.Series, value: object) -> bool:
 
 
 def table_points(table: pd.DataFrame, space: InputSpace) -> Floats:
-    inputs = zip(space.names, space.distributions, strict=True)
-    return np.column_stack([input_column(table, *each) for each in inputs])
+    return np.column_stack([input_column(table, *each) for each in space.by_name.items()])
 
 
 def input_column(table: pd.DataFrame, name: str, distribution: Distribution) -> Floats:

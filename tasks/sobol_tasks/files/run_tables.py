@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from sobol_core.errors import InputError, located
+from sobol_core.existing_runs.columns import output_of
 from sobol_core.existing_runs.roles import own_columns
-from sobol_core.existing_runs.series import output_of
 from sobol_core.loop.outputs import DEFAULT_OUTPUT
 from sobol_tasks.files.run_keys import InputShape, run_keys, run_name
 from sobol_tasks.files.tables import number_column, read_table

@@ -36,8 +36,8 @@ def read_bytes(path: str | PathLike[str]) -> bytes:
         raise InputError(f"cannot be read: {error.strerror}.", file=file) from None
 
 
-def read_text(path: str | PathLike[str], expected: Iterable[str] = ()) -> str:
-    return decode(read_bytes(path), expected)
+def read_text(path: str | PathLike[str]) -> str:
+    return decode(read_bytes(path))
 
 
 def decode(data: bytes, expected: Iterable[str] = ()) -> str:

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 from zlib import crc32
 
 import numpy as np
@@ -11,12 +11,6 @@ import numpy as np
 from sobol_core.loop.history import Block
 from sobol_tasks.files.run_keys import DOUBLE
 from sobol_tasks.ledger.database import Ledger
-
-
-class StoredBlock(NamedTuple):
-    block: Block
-    stopping: Any
-    is_estimated: bool
 
 
 def identity_digest(case: str, stage: str, identity: Any) -> str:
@@ -48,7 +42,8 @@ class BlockStore:
     def summary(self) -> Any:
         return self.ledger.data("SELECT summary FROM analyses WHERE id = ?", self.id)
 
-    def stored(self) -> Iterator[StoredBlock]:
+    def stored(self) -> Iterator[tuple[Block, Any, bool]]:
+        """Each block, the stopping keys that it was proposed under, and whether it is estimated."""
         steps = self.ledger.value("SELECT count(*) FROM blocks WHERE analysis = ?", self.id)
         for step in range(steps):
             rows = self.ledger.rows(
@@ -61,7 +56,7 @@ class BlockStore:
             size, stopping, is_estimated, _, facts, data = rows[0]
             points = np.frombuffer(data, DOUBLE).reshape(size, -1).copy()
             block = Block(points, **json.loads(facts))
-            yield StoredBlock(block, self.ledger.parse(stopping), bool(is_estimated))
+            yield block, self.ledger.parse(stopping), bool(is_estimated)
 
     def add(self, step: int, block: Block, stopping: Any) -> None:
         facts = json.dumps({key: getattr(block, key) for key in ("state", "level", "constants")})

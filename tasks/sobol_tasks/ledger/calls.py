@@ -1,16 +1,45 @@
-"""The record of each time that a driver opened the campaign."""
+"""The record of each time that a driver opened the campaign, and of what it set out to do."""
 
 import json
 import platform
 from datetime import UTC, datetime
 from importlib.metadata import version
-from typing import NamedTuple
+from typing import Any, NamedTuple, NotRequired, TypedDict
 
 from sobol_core.errors import InputError
 from sobol_tasks.ledger.database import Ledger
-from sobol_tasks.ledger.plan import CallPlan
 
 _LIBRARIES = ("sobol-flows", "numpy", "scipy", "prefect", "distributed")
+
+
+class PlannedModel(TypedDict):
+    """`missing` lists the model's failure codes, if it has any."""
+
+    fingerprint: str
+    generation: int
+    missing: NotRequired[list[float]]
+
+
+class PlannedCase(TypedDict):
+    """`space` is the JSON text of the inputs and groups.
+
+    By stage, `stages` holds its results before it begins, and `settings` its section of the study.
+    """
+
+    space: str
+    stages: dict[str, Any]
+    settings: dict[str, Any]
+
+
+class CallPlan(TypedDict):
+    """`study` is the file's name. `models` is by level. A study without cases has the case ""."""
+
+    study: str
+    title: str
+    seed: int
+    models: list[PlannedModel]
+    warnings: list[str]
+    cases: dict[str, PlannedCase]
 
 
 class Call(NamedTuple):

@@ -1,22 +1,15 @@
 """How many runs the ledger holds."""
 
-from typing import NamedTuple
-
+from sobol_core.results.campaign import RunTotals
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.runs import CURRENT
 
 
-class RunCounts(NamedTuple):
-    """Of the runs that are not set aside. The `new` ones are those of one call."""
-
-    total: int
-    new: int
-    failed: int
-
-
-def count_runs(ledger: Ledger, call: int) -> RunCounts:
+def count_runs(ledger: Ledger, call: int) -> RunTotals:
+    """Of the runs that are not set aside."""
     statement = "SELECT count(*), total(call = ?), total(status = 'failed') FROM runs"
-    return RunCounts(*map(int, ledger.rows(f"{statement} WHERE {CURRENT}", call)[0]))
+    total, new, failed = ledger.rows(f"{statement} WHERE {CURRENT}", call)[0]
+    return RunTotals(total=total, new=new, failed=failed)
 
 
 def has_several_models(ledger: Ledger) -> bool:

@@ -1,7 +1,7 @@
 """What is stored of the analyses that the latest study asks for, by case and stage."""
 
 import json
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from sobol_core.loop.outputs import Layout
 from sobol_tasks.ledger.database import Ledger
@@ -9,18 +9,10 @@ from sobol_tasks.ledger.summaries import StoredSummary
 from sobol_tasks.models.messages import as_lengths
 
 if TYPE_CHECKING:
-    from sobol_core.inputs.space import InputSpace
+    from sobol_core.surrogates.predictor import Predictor
 
 _ANALYSES = "current JOIN analyses ON id = analysis"
 _OF_STAGE = "case_name = ? AND current.stage = ?"
-
-
-class StoredSurrogate(NamedTuple):
-    """`data` is for `load_surrogate`."""
-
-    data: Any
-    space: "InputSpace"
-    layout: Layout
 
 
 def current_summaries(ledger: Ledger) -> dict[tuple[str, str], StoredSummary | None]:
@@ -45,11 +37,15 @@ def current_convergence(ledger: Ledger, case: str, stage: str) -> list[Any]:
     return [ledger.parse(text) for (text,) in rows]
 
 
-def current_surrogate(ledger: Ledger, case: str, stage: str) -> StoredSurrogate | None:
-    from sobol_core.inputs.space import InputSpace  # Loads SciPy, which `sobol status` must not.
+def current_surrogate(ledger: Ledger, case: str, stage: str) -> "Predictor | None":
+    # These load SciPy, which `sobol status` must not.
+    from sobol_core.inputs.space import InputSpace
+    from sobol_core.surrogates.predictor import Predictor
+    from sobol_core.surrogates.stored import load_surrogate
 
     rows = ledger.rows(f"SELECT surrogate, space FROM {_ANALYSES} WHERE {_OF_STAGE}", case, stage)
     if not rows or not (stored := ledger.parse(rows[0][0])):
         return None
     space = InputSpace.parse(**json.loads(rows[0][1]))
-    return StoredSurrogate(stored["data"], space, Layout(as_lengths(stored["layout"])))
+    layout = Layout(as_lengths(stored["layout"]))
+    return Predictor(load_surrogate(stored["data"], space), space, layout)

@@ -4,8 +4,8 @@ import re
 from collections import Counter
 from collections.abc import Collection
 from functools import lru_cache
-from typing import TypedDict
 
+from sobol_core.results.campaign import FailureCause
 from sobol_tasks.files.run_keys import run_name
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.runs import CURRENT
@@ -16,15 +16,6 @@ _MOST_KINDS = 10
 _DETAIL = re.compile(
     r"(output '[^']*'|(?:code|signal) \d+\b)|(?<=not finite).*|-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 )
-
-
-class CommonError(TypedDict):
-    """One run's `error`, `log` and `folder` (empty if gone), and the `count` of its kind."""
-
-    error: str
-    count: int
-    log: str
-    folder: str
 
 
 def commonest_cause(causes: Counter[str]) -> str:
@@ -42,7 +33,7 @@ def describe_cause(error: str, count: int) -> str:
     return f"The commonest cause of failure, in {count:,} of the runs: {_first_line(error)}"
 
 
-def common_errors(ledger: Ledger, generations: Collection[int]) -> list[CommonError]:
+def common_errors(ledger: Ledger, generations: Collection[int]) -> list[FailureCause]:
     """The commonest errors, each with one run's log. Errors that differ in a number are one."""
     counts: Counter[str] = Counter()
     examples: dict[str, tuple[str, bytes, str, int]] = {}
@@ -58,18 +49,18 @@ def common_errors(ledger: Ledger, generations: Collection[int]) -> list[CommonEr
         error, key, log, attempt = examples[kind]
         folder = attempt_folder(ledger.folder / RUNS_FOLDER, run_name(key), attempt)
         kept = str(folder) if folder.is_dir() else ""
-        errors.append(CommonError(error=error, count=counts[kind], log=log, folder=kept))
+        errors.append(FailureCause(error=error, count=counts[kind], log=log, folder=kept))
     return errors
 
 
 def explain_failures(ledger: Ledger, generation: int, headline: str, advice: str) -> str:
     errors = common_errors(ledger, [generation])
     lines = [headline]
-    lines += [f"  {kind['count']} x {kind['error']}" for kind in errors[:3]]
-    if errors and errors[0]["log"]:
-        lines += ["The end of one's log:", *(f"  {s}" for s in errors[0]["log"].splitlines()[-15:])]
-    if errors and errors[0]["folder"]:
-        lines.append(f"Its folder: {errors[0]['folder']}")
+    lines += [f"  {kind.count} x {kind.error}" for kind in errors[:3]]
+    if errors and errors[0].log:
+        lines += ["The end of one's log:", *(f"  {s}" for s in errors[0].log.splitlines()[-15:])]
+    if errors and errors[0].folder:
+        lines.append(f"Its folder: {errors[0].folder}")
     return "\n".join([*lines, advice])
 
 

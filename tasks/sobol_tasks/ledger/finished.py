@@ -6,9 +6,8 @@ from typing import Any
 
 from sobol_core.calibration.problem.settings import CalibrationSettings
 from sobol_tasks.ledger.blocks import identity_digest
-from sobol_tasks.ledger.calls import latest_plan
+from sobol_tasks.ledger.calls import CallPlan, latest_plan
 from sobol_tasks.ledger.database import Ledger
-from sobol_tasks.ledger.plan import CallPlan
 from sobol_tasks.ledger.summaries import Finish, finish_of, stop_of, with_finish
 
 

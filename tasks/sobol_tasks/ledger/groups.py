@@ -12,11 +12,10 @@ from sobol_core.failures.codes import is_code
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.outputs import Layout
 from sobol_tasks.files.run_keys import DOUBLE, InputShape
-from sobol_tasks.files.templates import InputValue
 from sobol_tasks.ledger.calls import latest_plan
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.runs import CURRENT, Origin
-from sobol_tasks.ledger.shapes import input_columns, input_shape
+from sobol_tasks.ledger.shapes import input_shape
 from sobol_tasks.models.messages import as_lengths
 
 
@@ -57,9 +56,6 @@ class RunGroup:
     outputs: Floats
     keys: tuple[bytes, ...]
     records: tuple[RunRecord, ...]
-
-    def inputs(self) -> dict[str, list[InputValue]]:
-        return input_columns(self.shape, self.points)
 
     def has_inputs_of(self, space: InputSpace) -> bool:
         """Whether the points have the columns and labels of `space`. Constants may differ."""

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def input_shape(space: "InputSpace", constants: Mapping[str, InputValue]) -> InputShape:
-    inputs = list(zip(space.names, space.distributions, strict=True))
+    inputs = space.by_name.items()
     return InputShape(
         names=list(space.names),
         labels={name: list(each.labels) for name, each in inputs if each.labels},

@@ -14,6 +14,7 @@ from sobol_tasks.ledger.calls import all_calls, latest_call, study_text
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.generations import Generation, all_generations
 from sobol_tasks.ledger.groups import RunGroup, all_runs
+from sobol_tasks.ledger.shapes import input_columns
 from sobol_tasks.models.receipts import RUNS_FOLDER
 from sobol_tasks.publishing.results import provenance
 
@@ -23,7 +24,8 @@ def run_table(ledger: Ledger) -> pd.DataFrame:
     groups = all_runs(ledger)
     if not groups:
         return pd.DataFrame(columns=["run", "status"])
-    inputs = pd.concat([pd.DataFrame(group.inputs()) for group in groups], ignore_index=True)
+    columns = [input_columns(group.shape, group.points) for group in groups]
+    inputs = pd.concat(map(pd.DataFrame, columns), ignore_index=True)
     generations = all_generations(ledger)
     outputs = pd.concat([_outputs(group, generations) for group in groups], ignore_index=True)
     facts = pd.concat([pd.DataFrame(group.records) for group in groups], ignore_index=True)

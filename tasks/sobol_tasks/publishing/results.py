@@ -48,9 +48,9 @@ def read_results(ledger: Ledger) -> dict[str, Any]:
         "format": RESULTS_FORMAT,
         "status": next(s for s in _STATUS_ORDER if s in statuses),
         "error": call.error if "failed" in statuses else None,
-        "runs": runs._asdict(),
+        "runs": runs.to_data(),
         "failures": [
-            {"error": kind["error"], "count": kind["count"]}
+            {"error": kind.error, "count": kind.count}
             for kind in (common_errors(ledger, generations) if runs.failed else ())
         ],
         "warnings": list(dict.fromkeys(warnings)),

@@ -9,7 +9,7 @@ import numpy as np
 from sobol_core.arrays import plain
 from sobol_core.inputs.space import InputSpace
 from sobol_core.presentation.view import View
-from sobol_core.results.campaign import FailureCause, InputDescription, RunSample
+from sobol_core.results.campaign import InputDescription, RunSample
 from sobol_tasks.files.writing import write_whole
 from sobol_tasks.ledger.calls import latest_call
 from sobol_tasks.ledger.current import current_convergence, current_diagnostics
@@ -41,7 +41,7 @@ def read_view(ledger: Ledger) -> View:
         inputs=describe_inputs(space),
         constants=space.constants,
         runs=runs,
-        errors=[FailureCause.from_data(kind) for kind in common_errors(ledger, generations)],
+        errors=common_errors(ledger, generations),
     )
 
 
@@ -54,7 +54,7 @@ def write_report(ledger: Ledger) -> Path:
 
 def describe_inputs(space: InputSpace) -> list[InputDescription]:
     described = []
-    for name, distribution in zip(space.names, space.distributions, strict=True):
+    for name, distribution in space.by_name.items():
         values = np.append(distribution.ppf(np.array([0.05, 0.5, 0.95])), distribution.nominal)
         *quantiles, nominal = plain(distribution.decode(values))
         spec = plain(distribution.spec)

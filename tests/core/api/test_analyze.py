@@ -93,7 +93,7 @@ def test_without_distributions_each_column_gives_its_own():
 def test_a_column_of_no_family_keeps_its_spread(draw):
     rng = np.random.default_rng(3)
     table = {"odd": draw(rng), "u": rng.random(400)}
-    distribution = own_distributions(read_columns(table), ["odd"])[0]["odd"]
+    distribution = own_distributions(read_columns(table), ["odd"], {})[0]["odd"]
     assert distribution.spec == {"dist": "histogram"}
     result = analyze(table | {"y": table["odd"] + table["u"]}, "y", method="pce")
     share = table["odd"].var() / (table["odd"].var() + 1 / 12)

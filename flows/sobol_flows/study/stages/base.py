@@ -16,11 +16,9 @@ from sobol_core.loop.history import Block, History, Stop
 from sobol_core.loop.method import Method
 from sobol_core.loop.outputs import Layout
 from sobol_core.settings import Settings
-from sobol_tasks.campaign.analysis import Analysis, Terms
+from sobol_tasks.campaign.analysis import Analysis, Opening
 from sobol_tasks.campaign.stage import LoopStage, Result
 from sobol_tasks.ledger.blocks import BlockStore
-from sobol_tasks.ledger.database import Ledger
-from sobol_tasks.ledger.runs import RunStore
 
 Section = TypeVar("Section", bound=Settings)
 
@@ -35,20 +33,6 @@ class StudyCase:
     space_data: str
     folder: Path
     costs: Sequence[float]
-
-
-@dataclass(frozen=True)
-class Opening:
-    """What a session lends a stage to begin with.
-
-    `levels` are the stores of the models that it runs, and `needed` the finished analyses of the
-    stages that it needs, where its case has them.
-    """
-
-    ledger: Ledger
-    levels: Sequence[RunStore]
-    terms: Terms
-    needed: Mapping[str, Analysis]
 
 
 class Stage(LoopStage[Result], Generic[Section, Result]):
@@ -101,7 +85,7 @@ class Stage(LoopStage[Result], Generic[Section, Result]):
 
     def begin(self, opening: Opening) -> Analysis:
         """Find its analysis in the ledger, or begin one."""
-        return self._analysis(opening, self._blocks(opening))
+        return Analysis(self, self.case.name, self.case.space, self._blocks(opening), opening)
 
     def propose(self, history: History) -> Block | Stop:
         with located(self.name):
@@ -118,7 +102,3 @@ class Stage(LoopStage[Result], Generic[Section, Result]):
     def _blocks(self, opening: Opening) -> BlockStore:
         case, identity = self.case, self._whole_identity(opening)
         return BlockStore(opening.ledger, case.name, self.name, identity, case.space_data)
-
-    def _analysis(self, opening: Opening, blocks: BlockStore) -> Analysis:
-        case = self.case
-        return Analysis(self, case.name, case.space, blocks, opening.levels, opening.terms)

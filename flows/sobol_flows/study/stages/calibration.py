@@ -17,9 +17,9 @@ from sobol_core.errors import located
 from sobol_core.loop.history import History, Stop
 from sobol_core.loop.outputs import Layout
 from sobol_core.results.calibration import CalibrationSummary
-from sobol_flows.study.stages.base import Opening, Stage
+from sobol_flows.study.stages.base import Stage
 from sobol_flows.study.stages.sensitivity import SensitivityStage
-from sobol_tasks.campaign.analysis import Analysis
+from sobol_tasks.campaign.analysis import Analysis, Opening
 from sobol_tasks.files.tables import number_column, read_table
 from sobol_tasks.ledger.earlier import earlier_calibrations
 from sobol_tasks.ledger.finished import finished_selection
@@ -66,14 +66,14 @@ class CalibrationStage(Stage[CalibrationSettings, CalibrationSummary]):
         selected = self.identity["selected"]
         if screening and screening.stayed_finished:
             # A later release may select other inputs from the same screening.
-            identity, settings = self._whole_identity(opening), opening.terms.settings
+            identity, settings = self._whole_identity(opening), opening.settings
             kept = finished_selection(opening.ledger, self.case.name, identity, settings)
             self.identity["selected"] = selected if kept is None else kept
         blocks = self._blocks(opening)
         earlier = earlier_calibrations(opening.levels[0], self.case.space, blocks.runs_before)
         with located(self.name):
             self.method = self._plan.optimiser(screened, earlier)
-        analysis = self._analysis(opening, blocks)
+        analysis = Analysis(self, self.case.name, self.case.space, blocks, opening)
         if self.identity["selected"] != selected:
             analysis.keep_stored_answer(
                 CalibrationSummary,

@@ -7,13 +7,7 @@ from collections.abc import Collection
 
 from sobol_core.errors import InputError
 from sobol_tasks.files.cells import is_value
-from sobol_tasks.files.grids.grid import (
-    PADDING,
-    Grid,
-    Row,
-    match_names,
-    normalised,
-)
+from sobol_tasks.files.grids.grid import PADDING, Grid, Row, match_names, normalised
 
 
 def sheet_grid(data: bytes, expected: Collection[str]) -> Grid:
