@@ -10,10 +10,11 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from typer import Exit, TyperException
-from typer.main import get_command
+from typer.main import get_group
 
 from sobol_core.errors import InputError, ModelError
 from sobol_flows.commands.app import app
+from sobol_flows.commands.spelling import spelt_out
 from sobol_tasks.errors import PlatformError
 
 FAILED = 1  # The model, the disk, the cluster or a server.
@@ -51,10 +52,10 @@ def program() -> NoReturn:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     words = sys.argv[1:] if arguments is None else list(arguments)
-    command = get_command(app)
+    command = get_group(app)
     try:
         # Not `app()`, which would end on an interrupt or a broken pipe in its own way.
-        with command.make_context("sobol", words) as context:
+        with command.make_context("sobol", spelt_out(words, command)) as context:
             command.invoke(context)
     except Exit as end:
         return end.exit_code
