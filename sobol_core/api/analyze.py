@@ -14,7 +14,7 @@ from sobol_core.sensitivity.settings import SensitivitySettings
 @lists_keywords(
     # A table's runs are all used, whatever the budget.
     Keywords("Keywords of every method", SensitivitySettings, omitted=("outputs", "max_runs")),
-    *method_keywords(("auto", "saltelli", "gp", "pce", "kl")),
+    *method_keywords(("auto", "gp", "pce", "kl")),
 )
 def analyze(
     table: Any,
@@ -39,6 +39,7 @@ def analyze(
     is then refused.
 
     `groups` and `seed` are as for `estimate`. Other keywords are the keys of `[sensitivity]`;
-    those that choose new runs have no effect.
+    those that choose new runs have no effect. `method="saltelli"` takes the `interval` and
+    `estimator` of `estimate`, but by default `asymptotic` and SALib's formulas.
     """
     return analyse_table(read_table_runs(table, outputs, inputs, groups, missing), seed, settings)

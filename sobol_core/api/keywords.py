@@ -70,4 +70,5 @@ def _lines(group: Keywords) -> Iterator[str]:
     for name, field in group.fields().items():
         default = field.get_default(call_default_factory=True)
         yield f"  {name} (required)" if field.is_required() else f"  {name} = {default!r}"
-        yield textwrap.indent(textwrap.fill(meaning(field), _WIDTH - 6), " " * 6)
+        text = textwrap.fill(meaning(field), _WIDTH - 6, break_on_hyphens=False)
+        yield textwrap.indent(text, " " * 6)

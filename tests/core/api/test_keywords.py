@@ -24,7 +24,7 @@ def test_estimate_lists_each_key_with_its_default_and_meaning(method):
     assert_lists(sobol_core.estimate, method_class(method).settings_class, but=["method"])
 
 
-@pytest.mark.parametrize("method", ["auto", "saltelli", "gp", "pce", "kl"])
+@pytest.mark.parametrize("method", ["auto", "gp", "pce", "kl"])
 def test_analyze_lists_the_keys_of_the_methods_that_take_a_table(method):
     settings = method_class(method).settings_class
     assert_lists(sobol_core.analyze, settings, but=["method", "outputs", "max_runs"])
