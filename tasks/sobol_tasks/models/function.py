@@ -52,6 +52,7 @@ class FunctionModel:
     def _call(self, batch: Batch, row: int) -> list[Outcome]:
         if os.lseek(_LOG, 0, os.SEEK_END):
             os.ftruncate(_LOG, 0)
+            os.lseek(_LOG, 0, os.SEEK_SET)  # Or the next write leaves a gap of NUL bytes.
         vectorized, started = self.vectorized, time.perf_counter()
         inputs = {name: col if vectorized else col[row] for name, col in batch.columns.items()}
         try:

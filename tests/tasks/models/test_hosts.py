@@ -96,6 +96,15 @@ def test_a_bad_run_is_a_failure_with_its_cause(run, script, reader, error):
     assert ("diverged" in outcome.log) == ("diverged" in script)
 
 
+def test_each_failed_call_of_a_function_has_a_log_of_its_own(project):
+    project.write("model.py", "def f(x):\n    print('step', x['P'])\n    raise ValueError\n")
+    model = prepare_model(ModelSettings(python="model.py:f"), ["P"], project.folder)
+    with Host(model.recipe) as host:
+        logs = [host.run(Batch({"P": [value]}, [NAME], [1]))[0].log for value in (1.5, 2.5)]
+    assert logs[0].startswith("step 1.5")
+    assert logs[1] == logs[0].replace("step 1.5", "step 2.5")
+
+
 def test_a_timeout_ends_the_whole_tree(project, run):
     script = "(setsid sleep 600 &); sleep 600 & sleep 600"
     assert "timed out" in run(command=shell(script), outputs={"y": {}}, timeout=0.3).error
