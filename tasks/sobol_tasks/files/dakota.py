@@ -6,27 +6,53 @@ from collections.abc import Mapping, Sequence
 from sobol_tasks.files.numbers import is_number, parse_number
 from sobol_tasks.files.templates import InputValue, plain_text
 
+# The standard format's headings, and their tags in APREPRO's.
+_APREPRO_TAGS = {
+    "variables": "DAKOTA_VARS",
+    "functions": "DAKOTA_FNS",
+    "derivative_variables": "DAKOTA_DER_VARS",
+    "analysis_components": "DAKOTA_AN_COMPS",
+    "eval_id": "DAKOTA_EVAL_ID",
+}
+
 
 def parameters_text(
-    values: Mapping[str, InputValue], responses: Sequence[str], eval_id: int
+    values: Mapping[str, InputValue], responses: Sequence[str], eval_id: int, aprepro: bool = False
 ) -> str:
-    """Dakota's standard format, asking for each response's value and no derivatives."""
+    """Dakota's standard format or APREPRO's, asking for each response's value and no derivative."""
+
+    def heading(label: str) -> str:
+        return _APREPRO_TAGS[label] if aprepro else label
+
     names = list(values)
     continuous = [name for name in names if isinstance(values[name], float)]
     rows: list[tuple[InputValue, str]] = [
-        (len(values), "variables"),
+        (len(values), heading("variables")),
         *((values[name], name) for name in names),
-        (len(responses), "functions"),
+        (len(responses), heading("functions")),
         *((1, f"ASV_{i}:{name}") for i, name in enumerate(responses, 1)),
-        (len(continuous), "derivative_variables"),
+        (len(continuous), heading("derivative_variables")),
         *((names.index(name) + 1, f"DVV_{i}:{name}") for i, name in enumerate(continuous, 1)),
-        (0, "analysis_components"),
-        (eval_id, "eval_id"),
+        (0, heading("analysis_components")),
+        (eval_id, heading("eval_id")),
     ]
-    return "".join(
-        f"{f'{value:.16e}' if isinstance(value, float) else plain_text(value):>43} {label}\n"
-        for value, label in rows
-    )
+    row = _aprepro_row if aprepro else _standard_row
+    return "".join(row(value, label) for value, label in rows)
+
+
+def _standard_row(value: InputValue, label: str) -> str:
+    return f"{_spelt(value):>43} {label}\n"
+
+
+def _aprepro_row(value: InputValue, label: str) -> str:
+    text = _spelt(value)
+    if isinstance(value, str | bool):  # APREPRO would take a bare word for a variable.
+        text = f"'{text}'" if '"' in text else f'"{text}"'
+    return f"{'':20}{{ {label:<15} = {text:>23} }}\n"
+
+
+def _spelt(value: InputValue) -> str:
+    return f"{value:.16e}" if isinstance(value, float) else plain_text(value)
 
 
 def read_results(text: str, responses: Sequence[str]) -> dict[str, float]:

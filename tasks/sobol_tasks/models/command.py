@@ -153,7 +153,8 @@ class CommandModel:
         if responses := self.command.dakota:
             # Dakota numbers its evaluations from 1, and drivers may name files by that.
             number = int(folder.name[1:8], 16) + 1
-            (folder / DAKOTA_FILES[0]).write_text(parameters_text(values, responses, number))
+            text = parameters_text(values, responses, number, self.command.aprepro)
+            (folder / DAKOTA_FILES[0]).write_text(text, encoding="utf-8")
             arguments += DAKOTA_FILES
         return arguments
 

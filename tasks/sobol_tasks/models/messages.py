@@ -34,6 +34,13 @@ class FunctionRecipe(NamedTuple):
     vectorized: bool
 
 
+class InstructionRecipe(NamedTuple):
+    """Each PEST instruction file with the file that it reads, and each group's observations."""
+
+    files: Mapping[str, str]
+    groups: Mapping[str, tuple[str, ...]]
+
+
 class CommandRecipe(NamedTuple):
     """As in `ModelSettings`, but with the programs found and `shared_files` as targets."""
 
@@ -44,6 +51,8 @@ class CommandRecipe(NamedTuple):
     outputs: Mapping[str, OutputSource]
     parser: str | None
     dakota: tuple[str, ...] | None
+    aprepro: bool
+    instructions: InstructionRecipe | None
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from sobol_core.errors import InputError, located
 from sobol_tasks.files.templates import Template
 from sobol_tasks.files.text import read_text
 from sobol_tasks.models.command import BUILT_IN_FIELDS
+from sobol_tasks.models.instruction_files import instruction_recipe
 from sobol_tasks.models.listed_files import ListedFile, listed_files, missing_file, stays_inside
 from sobol_tasks.models.loading import file_digest, imported_files, source_files
 from sobol_tasks.models.messages import CommandRecipe, FunctionRecipe, Recipe
@@ -23,8 +24,8 @@ from sobol_tasks.models.settings import ModelSettings
 # A bundle is held in memory, and travels with every task.
 MAX_BUNDLE_BYTES = 256 * 2**20
 # The keys of `[model]` that decide how a run is made, and how it is read.
-_RUNNING = ("python", "command", "templates", "delimiters", "dakota", "version")
-_READING = ("outputs", "parser")
+_RUNNING = ("python", "command", "templates", "delimiters", "dakota", "aprepro", "version")
+_READING = ("outputs", "parser", "instructions")
 # An argument that names a file with such a suffix is part of the model, and not its data.
 _SCRIPTS = {".awk", ".bash", ".jar", ".jl", ".js", ".m", ".pl", ".py", ".r", ".rb", ".sh", ".tcl"}
 
@@ -86,6 +87,7 @@ def prepare_model(
             unused = _unused_inputs(settings, names, folder)
         with located("parser"):
             reading = source_files(settings.parser, folder) if settings.parser else []
+        reading += [folder / source for source in settings.instructions]
     copied = files.values() if command else ()
     sources = {
         str(path): file_digest(path) for path in dict.fromkeys([*running, *reading, *copied])
@@ -98,7 +100,12 @@ def prepare_model(
 
     # Levels that are run by hand have nothing else to tell them apart.
     by_hand = {} if function or command else {"runs made by hand": key}
-    fingerprint = Fingerprint(parts(running, _RUNNING) | by_hand, parts(reading, _READING))
+    # Only the grouping: the same table may hold values and weights, which are no part of a run.
+    groups = command.instructions.groups if command and command.instructions else None
+    grouping = {"observation_groups": _digest(groups)} if groups else {}
+    fingerprint = Fingerprint(
+        parts(running, _RUNNING) | by_hand, parts(reading, _READING) | grouping
+    )
     recipe = Recipe(
         key,
         function,
@@ -152,6 +159,8 @@ def _command(
         {name: reader.source() for name, reader in settings.outputs.items()},
         settings.parser,
         settings.dakota,
+        settings.aprepro,
+        instruction_recipe(settings, folder),
     )
     return recipe, files | {place: files[target] for place, target in places.items()}, scripts
 

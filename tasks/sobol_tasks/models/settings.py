@@ -17,6 +17,7 @@ _COMMAND_KEYS = (
     "templates",
     "outputs",
     "parser",
+    "instructions",
     "dakota",
     "delimiters",
     "keep_folders",
@@ -92,9 +93,18 @@ class ModelSettings(Settings):
     parser: str | None = Field(
         None, description="`parse.py:read`: a function that gets the folder and returns outputs."
     )
+    instructions: dict[str, str] = Field(
+        {}, description="Each PEST instruction file, with the file that it reads."
+    )
+    observation_groups: str | None = Field(
+        None,
+        description="A table with columns `name` and `group`. What `instructions` read for one "
+        "group becomes one series, in the order of the rows.",
+    )
     dakota: tuple[str, ...] | None = Field(
         None, min_length=1, description="The responses of a Dakota-style driver."
     )
+    aprepro: bool = Field(False, description="That driver reads parameters in APREPRO's format.")
     timeout: float | None = Field(None, gt=0, description="Seconds that an attempt may take.")
     retries: int = Field(0, ge=0, le=100, description="Further attempts after a failed one.")
     missing: tuple[float, ...] = Field(
@@ -143,7 +153,11 @@ class ModelSettings(Settings):
         for key in _COMMAND_KEYS:
             if not self.command and getattr(self, key) != type(self).model_fields[key].default:
                 raise InputError("this key goes with command; add that, or remove it.", key)
-        if self.command and sum(map(bool, (self.outputs, self.parser, self.dakota))) != 1:
+        for key, needed in (("observation_groups", "instructions"), ("aprepro", "dakota")):
+            if getattr(self, key) and not getattr(self, needed):
+                raise InputError(f"this key goes with {needed}; add that, or remove it.", key)
+        readers = self.outputs or self.instructions
+        if self.command and sum(map(bool, (readers, self.parser, self.dakota))) != 1:
             raise InputError(
                 "say in one way how the command's outputs are read: a [model.outputs] table, "
                 "as in y = { regex = 'y = (\\S+)' }, or parser = \"parse.py:read\", or dakota.",

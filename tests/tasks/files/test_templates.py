@@ -103,6 +103,22 @@ def test_pest_fills_the_width_with_as_many_digits_as_fit(value, width):
     assert float(text) == pytest.approx(value, rel=0.51 * 10.0 ** (7 - width), abs=0)
 
 
+def test_dakota_parameters_file_in_aprepros_format():
+    text = parameters_text({"n": 2, "x": 0.1 + 0.2, "wood": "red oak"}, ["mass"], 7, aprepro=True)
+    assert [" ".join(line.split()) for line in text.splitlines()] == [
+        "{ DAKOTA_VARS = 3 }",
+        "{ n = 2 }",
+        "{ x = 3.0000000000000004e-01 }",
+        '{ wood = "red oak" }',
+        "{ DAKOTA_FNS = 1 }",
+        "{ ASV_1:mass = 1 }",
+        "{ DAKOTA_DER_VARS = 1 }",
+        "{ DVV_1:x = 2 }",
+        "{ DAKOTA_AN_COMPS = 0 }",
+        "{ DAKOTA_EVAL_ID = 7 }",
+    ]
+
+
 def test_dakota_parameters_file():
     text = parameters_text({"n": 2, "x": 0.1 + 0.2, "wood": "oak"}, ["mass", "stress"], 7)
     assert [line.split() for line in text.splitlines()] == [

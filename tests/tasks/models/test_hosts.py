@@ -147,6 +147,60 @@ def test_a_dakota_driver_saved_on_windows(project, run):
     assert outputs(run(command=["driver"], dakota=["f"])) == {"f": 5}
 
 
+def test_a_dakota_driver_that_reads_aprepros_format(project, run):
+    project.write("driver", '#!/bin/sh\nawk \'$2 == "P" && $3 == "=" {print 2 * $4}\' $1 > $2\n')
+    assert outputs(run(command=["driver"], dakota=["f"], aprepro=True)) == {"f": 5}
+
+
+def test_instruction_files_beside_other_readers(project, run):
+    project.write("a.ins", "pif @\n@heads@ !H1! !h2! !h3!\nl1 !q!\n")
+    project.write("b.ins", "pif @\nl1 [first]7:7\n")
+    project.write("groups.csv", "name,group\nh3,heads\nq,\nH1,heads\nfirst,one\n")
+    outcome = run(
+        command=shell("printf 'heads 1 2 3\\n4\\n' > out; echo 5"),
+        instructions={"a.ins": "out", "b.ins": "out"},
+        observation_groups="groups.csv",
+        outputs={"y": {}},
+    )
+    assert outputs(outcome) == {"heads": [3, 1], "one": [1], "h2": 2, "q": 4, "y": 5}
+
+
+def test_an_observation_that_cannot_be_read_spoils_only_its_output(project, run):
+    project.write("a.ins", "pif @\nl1 !h1! !h2! !q!\n")
+    project.write("b.ins", "pif @\nl1 !lost!\n")
+    project.write("groups.csv", "name,group\nh1,heads\nh2,heads\n")
+    outcome = run(
+        command=shell("echo '1 **** 3' > out"),
+        instructions={"a.ins": "out", "b.ins": "other"},
+        observation_groups="groups.csv",
+    )
+    assert not outcome.fails(["q"])
+    heads, lost = outcome.error.split("\n")
+    assert heads.startswith("output 'heads', at 'h2', from out by a.ins: at line 1, '****' is a")
+    assert lost == "output 'lost', from other by b.ins: the command wrote no other"
+
+
+@pytest.mark.parametrize(
+    ("keys", "table", "message"),
+    [
+        ({"instructions": {"out": "a.ins"}}, "", "there is no file .* The form is"),
+        ({"instructions": {"a.ins": "../out"}}, "", "inside the attempt's folder"),
+        ({"instructions": {"a.ins": "x", "./a.ins": "y"}}, "", "a.ins reads 'h1' too"),
+        ({"outputs": {"h1": {}}}, "", "outputs.h1: the instruction files give"),
+        ({}, "name,group\nh11,g", "no instruction file reads 'h11'. Did you mean 'h1'"),
+        ({}, "name,group\nh1,g\nH1,f", "listed twice"),
+        ({}, "name,group\nh1,h2", "'h2' names a group and an observation"),
+        ({}, "name,kind\nh1,g", "no column 'group'"),
+        ({"aprepro": True}, "", "aprepro: this key goes with dakota"),
+    ],
+)
+def test_mistakes_about_instruction_files(project, run, keys, table, message):
+    project.write("a.ins", "pif @\nl1 !h1! !h2!\n")
+    grouped = {"observation_groups": project.write("groups.csv", table).name} if table else {}
+    with pytest.raises(InputError, match=message):
+        run(command=["true"], **{"instructions": {"a.ins": "out"}} | grouped | keys)
+
+
 def test_a_value_that_does_not_fit_its_field_is_refused(project, run):
     project.write("deck.tpl", "{P:4.3f}")
     with pytest.raises(InputError, match=r"model\.templates\.deck.*does not fit"):

@@ -1,5 +1,6 @@
 """Reading outputs from the folder that a solver left."""
 
+from functools import partial
 from pathlib import Path
 
 from sobol_core.errors import InputError, located
@@ -7,6 +8,7 @@ from sobol_tasks.files.dakota import read_results
 from sobol_tasks.files.text import read_text
 from sobol_tasks.models.loading import load_function
 from sobol_tasks.models.messages import CommandRecipe, Unreadable
+from sobol_tasks.models.readers.instructions import InstructionReader
 from sobol_tasks.models.workplace import Workplace
 
 STDOUT = "stdout.log"
@@ -21,6 +23,8 @@ class FolderReader:
         with located("parser"):
             reference = command.parser
             self.parser = load_function(reference, workplace.folder) if reference else None
+        recipe = command.instructions
+        self.instructions = InstructionReader(workplace, recipe) if recipe else None
 
     def read(self, folder: Path) -> object:
         """The outputs, or a `ValueError` that says why none could be read.
@@ -34,7 +38,8 @@ class FolderReader:
                 raise ValueError(f"the parser raised {type(error).__name__}: {error}") from None
         if responses := self.command.dakota:
             return read_results(read_text(self._written(folder, DAKOTA_FILES[1])), responses)
-        outputs = {}
+        written = partial(self._written, folder)
+        outputs = self.instructions.read(written) if self.instructions else {}
         for name, (file, read) in self.command.outputs.items():
             try:
                 outputs[name] = read(self._written(folder, file or STDOUT))

@@ -1,0 +1,1 @@
+"""PEST's instruction and control files, as the PEST++ users' manual specifies them."""
