@@ -24,6 +24,7 @@ def estimate(
     *,
     seed: int = 0,
     groups: Iterable[Mapping[str, object]] = (),
+    derived: Mapping[str, str] | None = None,
     levels: Sequence[Mapping[str, Any]] = (),
     give_up_after: int = GIVE_UP_AFTER,
     **settings: Any,
@@ -37,9 +38,10 @@ def estimate(
     `seed` fixes every random choice. `groups` holds the tables of a study's `[[groups]]`. `levels`
     lists cheaper versions of the model, best first, as `{"model": function, "cost": share of a
     run}`. If most runs fail, `ModelError` is raised, though not for that before `give_up_after`
-    runs. Other keywords are the keys of `[sensitivity]`.
+    runs. `derived` maps further names to formulas, as in `{"C": "ratio * C0"}`; the model gets them
+    like inputs. Other keywords are the keys of `[sensitivity]`.
     """
-    space = InputSpace.parse(inputs, groups)
+    space = InputSpace.parse(inputs, groups, derived)
     for level in levels:
         if not isinstance(level, Mapping) or set(level) != {"model", "cost"} or level["cost"] <= 0:
             raise InputError('give each as {"model": function, "cost": 0.1}.', "levels")

@@ -54,7 +54,7 @@ class CalibrationResult(MemoryResult[CalibrationSummary]):
 
     @property
     def inputs(self) -> dict[str, JsonValue]:
-        """The best point, fixed inputs and constants included."""
+        """The best point, with the fixed inputs, the constants and the derived quantities."""
         return dict(self._best.inputs)
 
     @property
@@ -116,20 +116,22 @@ def minimize(
     *,
     seed: int = 0,
     groups: Iterable[Mapping[str, Any]] = (),
+    derived: Mapping[str, str] | None = None,
     sensitivity: Mapping[str, Any] | None = None,
     give_up_after: int = GIVE_UP_AFTER,
     **settings: Any,
 ) -> CalibrationResult:
     """Find the inputs that make an output smallest or largest, or that best fit observations.
 
-    `model`, `inputs`, `seed`, `groups` and `give_up_after` are as for `estimate`. `sensitivity`
-    holds the keys of `[sensitivity]`, to screen the inputs first; `{}` takes the defaults.
+    `model`, `inputs`, `seed`, `groups`, `derived` and `give_up_after` are as for `estimate`.
+    `sensitivity` holds the keys of `[sensitivity]`, to screen the inputs first; `{}` takes the
+    defaults.
 
     Other keywords are the keys of `[calibration]`; without any goal, the output `y` is minimised.
     Where a study names a `file.py:function`, give the function itself. The observations' `values`
     may be a DataFrame.
     """
-    space, seed = InputSpace.parse(inputs, groups), check_seed(seed)
+    space, seed = InputSpace.parse(inputs, groups, derived), check_seed(seed)
     if all(settings.get(goal) is None for goal in GOALS):
         settings["minimize"] = DEFAULT_OUTPUT
     plan = Calibrator(CalibrationSettings.parse(settings), space, seed)

@@ -1,7 +1,7 @@
 """All the inputs of a study."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ from pydantic import JsonValue
 
 from sobol_core.arrays import Floats, Integers
 from sobol_core.errors import InputError, located, suggest
+from sobol_core.inputs.derived import Derived
 from sobol_core.inputs.distributions import Distribution
 from sobol_core.inputs.groups import Group
 from sobol_core.inputs.parsing import Constant, parse_input
@@ -30,18 +31,22 @@ class Factor(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class InputSpace:
-    """The varying inputs, which are the columns of every array of points, and the constants."""
+    """The varying inputs, which are the columns of every array of points, and the constants.
+
+    The `derived` quantities follow from them, and are no columns of the points.
+    """
 
     names: tuple[str, ...]
     distributions: tuple[Distribution, ...]
     constants: Mapping[str, Constant] = field(default_factory=dict)
     groups: tuple[Group, ...] = ()
+    derived: Derived = field(default_factory=Derived)
 
     @classmethod
-    def parse(cls, inputs: Any, groups: Iterable[Any] = ()) -> "InputSpace":
+    def parse(cls, inputs: Any, groups: Iterable[Any] = (), derived: object = None) -> "InputSpace":
         """From a mapping of each name to what `parse_input` reads, or from a SALib problem."""
         if isinstance(inputs, InputSpace):
-            return inputs
+            return inputs if derived is None else inputs._with_derived(derived)
         if not isinstance(inputs, Mapping):
             raise InputError("give a mapping of each input's name to its distribution.", "inputs")
         if not isinstance(groups, Iterable) or isinstance(groups, Mapping | str):
@@ -69,11 +74,17 @@ class InputSpace:
             for place, group in enumerate(parsed_groups):
                 with located(group.label):
                     _check_group(group, parsed_groups[:place], distributions)
-        return cls(tuple(distributions), tuple(distributions.values()), constants, parsed_groups)
+        space = cls(tuple(distributions), tuple(distributions.values()), constants, parsed_groups)
+        return space if derived is None else space._with_derived(derived)
 
     @property
     def dimension(self) -> int:
         return len(self.names)
+
+    @property
+    def model_names(self) -> tuple[str, ...]:
+        """Of all that a model gets: the inputs, the constants and the derived quantities."""
+        return (*self.names, *self.constants, *self.derived.expressions)
 
     @cached_property
     def by_name(self) -> dict[str, Distribution]:
@@ -118,10 +129,19 @@ class InputSpace:
     def columns(
         self, points: Floats, constants: Mapping[str, Constant] | None = None
     ) -> dict[str, np.ndarray]:
-        """What a vectorized model gets: a column for each input, constants included."""
+        """What a vectorized model gets: a column for each of `model_names`."""
         fixed = {**self.constants, **(constants or {})}
         varying = {name: d.decode(points[:, i]) for i, (name, d) in enumerate(self.by_name.items())}
-        return varying | {name: np.full(len(points), value) for name, value in fixed.items()}
+        inputs = varying | {name: np.full(len(points), value) for name, value in fixed.items()}
+        return inputs | self.derived.columns(inputs, len(points))
+
+    def faults(
+        self, points: Floats, constants: Mapping[str, Constant] | None = None
+    ) -> dict[int, str]:
+        """The rows that cannot be run, since a derived quantity has no value, each with why."""
+        if not self.derived.expressions:
+            return {}
+        return self.derived.faults(self.columns(points, constants))
 
     def values(
         self, point: Floats, constants: Mapping[str, Constant] | None = None
@@ -135,6 +155,19 @@ class InputSpace:
         specs: list[JsonValue] = [[name, {**d.spec}] for name, d in self.by_name.items()]
         groups = [group.model_dump(mode="json", exclude_defaults=True) for group in self.groups]
         return {"laws": specs, "constants": {**self.constants}, "groups": [*groups]}
+
+    def _with_derived(self, formulas: object) -> "InputSpace":
+        with located("derived"):
+            space = replace(
+                self, derived=Derived.parse(formulas, self.by_name | {**self.constants})
+            )
+        # Arithmetic on text is refused here, before any run, by trying every label.
+        counts = [len(each.labels or ()) for each in self.distributions]
+        points = np.tile(self.nominal, (max(1, *counts), 1))
+        for column in np.flatnonzero(counts):
+            points[:, column] = np.arange(len(points)) % counts[column]
+        space.faults(points)
+        return space
 
     def _columns_of(self, group: Group) -> list[int]:
         return [self.names.index(name) for name in group.inputs]

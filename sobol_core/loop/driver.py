@@ -51,7 +51,7 @@ class MemoryDriver:
         """Of the model, over all the stages that were run."""
         warnings = list(dict.fromkeys(scalar_warning(name) for name, _, _ in self._scalars))
         # With a single number for an output, a NaN is all that can go wrong.
-        if self._causes and len(self._layout.columns) > 1:
+        if self._causes and (len(self._layout.columns) > 1 or self.space.derived.expressions):
             warnings.append(self._commonest_cause())
         return warnings
 
@@ -107,6 +107,23 @@ class MemoryDriver:
         return _Made(np.array(outputs), np.array(uneven))
 
     def _call(self, block: Block, points: Floats, usage: Usage) -> _Made:
+        """A point at which a derived quantity has no value fails, unseen by the model."""
+        faults = self.space.faults(points, block.constants)
+        if not faults:
+            return self._call_model(block, points, usage)
+        self.runs += len(faults)
+        self._causes.update(faults.values())
+        rows = np.delete(np.arange(len(points)), list(faults))
+        made = self._call_model(block, points[rows], usage) if len(rows) else None
+        outputs = np.full((len(points), len(self._layout.columns)), np.nan)
+        uneven = np.zeros(len(points), bool)
+        if made:
+            outputs[rows], uneven[rows] = made
+        elif not self._layout.lengths:
+            raise ModelError(f"The first {len(points)} runs all failed. {self._commonest_cause()}")
+        return _Made(outputs, uneven)
+
+    def _call_model(self, block: Block, points: Floats, usage: Usage) -> _Made:
         columns = self.space.columns(points, block.constants)
         result = self.models[block.level](columns)
         with located("model"):

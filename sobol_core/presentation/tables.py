@@ -53,6 +53,8 @@ def input_table(inputs: Sequence[InputDescription], constants: Mapping[str, obje
     for given in inputs:
         spec = dict(given.spec)
         distribution = f"{spec.pop('dist', '')}: {assignments(spec)}".strip(": ")
+        if given.formula:
+            distribution = f"derived: {given.formula}"
         low, _, high = given.quantiles
         width = high - low if isinstance(low, float) and isinstance(high, float) else None
         values = [number(value, width) for value in (given.nominal, *given.quantiles)]

@@ -60,12 +60,16 @@ class ScoredPoint(Record):
 
 
 class BestPoint(ScoredPoint):
-    """Under noise, `objective` is the kriging's estimate and `observed` is what the run gave."""
+    """Under noise, `objective` is the kriging's estimate and `observed` is what the run gave.
 
-    omitted_if_none = ("observed",)
+    `derived` has the formula of each of the `inputs` that is a derived quantity.
+    """
+
+    omitted_if_none = ("observed", "derived")
 
     outputs: dict[str, Number] = Field(default_factory=dict)
     observed: float | None = None
+    derived: dict[str, str] | None = None
 
 
 class NumericRange(Record):

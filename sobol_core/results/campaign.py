@@ -35,12 +35,16 @@ class CampaignSummary(Record):
 
 
 class InputDescription(Record):
-    """`spec` is the input's table in a study; `quantiles` are at 5%, 50% and 95%."""
+    """`spec` is the input's table in a study; `quantiles` are at 5%, 50% and 95%.
+
+    A derived quantity has a `formula` instead.
+    """
 
     name: str
     spec: dict[str, JsonValue]
     nominal: JsonValue = None
     quantiles: tuple[JsonValue, JsonValue, JsonValue] = (None, None, None)
+    formula: str = ""
 
 
 class RunSample(Record):

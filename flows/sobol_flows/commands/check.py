@@ -56,6 +56,8 @@ def check_study(path: Path) -> None:
 
 
 def _nominal_run(model: PreparedModel, space: InputSpace, cores: int, rules: OutputRules) -> Layout:
+    if faults := space.faults(space.nominal[None, :]):
+        raise ModelError(f"The nominal run cannot be made, since {faults[0]}.")
     runs = Path(tempfile.mkdtemp(prefix="sobol-check-"))
     batch = Batch(model_columns(model, space.columns(space.nominal[None, :])), [_NAME], [1])
     print(f"Running {model.recipe.key} at the nominal values...", flush=True)

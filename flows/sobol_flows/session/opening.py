@@ -37,9 +37,12 @@ _RESULTS_SECONDS = 10.0  # Between writings of results.json, which quick blocks 
 
 def study_models(study: Study) -> list[PreparedModel]:
     """The model and then its cheaper levels."""
-    names = next(iter(study.variants.values())).input_names
+    space = next(iter(study.variants.values())).space
     sections = {"model": study.model} | {f"levels.{n}": s for n, s in enumerate(study.levels)}
-    return [prepare_model(settings, names, study.folder, key) for key, settings in sections.items()]
+    return [
+        prepare_model(settings, space.model_names, study.folder, key, space.derived)
+        for key, settings in sections.items()
+    ]
 
 
 def campaign_folder(study: Study, directory: Directory) -> Path:

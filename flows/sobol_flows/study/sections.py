@@ -42,6 +42,9 @@ class _BeforeStages(Settings):
         description="Each input's distribution or constant value; or the name of a SALib "
         "parameter file."
     )
+    derived: dict[str, Any] = Field(
+        {}, description="Formulas on the inputs, which the model gets like inputs."
+    )
     groups: tuple[dict[str, Any], ...] = Field((), description="Inputs that are taken together.")
 
 
@@ -100,11 +103,12 @@ class Study(_WithStages):
     def space_data(self) -> str:
         """The inputs and groups as JSON, from which a ledger can rebuild the space."""
         inputs, groups = self._inputs_and_groups()
-        return json.dumps({"inputs": inputs, "groups": groups}, default=_input_data)
+        derived = {"derived": self.derived} if self.derived else {}
+        return json.dumps({"inputs": inputs, "groups": groups, **derived}, default=_input_data)
 
     @cached_property
     def space(self) -> InputSpace:
-        return InputSpace.parse(*self._inputs_and_groups())
+        return InputSpace.parse(*self._inputs_and_groups(), self.derived)
 
     @cached_property
     def variants(self) -> dict[str, "Study"]:
@@ -120,7 +124,7 @@ class Study(_WithStages):
 
     @property
     def input_names(self) -> tuple[str, ...]:
-        return (*self.space.names, *self.space.constants)
+        return self.space.model_names
 
     def section(self, kind: type[Stage[Section, Any]]) -> Section | None:
         return getattr(self, kind.name)

@@ -66,6 +66,7 @@ def _best(found: Findings) -> BestPoint | None:
         objective=sign * loss,
         outputs={name: float(value) for name, value in runs.outputs(run).items() if not value.ndim},
         observed=sign * runs.losses[run] if found.settings.noisy else None,
+        derived=runs.domain.space.derived.formulas or None,
     )
 
 

@@ -110,6 +110,9 @@ class CalibrationView(StageView):
             rows.append([name, state, *values, extent])
         for name, value in summary.fixed.items():
             rows.append([name, "fixed", self._value(summary.start, name), number(value), ABSENT])
+        for name in summary.best.derived or ():
+            values = [self._value(point, name) for point in (summary.start, summary.best)]
+            rows.append([name, "derived", *values, ABSENT])
         head = ["Input", "State", "Start", "Best", "Nearly as good"]
         yield TextTable("The best point", head, rows, text_columns=2)
 

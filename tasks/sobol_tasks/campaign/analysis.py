@@ -102,6 +102,7 @@ class Analysis:
                 return proposal
             self._blocks.add(self.history.step, proposal, self.stage.stopping)
             opened = self._opened(proposal)
+        opened.fail_undefined()
         if self.result is None:
             self.result = self._result(None)
             self._blocks.record(self.result.to_data())

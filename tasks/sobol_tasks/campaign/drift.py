@@ -30,10 +30,11 @@ class Comparison(NamedTuple):
 def compare_runs(ledger: Ledger, evaluator: Evaluator, count: int) -> list[Comparison]:
     """Make `count` stored runs of the model again, in a folder of their own. Nothing is stored."""
     last, model = last_seen(ledger, 0), evaluator.models[0]
+    inputs = set(model.recipe.names) - set(model.derived.expressions)
     groups = [
         group
         for group in (runs_of(ledger, last[1], only_good=True) if last else [])
-        if {*group.shape["names"], *group.shape["constants"]} == set(model.recipe.names)
+        if {*group.shape["names"], *group.shape["constants"]} == inputs
     ]
     if not groups:
         raise InputError("no run with these inputs is stored yet; run the study first.")
@@ -56,7 +57,9 @@ class _Repeats:
     used: Collection[str] | None = None
 
     def batch(self, rows: Sequence[int]) -> Batch:
-        columns = input_columns(self.group.shape, self.group.points[list(rows)])
+        shape = self.group.shape.copy()
+        shape["derived"] = self.model.derived.formulas
+        columns = input_columns(shape, self.group.points[list(rows)])
         names = [run_name(self.group.keys[row]) for row in rows]
         return Batch(model_columns(self.model, columns), names, [1] * len(rows))
 

@@ -41,7 +41,7 @@ _Run = tuple[OpenBlock, int]
 def write_block(opened: OpenBlock | None, space: InputSpace, path: Path, has_levels: bool) -> int:
     """Write the block's missing runs, or only a header if there is none; return their number."""
     rows = opened.missing() if opened else []
-    inputs: Mapping[str, object] = {name: [] for name in (*space.names, *space.constants)}
+    inputs: Mapping[str, object] = {name: [] for name in space.model_names}
     ours: dict[str, object] = {"run": [], **({"level": []} if has_levels else {})}
     if opened:
         inputs = opened.space.columns(opened.block.points[rows], opened.block.constants)
@@ -96,11 +96,11 @@ def refuse_to_overwrite(blocks: Sequence[OpenBlock], path: Path, has_levels: boo
 
 
 def _input_names(blocks: Sequence[OpenBlock]) -> list[str]:
-    return list(dict.fromkeys(n for b in blocks for n in (*b.space.names, *b.space.constants)))
+    return list(dict.fromkeys(n for b in blocks for n in b.space.model_names))
 
 
 def _our_names(space: InputSpace) -> dict[str, str]:
-    return {name: unused_name(name, {*space.names, *space.constants}) for name in _OUR_COLUMNS}
+    return {name: unused_name(name, space.model_names) for name in _OUR_COLUMNS}
 
 
 def _known_outputs(blocks: Sequence[OpenBlock]) -> list[str]:
@@ -231,7 +231,21 @@ def _by_value(table: pd.DataFrame, blocks: Sequence[OpenBlock]) -> list[_Run]:
             "with its column `run`. For runs of your own design, use `sobol analyze`.",
             f"data row {(gaps > _ROUNDING_WITHOUT).argmax() + 1}",
         )
+    _check_derived(table, space.columns(asked[nearest], blocks[-1].block.constants), space)
     return [runs[index] for index in nearest]
+
+
+def _check_derived(table: pd.DataFrame, asked: Mapping[str, np.ndarray], space: InputSpace) -> None:
+    """Without their names, only these columns show that runs were made under another formula."""
+    for name in space.derived.expressions:
+        if name in table and asked[name].dtype.kind in "if":
+            allowed = _ROUNDING_WITHOUT * np.fmax.reduce(np.abs(asked[name]))
+            if (differs := np.abs(number_column(table, name) - asked[name]) > allowed).any():
+                raise InputError(
+                    f"{name} is not what its formula gives now; keep the study as it was when "
+                    "these runs were asked for.",
+                    f"data row {differs.argmax() + 1}",
+                )
 
 
 def _spread(distribution: Distribution) -> float:

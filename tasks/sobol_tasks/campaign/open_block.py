@@ -36,5 +36,11 @@ class OpenBlock:
         keys = [self.keys[row] for row in rows]
         return self.runs.store(self.origin, keys, self.block.points[list(rows)], outcomes)
 
+    def fail_undefined(self) -> None:
+        """Store as failed, without making them, the runs for which a formula has no value."""
+        faults = self.space.faults(self.block.points, self.block.constants)
+        if faults and (rows := [row for row in self.missing() if row in faults]):
+            self.store(rows, [Outcome(error=faults[row]) for row in rows])
+
     def evaluated(self, layout: Layout) -> EvaluatedBlock:
         return self.block.evaluated(self.runs.outputs(self.keys, layout))

@@ -1,7 +1,7 @@
 """What identifies a run: its model's generation and the exact value of every input."""
 
 from hashlib import blake2b
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
@@ -15,13 +15,15 @@ _BITS = np.dtype("<u8")
 class InputShape(TypedDict):
     """What gives meaning to stored points: their columns, and the inputs that do not vary.
 
-    A column in `labels` holds places among those, and one in `integers` whole numbers.
+    A column in `labels` holds places among those, and one in `integers` whole numbers. `derived`
+    has the formulas that the runs were made with. They belong to the generation, not to the key.
     """
 
     names: list[str]
     labels: dict[str, list[InputValue]]
     integers: list[str]
     constants: dict[str, InputValue]
+    derived: NotRequired[dict[str, str]]
 
 
 def run_keys(salt: str, shape: InputShape, points: Floats) -> list[bytes]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from sobol_core.errors import InputError
 from sobol_tasks.files.text import abridged
 from sobol_tasks.ledger.database import Ledger
+from sobol_tasks.ledger.formulas import changed_quantity
 from sobol_tasks.ledger.runs import CURRENT, RunStore
 from sobol_tasks.ledger.verdicts import OutputRules
 from sobol_tasks.models.messages import Lengths, as_lengths
@@ -24,6 +25,8 @@ def open_runs(ledger: Ledger, level: int, model: PreparedModel, rules: OutputRul
     """The runs that count for `model`, as `on_change` decides if it is not the one last seen."""
     now, last = model.fingerprint, last_seen(ledger, level)
     generation = ledger.value("SELECT generation FROM fingerprints WHERE digest = ?", now.digest)
+    if generation and changed_quantity(ledger, generation, model.derived):
+        generation = None  # It was kept under another formula, with which runs were then made.
     readers_fixed = False
     if generation is None and last is not None:
         earlier, earlier_generation = last
@@ -33,6 +36,7 @@ def open_runs(ledger: Ledger, level: int, model: PreparedModel, rules: OutputRul
             readers_fixed = only_readers and model.settings.command is not None
             generation = earlier_generation if readers_fixed else None
         elif model.settings.on_change == "keep":
+            _check_formulas(ledger, earlier_generation, model)
             generation = earlier_generation
         elif model.settings.on_change == "refuse":
             raise _refusal(model, earlier, only_readers)
@@ -105,6 +109,17 @@ def _has_success(ledger: Ledger, generation: int) -> bool:
             generation,
         )
     )
+
+
+def _check_formulas(ledger: Ledger, generation: int, model: PreparedModel) -> None:
+    """A user vouches for an edit of the model, but what a formula gives can be worked out."""
+    if name := changed_quantity(ledger, generation, model.derived):
+        raise InputError(
+            "the stored runs were made with other values of it, so they cannot be kept. Set "
+            f'{model.recipe.key}.on_change = "restart" to make new ones beside them, or undo the '
+            "change.",
+            f"derived.{name}",
+        )
 
 
 def _refusal(model: PreparedModel, earlier: Fingerprint, only_readers: bool) -> InputError:

@@ -6,11 +6,12 @@ import os
 import shutil
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
 from sobol_core.errors import InputError, located
+from sobol_core.inputs.derived import Derived
 from sobol_tasks.files.templates import Template
 from sobol_tasks.files.text import read_text
 from sobol_tasks.models.command import BUILT_IN_FIELDS
@@ -55,6 +56,7 @@ class PreparedModel:
     fingerprint: Fingerprint
     unused_inputs: tuple[str, ...] = ()
     unwatched_links: tuple[Path, ...] = ()
+    derived: Derived = field(default_factory=Derived)
 
     @property
     def can_run(self) -> bool:
@@ -62,9 +64,17 @@ class PreparedModel:
 
 
 def prepare_model(
-    settings: ModelSettings, names: Sequence[str], folder: Path, key: str = "model"
+    settings: ModelSettings,
+    names: Sequence[str],
+    folder: Path,
+    key: str = "model",
+    derived: Derived | None = None,
 ) -> PreparedModel:
-    """Check and digest the model's files. None of the user's code runs here."""
+    """Check and digest the model's files. None of the user's code runs here.
+
+    `names` include those of the `derived` quantities, whose formulas count as part of the model.
+    """
+    derived = derived or Derived()
     function = command = None
     unused: tuple[str, ...] = ()
     with located(key):
@@ -84,7 +94,7 @@ def prepare_model(
         if settings.command:
             command, files, scripts = _command(settings, files, shared, folder)
             running += [*scripts, *_templates(settings, folder)]
-            unused = _unused_inputs(settings, names, folder)
+            unused = _unused_inputs(settings, names, folder, derived)
         with located("parser"):
             reading = source_files(settings.parser, folder) if settings.parser else []
         reading += [folder / source for source in settings.instructions]
@@ -103,9 +113,9 @@ def prepare_model(
     # Only the grouping: the same table may hold values and weights, which are no part of a run.
     groups = command.instructions.groups if command and command.instructions else None
     grouping = {"observation_groups": _digest(groups)} if groups else {}
-    fingerprint = Fingerprint(
-        parts(running, _RUNNING) | by_hand, parts(reading, _READING) | grouping
-    )
+    formulas = {f"derived.{name}": _digest(text) for name, text in derived.formulas.items()}
+    made_by = parts(running, _RUNNING) | by_hand | formulas
+    fingerprint = Fingerprint(made_by, parts(reading, _READING) | grouping)
     recipe = Recipe(
         key,
         function,
@@ -119,7 +129,7 @@ def prepare_model(
         search_path=tuple(os.path.abspath(entry) for entry in sys.path),  # noqa: PTH100
     )
     links = {file.link for file in listed if file.link and file.target not in watched}
-    return PreparedModel(settings, recipe, fingerprint, unused, tuple(sorted(links)))
+    return PreparedModel(settings, recipe, fingerprint, unused, tuple(sorted(links)), derived)
 
 
 def bundled(recipe: Recipe) -> Recipe:
@@ -228,7 +238,9 @@ def _templates(settings: ModelSettings, folder: Path) -> list[Path]:
     return [folder / source for source in settings.templates.values()]
 
 
-def _unused_inputs(settings: ModelSettings, names: Sequence[str], folder: Path) -> tuple[str, ...]:
+def _unused_inputs(
+    settings: ModelSettings, names: Sequence[str], folder: Path, derived: Derived
+) -> tuple[str, ...]:
     used: set[str] = set()
     for source in settings.templates.values():
         with located(file=folder / source):
@@ -236,4 +248,6 @@ def _unused_inputs(settings: ModelSettings, names: Sequence[str], folder: Path) 
     with located("command"):
         for argument in settings.command or ():
             used |= Template(argument, [*names, *BUILT_IN_FIELDS]).used
+    # A quantity may be derived only to be seen in the results.
+    used = derived.sources(used) | set(derived.expressions)
     return () if settings.dakota else tuple(name for name in names if name not in used)

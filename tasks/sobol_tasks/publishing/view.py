@@ -1,12 +1,14 @@
 """All that the report and the figures show of a campaign, loaded from its ledger."""
 
 import json
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from sobol_core.arrays import plain
+from sobol_core.inputs.expression import undefined
 from sobol_core.inputs.space import InputSpace
 from sobol_core.presentation.view import View
 from sobol_core.results.campaign import InputDescription, RunSample
@@ -20,6 +22,8 @@ from sobol_tasks.publishing.results import REPORT_FILE, read_results
 
 # Enough for a histogram and for rates of failure, and quick to read from any ledger.
 _MOST_RUNS_SHOWN = 2000
+# Points from which a derived quantity's quantiles are taken, to about a percentile.
+_DERIVED_SAMPLE = 2000
 
 
 def read_view(ledger: Ledger) -> View:
@@ -61,7 +65,25 @@ def describe_inputs(space: InputSpace) -> list[InputDescription]:
         described.append(
             InputDescription(name=name, spec=spec, nominal=nominal, quantiles=tuple(quantiles))
         )
-    return described
+    return [*described, *_describe_derived(space)]
+
+
+def _describe_derived(space: InputSpace) -> Iterator[InputDescription]:
+    if not space.derived.expressions:
+        return
+    unit = np.random.default_rng(0).random((_DERIVED_SAMPLE, space.dimension))
+    nominal, sample = space.values(space.nominal), space.columns(space.from_unit(unit))
+    for name, formula in space.derived.formulas.items():
+        values = np.sort(sample[name][~undefined(sample[name])])
+        places = [int(share * len(values)) for share in (0.05, 0.5, 0.95)]
+        quantiles = plain(values[places]) if len(values) else [None] * len(places)
+        yield InputDescription(
+            name=name,
+            spec={},
+            nominal=plain(nominal[name]),
+            quantiles=tuple(quantiles),
+            formula=formula,
+        )
 
 
 def _sample_of_runs(ledger: Ledger, space: InputSpace, generation: int) -> RunSample:

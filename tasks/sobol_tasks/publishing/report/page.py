@@ -89,7 +89,7 @@ def _template() -> Template:
 def _facts(view: View, runs: RunTotals) -> Iterator[str]:
     yield count(runs.total, "run") + (f", {runs.failed:,} failed" if runs.failed else "")
     if view.inputs:
-        yield count(len(view.inputs), "input")
+        yield count(sum(not each.formula for each in view.inputs), "input")
     for kind, views in view.by_stage():
         yield from kind.facts(views)
 
