@@ -18,6 +18,7 @@ from sobol_core.inputs.families import FAMILIES
 from sobol_core.inputs.groups import Group
 from sobol_core.sensitivity.registry import METHODS
 from sobol_core.sensitivity.settings import SensitivitySettings
+from sobol_core.series.settings import AxisSettings
 from sobol_core.sweep.method import SweepSettings
 from sobol_flows.commands.app import app
 from sobol_tasks.compute.settings import ComputeSettings, TlsSettings
@@ -33,6 +34,7 @@ SECTIONS = [
     Keywords("### `[sweep]`", SweepSettings),
     Keywords("### `[sensitivity]`", SensitivitySettings),
     *(keys._replace(heading=f"#### {keys.heading}") for keys in method_keywords(METHODS)),
+    Keywords("### `axis` of `[sweep]` and `[sensitivity]`, for each series", AxisSettings),
     Keywords("### `[calibration]`", CalibrationSettings),
     Keywords("#### `[calibration.observations]`", ObservationSettings),
     Keywords("#### `[calibration.alternation]`", AlternationSettings),

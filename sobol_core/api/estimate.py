@@ -26,6 +26,7 @@ def estimate(
     groups: Iterable[Mapping[str, object]] = (),
     derived: Mapping[str, str] | None = None,
     levels: Sequence[Mapping[str, Any]] = (),
+    summaries: Mapping[str, str] | None = None,
     give_up_after: int = GIVE_UP_AFTER,
     **settings: Any,
 ) -> SensitivityResult:
@@ -34,6 +35,10 @@ def estimate(
     `model` gets a mapping of input name to column, and returns a column or a mapping of output
     name to column or (n, steps) array; NaN marks a failed run. `inputs` maps each name to
     `(low, high)`, a frozen `scipy.stats` distribution, a study file's table or a constant.
+
+    A series has an axis if it comes as a DataFrame whose columns are numbers or dates, or as a list
+    with a pandas Series for each point. `summaries` makes outputs of series, as in
+    `{"peak_flow": "peak(flow)"}`.
 
     `seed` fixes every random choice. `groups` holds the tables of a study's `[[groups]]`. `levels`
     lists cheaper versions of the model, best first, as `{"model": function, "cost": share of a
@@ -47,7 +52,8 @@ def estimate(
             raise InputError('give each as {"model": function, "cost": 0.1}.', "levels")
     costs = [1.0, *(level["cost"] for level in levels)]
     method = build_method(parse_settings(settings), space, check_seed(seed), costs)
-    driver = MemoryDriver([model, *(level["model"] for level in levels)], space, give_up_after)
+    models = [model, *(level["model"] for level in levels)]
+    driver = MemoryDriver(models, space, give_up_after, summaries)
     convergence = []
 
     def record(history: History) -> None:
@@ -55,7 +61,7 @@ def estimate(
 
     history, stop = driver.run(method, on_step=record)
     summary = SensitivitySummary.of(method.settings, method.estimate(history), driver.runs, stop)
-    summary = summary.warned(*driver.warnings)
+    summary = summary.warned(*history.warnings, *driver.warnings)
     if levels and method.settings.method != "cokriging":
         summary = summary.warned(
             '`levels` was not used: only method="cokriging" runs cheaper levels, and the method '

@@ -118,14 +118,15 @@ def minimize(
     groups: Iterable[Mapping[str, Any]] = (),
     derived: Mapping[str, str] | None = None,
     sensitivity: Mapping[str, Any] | None = None,
+    summaries: Mapping[str, str] | None = None,
     give_up_after: int = GIVE_UP_AFTER,
     **settings: Any,
 ) -> CalibrationResult:
     """Find the inputs that make an output smallest or largest, or that best fit observations.
 
-    `model`, `inputs`, `seed`, `groups`, `derived` and `give_up_after` are as for `estimate`.
-    `sensitivity` holds the keys of `[sensitivity]`, to screen the inputs first; `{}` takes the
-    defaults.
+    `model`, `inputs`, `seed`, `groups`, `derived`, `summaries` and `give_up_after` are as for
+    `estimate`. `sensitivity` holds the keys of `[sensitivity]`, to screen the inputs first; `{}`
+    takes the defaults.
 
     Other keywords are the keys of `[calibration]`; without any goal, the output `y` is minimised.
     Where a study names a `file.py:function`, give the function itself. The observations' `values`
@@ -134,8 +135,8 @@ def minimize(
     space, seed = InputSpace.parse(inputs, groups, derived), check_seed(seed)
     if all(settings.get(goal) is None for goal in GOALS):
         settings["minimize"] = DEFAULT_OUTPUT
-    plan = Calibrator(CalibrationSettings.parse(settings), space, seed)
-    driver, screened, indices = MemoryDriver([model], space, give_up_after), None, None
+    driver, screened, indices = MemoryDriver([model], space, give_up_after, summaries), None, None
+    plan = Calibrator(CalibrationSettings.parse(settings), space, seed, summaries=driver.summaries)
     if sensitivity is not None:
         if not isinstance(sensitivity, Mapping):
             raise InputError("give a mapping of its keys, or {} for the defaults.", "sensitivity")
@@ -145,9 +146,11 @@ def minimize(
         history, stop = driver.run(screening)
         screened = (screening.estimate(history), history)
         indices = SensitivitySummary.of(method.settings, screened[0], driver.runs, stop)
+        indices = indices.warned(*history.warnings)
     optimiser = plan.optimiser(screened)
     history, stop = driver.run(optimiser)
-    record = optimiser.result(history, stop).warned(*driver.warnings)
+    record = optimiser.result(history, stop).warned(*history.warnings, *driver.warnings)
     if record.best is None:
-        raise ModelError(f"None of {history.runs} runs gave a finite objective.")
+        problem = f"None of {history.runs} runs gave a finite objective."
+        raise ModelError(" ".join([problem, *history.warnings]))
     return CalibrationResult(record, record.best, indices, lambda: optimiser.diagnose(history))

@@ -1,7 +1,7 @@
 """A calibration from end to end: what it asks of the sensitivity stage, then its optimiser."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pydantic import JsonValue
@@ -24,6 +24,7 @@ from sobol_core.loop.usage import Usage
 from sobol_core.results.calibration import CalibrationDiagnostics, CalibrationSummary
 from sobol_core.results.indices import Estimate
 from sobol_core.sensitivity.base import SensitivityMethod
+from sobol_core.series.summaries import Summary
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,8 @@ class Calibrator:
     """Checks a calibration's settings, and builds its screening and its optimiser.
 
     `settings` hold the observations and functions themselves, not names of files.
-    `digests` stand for the `metric` and `update` functions in identities.
+    `digests` stand for the `metric` and `update` functions in identities. `summaries` are the
+    model's, which stored runs need as its own do.
     """
 
     def __init__(
@@ -63,9 +65,11 @@ class Calibrator:
         space: InputSpace,
         seed: int,
         digests: Mapping[str, str] | None = None,
+        summaries: tuple[Summary, ...] = (),
     ) -> None:
         self.settings, self.space, self.seed, self._digests = settings, space, seed, digests or {}
         self._objective = build_objective(settings)
+        self._usage = replace(self._objective.usage, summaries=summaries)
         self._screen = Screen(settings, space, self._objective)
         self._start = starting_point(space, settings.start)
         if settings.alternation is not None:
@@ -86,11 +90,16 @@ class Calibrator:
     @property
     def usage(self) -> Usage:
         """The outputs that its optimiser will use. Alternation's `update` is handed them all."""
-        return Usage() if self.settings.alternation else self._objective.usage
+        return replace(self._usage, names=None) if self.settings.alternation else self._usage
 
     def check(self, layout: Layout) -> None:
         """Raise `InputError` unless the objective can be computed from such outputs."""
         self._objective.weighted_columns(layout)
+
+    def warnings(self, layout: Layout) -> Iterator[str]:
+        """Of how the observations are matched to such outputs."""
+        if isinstance(self._objective, Fit):
+            yield from self._objective.table.warnings(layout)
 
     def screening(self, method: SensitivityMethod[Any]) -> Screening:
         return Screening(method, self._screen)
@@ -105,7 +114,8 @@ class Calibrator:
         """`screening` is the finished sensitivity stage; `earlier`, other calibrations' runs."""
         settings, selection = self.settings, self._screen.select(screening)
         domain = Domain(self.space, selection.columns, self._start)
-        stored = [history for history in (screening and screening[1], earlier) if history]
+        others = (screening and screening[1], earlier)
+        stored = [self._usage.shown(history) for history in others if history]
         identity = {
             "objective": self._objective_identity(),
             "selected": domain.names,

@@ -12,8 +12,11 @@ from threadpoolctl import ThreadpoolController
 
 from sobol_core.arrays import Booleans, Floats, plain
 from sobol_core.loop.outputs import Layout
+from sobol_core.series.axis import Series
 
 T = TypeVar("T")
+# For each output with an axis, every run's own series; None where the run did not give it well.
+RunSeries = Mapping[str, Sequence[Series | None]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +41,9 @@ class Block:
     def __len__(self) -> int:
         return len(self.points)
 
-    def evaluated(self, outputs: Floats) -> "EvaluatedBlock":
-        return EvaluatedBlock(self.points, self.state, self.level, self.constants, outputs=outputs)
+    def evaluated(self, outputs: Floats, series: RunSeries | None = None) -> "EvaluatedBlock":
+        asked = self.points, self.state, self.level, self.constants
+        return EvaluatedBlock(*asked, outputs=outputs, series=series or {})
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +62,7 @@ class EvaluatedBlock(Block, _Memoised):
     """A block with its (n, m) outputs. A method is shown a failed run as a whole row of NaN."""
 
     outputs: Floats = field(kw_only=True)
+    series: RunSeries = field(default_factory=dict, kw_only=True)
 
     @cached_property
     def succeeded(self) -> Booleans:
@@ -74,10 +79,16 @@ class EvaluatedBlock(Block, _Memoised):
 
 @dataclass(frozen=True, eq=False)
 class History(_Memoised):
-    """The evaluated blocks of one analysis, oldest first: all that a method may remember."""
+    """The evaluated blocks of one analysis, oldest first: all that a method may remember.
+
+    One whose series were put on an axis, or summed up, has the `raw` history that it was made
+    from, and `warnings` of what that left out.
+    """
 
     blocks: tuple[EvaluatedBlock, ...] = ()
     layout: Layout = field(default_factory=Layout)
+    raw: "History | None" = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def step(self) -> int:

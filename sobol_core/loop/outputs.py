@@ -7,9 +7,13 @@ from functools import cached_property
 
 from sobol_core.arrays import Floats
 from sobol_core.errors import InputError, suggest
+from sobol_core.series.axis import Axis
 
 DEFAULT_OUTPUT = "y"  # The name of a model's only output, if it gives none.
 AGGREGATE = "*"  # The name under which indices of all outputs together are listed.
+# The length in a layout of a series whose runs each have their own axis. Until it is put on a
+# common one, it has a single column, which only shows whether a run gave it well.
+ON_AXIS = 0
 _STEP = re.compile(r"(.+)\[(\d+)\]", re.DOTALL)
 
 
@@ -21,9 +25,13 @@ def split_step(column: str) -> tuple[str, int | None]:
 
 @dataclass(frozen=True)
 class Layout:
-    """Each output's name and length, in column order. The length of a number is None."""
+    """Each output's name and length, in column order. The length of a number is None.
+
+    `axes` has the common axis of each series that was put on one.
+    """
 
     lengths: tuple[tuple[str, int | None], ...] = ()
+    axes: tuple[tuple[str, Axis], ...] = ()
 
     @cached_property
     def slices(self) -> dict[str, slice]:
@@ -46,6 +54,13 @@ class Layout:
     def names(self) -> tuple[str, ...]:
         return tuple(self.slices)
 
+    @property
+    def width(self) -> int:
+        return sum(length or 1 for _, length in self.lengths)
+
+    def axis(self, output: str) -> Axis | None:
+        return dict(self.axes).get(output)
+
     def select(self, names: Iterable[str]) -> tuple["Layout", list[int]]:
         """The layout of the named outputs (or single steps), and their columns in this one."""
         lengths, chosen = dict(self.lengths), []
@@ -58,7 +73,8 @@ class Layout:
             else:
                 raise InputError(f"the model has no output {name!r}. {suggest(name, lengths)}")
             chosen.append((name, lengths.get(name)))
-        return Layout(tuple(chosen)), columns
+        whole = {name for name, _ in chosen}
+        return Layout(tuple(chosen), tuple(a for a in self.axes if a[0] in whole)), columns
 
     def split(self, outputs: Floats) -> dict[str, Floats]:
         """One row, or an (n, m) array, as a mapping of output name to its part."""

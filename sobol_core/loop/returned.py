@@ -10,6 +10,7 @@ import numpy as np
 from sobol_core.arrays import Floats
 from sobol_core.errors import InputError
 from sobol_core.loop.outputs import DEFAULT_OUTPUT
+from sobol_core.series.axis import Axis, Series
 
 
 @dataclass(frozen=True)
@@ -17,12 +18,26 @@ class Returned:
     """`outputs` has an entry for each point: an (n,) or (n, steps) array, or uneven series.
 
     An output that is `unreadable`, for the reason given, is NaN. `scalars` are the outputs that
-    came as one number, which every point then has.
+    came as one number, which every point then has. `axes` has each point's axis, for the outputs
+    of which some point gave one.
     """
 
     outputs: dict[str, Floats | list[Floats]] = field(default_factory=dict)
     unreadable: dict[str, str] = field(default_factory=dict)
     scalars: dict[str, float] = field(default_factory=dict)
+    axes: dict[str, list[Axis | None]] = field(default_factory=dict)
+
+    def series(self, name: str, row: int) -> Series | None:
+        """None if that point gave the output no axis."""
+        axis = self.axes[name][row] if name in self.axes else None
+        return None if axis is None else Series(axis, self.outputs[name][row])
+
+    def is_on_axis(self, name: str) -> bool:
+        """Not if a point's series has no axis, yet lines up with others step by step."""
+        lengths: dict[bool, set[int]] = {True: set(), False: set()}
+        for axis, row in zip(self.axes.get(name, ()), self.outputs[name], strict=False):
+            lengths[axis is None].add(np.size(row))
+        return name in self.axes and lengths[True].isdisjoint(lengths[False])
 
     def length(self, name: str) -> int | None:
         """The commonest length of a series; None for a number."""
@@ -44,7 +59,7 @@ class Returned:
 
 def read_returned(returned: Any, runs: int) -> Returned:
     """Raises `InputError` only if no output can be read."""
-    if hasattr(returned, "columns"):
+    if hasattr(returned, "columns") and returned.columns.dtype.kind not in "fmM":
         returned = {name: returned[name] for name in returned.columns}
     named = returned if isinstance(returned, Mapping) else {DEFAULT_OUTPUT: returned}
     if not named:
@@ -53,6 +68,7 @@ def read_returned(returned: Any, runs: int) -> Returned:
     for key, values in named.items():
         name = str(key)
         try:
+            values, axes = _split_axes(name, values)
             part = _uneven_series(name, values, runs) or _real_numbers(name, values)
             if isinstance(part, np.ndarray):
                 if part.ndim == 0 and (runs == 1 or len(named) > 1):
@@ -61,6 +77,8 @@ def read_returned(returned: Any, runs: int) -> Returned:
                 _check_shape(name, part, runs)
                 if part.shape[1:] == (1,) and not isinstance(returned, Mapping):
                     part = part[:, 0]
+            if any(axes):
+                read.axes[name] = axes
         except InputError as error:
             read.unreadable[name], part = error.problem, np.full(runs, np.nan)
         read.outputs[name] = part
@@ -84,6 +102,36 @@ def varying_scalar(name: str, values: Sequence[float]) -> str:
     )
 
 
+def _split_axes(name: str, values: Any) -> tuple[Any, list[Axis | None]]:
+    """The bare values, and each point's axis: a table's columns, or the index of its series."""
+    try:
+        if hasattr(values, "columns"):
+            return values, [_index_axis(values.columns)] * len(values)
+        if not _is_listed(values):
+            return values, []
+        axes = [v.axis if isinstance(v, Series) else _own_axis(v) for v in values]
+    except InputError as error:
+        raise InputError(f"output {name!r}: {error.problem}") from None
+    return [v.values if isinstance(v, Series) else v for v in values] if any(axes) else values, axes
+
+
+def _own_axis(value: Any) -> Axis | None:
+    is_pandas_series = hasattr(value, "iloc") and value.ndim == 1
+    return _index_axis(value.index) if is_pandas_series else None
+
+
+def _index_axis(index: Any) -> Axis | None:
+    from sobol_core.series.reading import index_axis  # Only a model that uses pandas loads it.
+
+    return index_axis(index)
+
+
+def _is_listed(values: Any) -> bool:
+    return isinstance(values, list | tuple) or (
+        getattr(values, "dtype", None) == np.dtype(object) and np.ndim(values) == 1
+    )
+
+
 def _check_shape(name: str, part: Floats, runs: int) -> None:
     if part.ndim not in (1, 2) or len(part) != runs or part.size == 0:
         raise InputError(
@@ -94,10 +142,9 @@ def _check_shape(name: str, part: Floats, runs: int) -> None:
 
 def _uneven_series(name: str, values: Any, runs: int) -> list[Floats]:
     """A series for each point, if they come one by one and do not make a table."""
-    is_listed = isinstance(values, list | tuple) or (
-        getattr(values, "dtype", None) == np.dtype(object) and np.ndim(values) == 1
-    )
-    if not is_listed or len(values) != runs or not any(hasattr(v, "__len__") for v in values):
+    if not _is_listed(values) or len(values) != runs:
+        return []
+    if not any(hasattr(v, "__len__") for v in values):
         return []
     rows = [np.atleast_1d(_real_numbers(name, np.nan if v is None else v)) for v in values]
     if any(row.ndim > 1 for row in rows):

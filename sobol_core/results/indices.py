@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypedDict
 import numpy as np
 
 from sobol_core.arrays import Floats, plain
+from sobol_core.loop.outputs import Layout
 
 # Morris's measures, which are no shares of the variance.
 _EFFECT_KINDS = ("mu_star", "mu", "sigma")
@@ -126,6 +127,7 @@ class Estimate:
     `runs_needed` forecasts the further runs that the tolerance asks for. `details` is small plain
     data, which `results.json` shows beside the indices. `doubts` are the assumptions found broken,
     a sentence each. `aim` says what the further runs would do, if not reach the tolerance.
+    `layout` is that of the outputs analysed.
     """
 
     indices: Indices
@@ -134,6 +136,7 @@ class Estimate:
     details: Mapping[str, Any] = field(default_factory=dict)
     doubts: tuple[str, ...] = ()
     aim: str = ""
+    layout: Layout = field(default_factory=Layout)
 
     def doubted(self, doubts: Iterable[Doubt]) -> "Estimate":
         """With these doubts, and intervals as wide as they make them. Runs do not narrow those."""

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Protocol
 from pydantic import BeforeValidator, Field, JsonValue
 
 from sobol_core.loop.outputs import AGGREGATE
+from sobol_core.results.axes import AxisRecord, axis_records
 from sobol_core.results.indices import Estimate, Indices, Term
 from sobol_core.results.stage import Number, Record, StageResult
 
@@ -31,7 +32,12 @@ def _as_indices(value: Any) -> Indices:
 
 
 class SensitivitySummary(StageResult):
-    """`widest` is the largest half-width, and `details` is the method's own plain data."""
+    """`widest` is the largest half-width, and `details` is the method's own plain data.
+
+    `axes` gives the places of the steps of each series that has an axis.
+    """
+
+    omitted_if_none = ("axes",)
 
     method: str
     reason: str = ""
@@ -40,6 +46,7 @@ class SensitivitySummary(StageResult):
     widest: Number
     runs_needed: int | None = None
     details: Mapping[str, Any] = Field(default_factory=dict)
+    axes: dict[str, AxisRecord] | None = None
     indices: Annotated[Indices, BeforeValidator(_as_indices)] = Field(exclude=True)
 
     def to_data(self) -> dict[str, Any]:
@@ -76,6 +83,7 @@ class SensitivitySummary(StageResult):
             widest=estimate.indices.widest,
             runs_needed=needed,
             details=estimate.details,
+            axes=axis_records(estimate.layout),
             indices=estimate.indices,
         )
 

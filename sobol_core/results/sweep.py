@@ -1,5 +1,6 @@
 """The `sweep` part of the results."""
 
+from sobol_core.results.axes import AxisRecord
 from sobol_core.results.stage import Number, Record, StageResult
 
 
@@ -18,5 +19,10 @@ class OutputStatistics(Record):
 
 
 class SweepSummary(StageResult):
+    """`axes` gives the places of the steps of each series that has an axis."""
+
+    omitted_if_none = ("axes",)
+
     design: str
+    axes: dict[str, AxisRecord] | None = None
     statistics: tuple[OutputStatistics, ...] = ()

@@ -15,7 +15,7 @@ from sobol_core.failures.description import describe_failures
 from sobol_core.failures.region import FailingRegion
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import Block, History, Stop, generator, single_threaded
-from sobol_core.loop.usage import Usage
+from sobol_core.loop.usage import Usage, asked_placer
 from sobol_core.results.indices import Doubt, Estimate, Indices, Term
 from sobol_core.sensitivity.doubts import code_doubts, constant_warnings, region_doubts
 from sobol_core.sensitivity.rounding import varying_columns
@@ -73,7 +73,8 @@ class SensitivityMethod(ABC, Generic[S]):
 
     @property
     def usage(self) -> Usage:
-        return Usage(self.settings.outputs)
+        placer = asked_placer(self.settings.axis, "sensitivity.axis")
+        return Usage(self.settings.outputs, placer=placer)
 
     @abstractmethod
     def next_block(self, history: History) -> Block | Stop:
@@ -230,7 +231,7 @@ class SensitivityMethod(ABC, Generic[S]):
             spent = self.settings.max_runs - self.remaining(history)
             needed = max(0, math.ceil(spent * (growth - 1)))
         warnings = (*self._warnings(runs), *estimate.warnings)
-        return replace(estimate, warnings=warnings, runs_needed=needed)
+        return replace(estimate, warnings=warnings, runs_needed=needed, layout=history.layout)
 
     def _warnings(self, runs: History) -> list[str]:
         if all(block.succeeded.all() for block in runs.blocks):

@@ -4,6 +4,7 @@ from typing import ClassVar, Literal
 
 from pydantic import Field
 
+from sobol_core.series.settings import AxisSettings
 from sobol_core.settings import Settings
 
 Kind = Literal["first", "total", "second", "closed", "shapley"]
@@ -33,6 +34,9 @@ class SensitivitySettings(Settings):
     max_runs: int = Field(2000, ge=1, le=MAX_RUNS, description="The budget; never exceeded.")
     outputs: tuple[str, ...] | None = Field(
         None, min_length=1, description="The outputs to analyse; all by default."
+    )
+    axis: dict[str, AxisSettings] = Field(
+        {}, description="Where to analyse each series that has an axis, if not on the common one."
     )
     scale_outputs: bool = Field(
         False, description="Give each output equal weight in the aggregate, as for mixed units."

@@ -13,8 +13,10 @@ from sobol_core.failures.description import describe_failures
 from sobol_core.inputs.distributions import Distribution
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import Block, History, Stop, generator
-from sobol_core.loop.usage import Usage
+from sobol_core.loop.usage import Usage, asked_placer
+from sobol_core.results.axes import axis_records
 from sobol_core.results.sweep import OutputStatistics, SweepSummary
+from sobol_core.series.settings import AxisSettings
 from sobol_core.settings import Settings
 
 # Runs times inputs: 400 MB of points, which a driver must hold.
@@ -31,7 +33,7 @@ _QUANTILES = {"min": 0.0, "q05": 0.05, "median": 0.5, "q95": 0.95, "max": 1.0}
 class SweepSettings(Settings):
     """The `[sweep]` table."""
 
-    stopping_keys: ClassVar[frozenset[str]] = frozenset({"runs", "outputs"})
+    stopping_keys: ClassVar[frozenset[str]] = frozenset({"runs", "outputs", "axis"})
 
     design: Literal["sobol", "lhs", "grid", "table"] = Field(
         "sobol", description="Scrambled Sobol' points, a Latin hypercube, a grid, or your own."
@@ -49,6 +51,9 @@ class SweepSettings(Settings):
     table: str | None = Field(None, description="A file with a column for each varying input.")
     outputs: tuple[str, ...] | None = Field(
         None, min_length=1, description="The outputs to describe; all by default."
+    )
+    axis: dict[str, AxisSettings] = Field(
+        {}, description="Where to analyse each series that has an axis, if not on the common one."
     )
 
     @model_validator(mode="before")
@@ -90,7 +95,8 @@ class Sweep:
 
     @property
     def usage(self) -> Usage:
-        return Usage(self.settings.outputs, one_by_one=True)
+        placer = asked_placer(self.settings.axis, "sweep.axis")
+        return Usage(self.settings.outputs, one_by_one=True, placer=placer)
 
     def propose(self, history: History) -> Block | Stop:
         start, dimension = history.runs, self.space.dimension
@@ -117,7 +123,12 @@ class Sweep:
             failures = describe_failures(self.space, history.points, history.succeeded)
             warnings.append(f"{failures} An output's statistics describe the runs that gave it.")
         return SweepSummary.at(
-            stop, runs=runs, warnings=warnings, design=self.settings.design, statistics=statistics
+            stop,
+            runs=runs,
+            warnings=warnings,
+            design=self.settings.design,
+            axes=axis_records(history.layout),
+            statistics=statistics,
         )
 
     def _latin_points(self, history: History) -> Floats:

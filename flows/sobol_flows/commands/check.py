@@ -7,18 +7,25 @@ from pathlib import Path
 
 import numpy as np
 
-from sobol_core.errors import ModelError, located
+from sobol_core.arrays import Floats
+from sobol_core.errors import InputError, ModelError, located
 from sobol_core.inputs.space import InputSpace
+from sobol_core.loop.alignment import check_summaries
+from sobol_core.loop.history import Block, History
 from sobol_core.loop.outputs import Layout
 from sobol_core.loop.returned import scalar_warning
-from sobol_core.loop.usage import joint_usage
+from sobol_core.loop.usage import Usage, joint_usage
 from sobol_core.presentation.tables import input_table
+from sobol_core.series.axis import Series
+from sobol_core.series.summaries import Summary
 from sobol_flows.commands.terminal import print_table
 from sobol_flows.session.opening import study_models
 from sobol_flows.study.sections import Study
+from sobol_flows.study.stages.base import Stage
 from sobol_flows.study.warnings import study_warnings
 from sobol_tasks.campaign.evaluation import model_columns
 from sobol_tasks.files.run_keys import DOUBLE
+from sobol_tasks.ledger.axes import RunShape
 from sobol_tasks.ledger.verdicts import OutputRules, RawRuns
 from sobol_tasks.models.host_handle import Host
 from sobol_tasks.models.messages import Batch, Outcome
@@ -45,17 +52,37 @@ def check_study(path: Path) -> None:
             print("The study is valid. It has no model: make its runs with `sobol ask` and `tell`.")
             return
         usage, cores = joint_usage(stage.usage for stage in stages), study.compute.cores_per_run
-        layouts = [
+        nominal = [
             _nominal_run(model, space, cores, OutputRules(model.settings.missing, usage))
             for model in models
             if model.can_run
         ]
-        for stage in stages:
-            stage.check(layouts[0])
+        _print_summaries(nominal[0], stages[0].case.summaries)
+        for warning in dict.fromkeys(w for stage in stages for w in _checked(stage, nominal[0])):
+            print(f"Warning: {warning}")
     print("The study is valid.")
 
 
-def _nominal_run(model: PreparedModel, space: InputSpace, cores: int, rules: OutputRules) -> Layout:
+def _checked(stage: Stage, nominal: History) -> list[str]:
+    """Warnings; or an `InputError`, if the stage could not use a run like the nominal one."""
+    shown = stage.usage.laid_out(nominal)
+    if shown.warnings:  # With a single run, only that it falls short of the axis asked for.
+        raise InputError(shown.warnings[0], stage.name)
+    stage.check(shown.layout)
+    return list(stage.warnings(shown.layout))
+
+
+def _print_summaries(nominal: History, summaries: tuple[Summary, ...]) -> None:
+    check_summaries(nominal.layout, summaries)
+    shown = Usage(summaries=summaries).laid_out(nominal)
+    values = shown.layout.split(shown.outputs[0])
+    for summary in summaries:
+        print(f"  {summary.name} = {values[summary.name]:.10g}")
+
+
+def _nominal_run(
+    model: PreparedModel, space: InputSpace, cores: int, rules: OutputRules
+) -> History:
     if faults := space.faults(space.nominal[None, :]):
         raise ModelError(f"The nominal run cannot be made, since {faults[0]}.")
     runs = Path(tempfile.mkdtemp(prefix="sobol-check-"))
@@ -73,24 +100,37 @@ def _nominal_run(model: PreparedModel, space: InputSpace, cores: int, rules: Out
         folder = attempt_folder(runs, _NAME, outcome.attempt)
         kept = f"\nIts folder: {folder}" if outcome.attempt else ""
         raise ModelError(f"The nominal run failed: {outcome.error}{log}{kept}")
-    layout = Layout(outcome.lengths)
-    for name, value in layout.split(np.frombuffer(outcome.values, DOUBLE)).items():
-        shown = ", ".join(f"{number:.10g}" for number in np.atleast_1d(value)[:_SHOWN_STEPS])
-        more = ", ..." if value.size > _SHOWN_STEPS else ""
-        print(f"  {name} = " + (f"[{shown}{more}] ({value.size} steps)" if value.ndim else shown))
+    raw, series = _split(outcome, rules)
+    for name, value in raw.layout.split(raw.values[0]).items():
+        print(f"  {name} = {_described(series.get(name, value))}")
     print(f"  It took {outcome.duration:.3g} s.\n")
     for remark in remarks:
         print(f"Warning: {remark}")
-    return layout
+    block = Block(space.nominal[None, :])
+    run = block.evaluated(raw.laid_out(raw.layout), {name: [own] for name, own in series.items()})
+    return History((run,), raw.layout)
+
+
+def _described(output: Series | Floats) -> str:
+    value = output.values if isinstance(output, Series) else output
+    shown = ", ".join(f"{number:.10g}" for number in np.atleast_1d(value)[:_SHOWN_STEPS])
+    more = ", ..." if value.size > _SHOWN_STEPS else ""
+    span = f", from {output.axis.span_label}" if isinstance(output, Series) else ""
+    return f"[{shown}{more}] ({value.size} steps{span})" if value.ndim else shown
+
+
+def _split(outcome: Outcome, rules: OutputRules) -> tuple[RawRuns, dict[str, Series]]:
+    shape = RunShape(Layout(outcome.lengths))
+    values, series = shape.split(outcome.values, rules.missing, {})
+    return RawRuns(shape.layout, np.frombuffer(values, DOUBLE)[None], rules.missing), series
 
 
 def _judged(outcome: Outcome, rules: OutputRules) -> tuple[Outcome, list[str]]:
     """The outcome, with an error only if a campaign would count it as failed; and warnings."""
     if not outcome.values:
         return outcome, []
-    layout = Layout(outcome.lengths)
-    raw = RawRuns(layout, np.frombuffer(outcome.values, DOUBLE)[None], rules.missing)
-    (verdict,) = raw.verdicts(layout, rules.used(layout), [outcome.error])
+    raw = _split(outcome, rules)[0]
+    (verdict,) = raw.verdicts(raw.layout, rules.used(raw.layout), [outcome.error])
     if verdict.failed:
         return outcome._replace(error=verdict.error), []
     remarks = [f"No stage uses it, but {fault}" for fault in verdict.error.splitlines()]

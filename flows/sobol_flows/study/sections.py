@@ -21,6 +21,7 @@ from sobol_core.errors import InputError, located, suggest
 from sobol_core.inputs.distributions import Distribution
 from sobol_core.inputs.parsing import parse_input
 from sobol_core.inputs.space import InputSpace
+from sobol_core.series.summaries import parse_summaries
 from sobol_core.settings import Settings, one_problem
 from sobol_flows.study.file import read_study_file
 from sobol_flows.study.stages import DEFAULT_STAGE, STAGES
@@ -154,7 +155,10 @@ class Study(_WithStages):
 
     def _own_stages(self, name: str) -> list[Stage]:
         costs = [1.0, *(level.cost for level in self.levels)]
-        case = StudyCase(name, self.seed, self.space, self.space_data, self.folder, costs)
+        summaries = parse_summaries(self.model.summaries)
+        case = StudyCase(
+            name, self.seed, self.space, self.space_data, self.folder, costs, summaries
+        )
         sections = {kind: section for kind in STAGES if (section := self.section(kind))}
         if not sections:
             sections[DEFAULT_STAGE] = TypeAdapter(DEFAULT_STAGE.section_type).validate_python({})

@@ -44,12 +44,7 @@ def find_warnings(found: Findings, stop: Stop | None, in_doubt: bool) -> Iterato
                 failures = describe_search_failures(runs)
         yield f"{failures} A run whose objective is not finite counts as failed."
     if best and isinstance(objective, Fit):
-        unmatched = objective.table.unmatched(runs.source(best.run).layout)
-        if unmatched:
-            yield (
-                f"No output is named as the observed column(s) {', '.join(unmatched)}, which "
-                "are left out. Give observations.columns to match them, or to confirm this."
-            )
+        yield from objective.table.warnings(runs.source(best.run).layout)
     if stop is None:
         return
     if stop.status == "budget" and stop.reason:

@@ -1,7 +1,7 @@
 """What a calibration makes small, computed from a run's raw outputs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -9,11 +9,13 @@ import numpy as np
 
 from sobol_core.arrays import Floats
 from sobol_core.calibration.problem.observations import ObservationTable, Observed
+from sobol_core.calibration.problem.placing import observed_placements
 from sobol_core.calibration.problem.settings import CalibrationSettings
 from sobol_core.errors import InputError, located
 from sobol_core.loop.history import EvaluatedBlock
-from sobol_core.loop.outputs import Layout
+from sobol_core.loop.outputs import ON_AXIS, Layout
 from sobol_core.loop.usage import Usage
+from sobol_core.series.placement import Placement, RunAxes
 
 
 class Objective(ABC):
@@ -40,7 +42,13 @@ class Objective(ABC):
 
     @property
     def usage(self) -> Usage:
-        return Usage((), (self._entering,))
+        return Usage((), (self._entering,), placer=self.placements)
+
+    def placements(
+        self, layout: Layout, axes: Mapping[str, RunAxes], exact: bool = True
+    ) -> dict[str, Placement]:
+        """Where it needs the series that have axes. Unless `exact`, nearby steps will do."""
+        return {}
 
     def _entering(self, layout: Layout) -> list[str]:
         """The outputs that enter, or would if the model had them. This never raises."""
@@ -85,6 +93,7 @@ class Fit(Objective):
     def __init__(self, table: ObservationTable) -> None:
         self.table = table
         self._matches: dict[Layout, tuple[Observed, ...]] = {}
+        self._entering_outputs: dict[Layout, list[str]] = {}
 
     @property
     def doubts(self) -> tuple[str, ...]:
@@ -96,19 +105,33 @@ class Fit(Objective):
                 matched = self.table.match(layout)
                 for part in matched:
                     self._check(part)
+            self.table.note_codes(layout, matched)
             self._matches[layout] = matched
         return self._matches[layout]
 
     def weighted_columns(self, layout: Layout) -> dict[str, dict[int, float]]:
-        return {
-            part.output: dict(zip(part.columns.tolist(), part.precisions.tolist(), strict=True))
-            for part in self.observed(layout)
-        }
+        weighted: dict[str, dict[int, float]] = {}
+        for part in self.observed(layout):
+            weights = weighted[part.output] = {}
+            for column, weight in zip(part.columns.tolist(), part.precisions.tolist(), strict=True):
+                weights[column] = weights.get(column, 0.0) + weight
+        return weighted
+
+    def placements(
+        self, layout: Layout, axes: Mapping[str, RunAxes], exact: bool = True
+    ) -> dict[str, Placement]:
+        with located("calibration.observations"):
+            return observed_placements(self.table, layout, axes, exact)
 
     def _entering(self, layout: Layout) -> list[str]:
-        with suppress(InputError):  # A misfit is reported by the stage, once the layout is settled.
-            return list(self.weighted_columns(layout))
-        return self.table.intended(layout)
+        if layout not in self._entering_outputs:
+            entering = self.table.intended(layout)
+            if all(length != ON_AXIS for _, length in layout.lengths):
+                # A misfit is reported by the stage, once the layout is settled.
+                with suppress(InputError):
+                    entering = [part.output for part in self.table.match(layout)]
+            self._entering_outputs[layout] = entering
+        return self._entering_outputs[layout]
 
     def _check(self, part: Observed) -> None:
         """Refuse observations for which the metric is not defined."""

@@ -13,6 +13,7 @@ from sobol_core.calibration.problem.objectives import Objective, SquaresFit
 from sobol_core.inputs.parsing import Constant
 from sobol_core.loop.history import EvaluatedBlock, History
 from sobol_core.loop.outputs import Layout
+from sobol_core.series.axis import Series
 
 # Losses are cut off this many times further above the lower quartile than the best is below it:
 # far enough to leave an objective that spans decades to the warp.
@@ -116,8 +117,15 @@ class KnownRuns:
         return self.sources[self._source[run]]
 
     def raw_outputs(self, run: int) -> Floats:
-        source = self.source(run)
-        return source.block.outputs[source.rows[run - self._first[self._source[run]]]]
+        return self.source(run).block.outputs[self._row(run)]
+
+    def series(self, run: int, output: str) -> Series | None:
+        """On the run's own axis; None for a series that has none."""
+        own = self.source(run).block.series.get(output)
+        return own[self._row(run)] if own else None
+
+    def _row(self, run: int) -> int:
+        return int(self.source(run).rows[run - self._first[self._source[run]]])
 
     def outputs(self, run: int) -> dict[str, Floats]:
         return self.source(run).layout.split(self.raw_outputs(run))

@@ -11,8 +11,10 @@ from pydantic import (
     model_serializer,
     model_validator,
 )
+from pydantic_core import to_jsonable_python
 
 from sobol_core.errors import InputError, suggest
+from sobol_core.series.settings import Place
 from sobol_core.settings import Settings
 
 GOALS = ("minimize", "maximize", "observations")
@@ -21,6 +23,9 @@ METRICS = ("least_squares", "rmse", "nse", "kge")
 MAX_RUNS = 10_000
 # Each point of a batch takes a maximisation of its own, conditioned on those before it.
 MAX_BATCH = 256
+_AXIS_KEYS = ("date_format", "timezone", "model_timezone", "origin", "unit", "window")
+# Stored calibrations are found by a dump of the settings, and those of format 1 lack these keys.
+_DUMPED_IF_SET = ("missing", "axis", *_AXIS_KEYS)
 
 
 class ObservationSettings(Settings):
@@ -38,6 +43,27 @@ class ObservationSettings(Settings):
         description="The column that gives each row's place in the series, counted from 0; "
         "by default the table has one row a step.",
     )
+    axis: str | tuple[str, str] | None = Field(
+        None,
+        description="The column of each row's time or place, to which the model's series are "
+        "interpolated; or two columns, with the date and the time.",
+    )
+    date_format: str | None = Field(
+        None, description="As in `%d/%m/%Y %H:%M`, for dates that could be read in two ways."
+    )
+    timezone: str | None = Field(
+        None, description="The zone of the observations' dates: `UTC`, `+01:00`, `Europe/Paris`."
+    )
+    model_timezone: str | None = Field(None, description="The zone of the model's dates.")
+    origin: Place | None = Field(
+        None, description="Where one side has dates and the other numbers: the date of 0."
+    )
+    unit: Literal["seconds", "minutes", "hours", "days"] | None = Field(
+        None, description="What those numbers count."
+    )
+    window: tuple[Place, Place] | None = Field(
+        None, description="Fit only the observations from the first of these to the second."
+    )
     errors: dict[str, float | str] = Field(
         {}, description="Each output's standard measurement error: a number, or a column."
     )
@@ -53,6 +79,20 @@ class ObservationSettings(Settings):
         description="`least_squares`, `rmse`, `nse`, `kge`, or `file.py:function` to minimise.",
     )
 
+    @property
+    def axis_columns(self) -> tuple[str, ...]:
+        return (self.axis,) if isinstance(self.axis, str) else self.axis or ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _accept_index_as_axis(cls, given: Any) -> Any:
+        frame: Any = given.get("values") if isinstance(given, Mapping) else None
+        if not hasattr(frame, "columns"):
+            return given
+        axis = given.get("axis")
+        is_index = isinstance(axis, str) and axis not in frame.columns and axis == frame.index.name
+        return {**given, "values": frame.reset_index()} if is_index else given
+
     @field_validator("values", mode="before")
     @classmethod
     def _accept_frames(cls, values: Any) -> Any:
@@ -66,9 +106,10 @@ class ObservationSettings(Settings):
         return (codes,) if isinstance(codes, int | float) else codes
 
     @model_serializer(mode="wrap")
-    def _without_empty_missing(self, dump: SerializerFunctionWrapHandler) -> dict[str, object]:
-        """Stored calibrations are found by this dump, and those of format 1 have no such key."""
-        return {key: value for key, value in dump(self).items() if key != "missing" or value}
+    def _without_unset(self, dump: SerializerFunctionWrapHandler) -> dict[str, object]:
+        """Dates are dumped as text, since an analysis is known by the JSON of this."""
+        dumped = {k: value for k, value in dump(self).items() if k not in _DUMPED_IF_SET or value}
+        return dumped | {k: to_jsonable_python(dumped[k]) for k in _AXIS_KEYS if k in dumped}
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -84,7 +125,19 @@ class ObservationSettings(Settings):
             raise InputError(
                 "a metric function gets no errors or weights; apply them inside it.", "metric"
             )
+        self._check_axis()
         return self
+
+    def _check_axis(self) -> None:
+        for key in () if self.axis else _AXIS_KEYS:
+            if getattr(self, key) is not None:
+                raise InputError("this key goes with axis; add that, or remove it.", key)
+        if self.axis and self.step:
+            raise InputError("give axis or step, not both.", "step")
+        if self.axis and self.warmup:
+            raise InputError("with an axis, say what counts by window = [first, last].", "warmup")
+        if (self.origin is None) != (self.unit is None):
+            raise InputError("give origin and unit together.", "unit")
 
 
 class AlternationSettings(Settings):

@@ -14,6 +14,7 @@ from sobol_core.loop.outputs import Layout
 from sobol_core.loop.usage import Usage
 from sobol_core.results.indices import Estimate
 from sobol_core.sensitivity.base import SensitivityMethod
+from sobol_core.series.placement import Placement, RunAxes
 from sobol_core.surrogates.common.fitted import Surrogate
 
 
@@ -34,10 +35,11 @@ class Screening:
     @property
     def usage(self) -> Usage:
         settings = self.screen.settings
-        unnamed = self.settings.outputs is None and not settings.alternation
-        if settings.screen_on == "objective" or unnamed:
+        if settings.screen_on == "objective":
             return self.screen.objective.usage
-        return Usage(self.settings.outputs)
+        unnamed = self.settings.outputs is None and not settings.alternation
+        usage = self.screen.objective.usage if unnamed else self.method.usage
+        return replace(usage, placer=self._placements)
 
     def propose(self, history: History) -> Block | Stop:
         if not any(np.isfinite(block.outputs).any() for block in history.blocks):
@@ -74,6 +76,11 @@ class Screening:
 
     def analysed(self, history: History) -> History:
         return self.method.analysed(self._shown(history))
+
+    def _placements(self, layout: Layout, axes: Mapping[str, RunAxes]) -> dict[str, Placement]:
+        placer = self.method.usage.placer
+        asked = placer(layout, axes) if placer else {}
+        return {**self.screen.objective.placements(layout, axes, exact=False), **asked}
 
     @cached_property
     def _without_tolerance(self) -> SensitivityMethod[Any]:

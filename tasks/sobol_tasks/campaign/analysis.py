@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Literal, NamedTuple, NoReturn
 
 from sobol_core.errors import InputError, ModelError
@@ -11,6 +12,7 @@ from sobol_core.loop.history import Block, History, Stop
 from sobol_core.loop.outputs import Layout
 from sobol_core.loop.returned import varying_scalar
 from sobol_core.results.stage import StageResult
+from sobol_core.series.placement import Placement
 from sobol_tasks.campaign.open_block import OpenBlock
 from sobol_tasks.campaign.stage import LoopStage
 from sobol_tasks.campaign.watch import FailureWatch, tally_of
@@ -150,11 +152,14 @@ class Analysis:
 
     def model_history(self) -> History:
         """The model's own runs with all their good outputs, without those of cheaper levels."""
+        usage = self.stage.usage
         if all(taken.block.level == 0 for taken in self._taken):
-            return self._raw
+            return usage.laid_out(self._raw)
         layout = self._levels[0].layout or Layout()
         own = [taken.evaluated(layout) for taken in self._taken if taken.block.level == 0]
-        return History(tuple(own), layout)
+        # The indices were found on axes that the cheaper levels had a say in.
+        placements = {name: Placement(axis, len(axis)) for name, axis in self.history.layout.axes}
+        return replace(usage, placer=lambda *_: placements).laid_out(History(tuple(own), layout))
 
     def _earlier_stop(self) -> Stop | None:
         """Stopping rules change between releases; what a user has finished must not reopen."""
@@ -168,7 +173,7 @@ class Analysis:
         return finish.stop if finish and self.stayed_finished else None
 
     def _result(self, stop: Stop | None) -> StageResult:
-        result = self.stage.result(self.history, self.runs, stop)
+        result = self.stage.result(self.history, self.runs, stop).warned(*self.history.warnings)
         return result.warned(commonest_cause(self._causes)) if self._causes else result
 
     def _record_stopped(self, result: StageResult, by: Literal["time", "failures"]) -> None:

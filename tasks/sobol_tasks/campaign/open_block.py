@@ -43,4 +43,4 @@ class OpenBlock:
             self.store(rows, [Outcome(error=faults[row]) for row in rows])
 
     def evaluated(self, layout: Layout) -> EvaluatedBlock:
-        return self.block.evaluated(self.runs.outputs(self.keys, layout))
+        return self.runs.evaluated(self.block, self.keys, layout)

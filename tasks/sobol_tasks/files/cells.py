@@ -5,9 +5,9 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from sobol_core.errors import InputError
+from sobol_core.series.dates import is_date, parse_dates
 from sobol_tasks.files.numbers import is_number, parse_number
 
 _MISSING = re.compile(
@@ -24,14 +24,6 @@ _WRITTEN_WITH = {
     )
     for mark, other in (".,", ",.")
 }
-_CLOCK = r"(?:[T ,]+\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[AP]M)? ?(?:Z|UTC|[-+]\d\d:?\d\d)?)?"
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_CLEAR_DATE = re.compile(
-    rf"(?:\d{{4}}([-/.])\d\d?\1\d\d?|\d\d?[- ]{_MONTH}[- ,]+\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})"
-    + _CLOCK,
-    re.IGNORECASE,
-)
-_YEAR_LAST_DATE = re.compile(rf"(\d\d?)([-/.])(\d\d?)\2(?:\d{{4}}|\d\d){_CLOCK}", re.IGNORECASE)
 # A spreadsheet takes text that starts so for a formula, unless an apostrophe comes first.
 _FORMULA = re.compile(r"'*[-=+@\t\r]")
 
@@ -54,7 +46,7 @@ def is_numeric(cell: str) -> bool:
 
 def is_value(cell: str) -> bool:
     """Whether the cell is a number or a date, and so unlikely to be a column's name."""
-    return is_numeric(cell) or any(date.fullmatch(cell) for date in (_CLEAR_DATE, _YEAR_LAST_DATE))
+    return is_numeric(cell) or is_date(cell)
 
 
 def decimal_marks_shown(cells: Iterable[str]) -> set[str]:
@@ -76,8 +68,8 @@ def convert(cells: Sequence[str], table_marks: set[str], marked: float = np.nan)
         return column
     if {cell.lower() for cell in cells} <= {"true", "false"}:
         return np.array([cell.lower() == "true" for cell in cells])
-    if present and (dates := _dates(cells, present)) is not None:
-        return dates
+    if present and all(map(is_date, present)):
+        return _dates(cells, present)
     return labels(cells)
 
 
@@ -147,26 +139,6 @@ def _decimal_mark(cells: Sequence[str], table_marks: set[str]) -> str:
 
 
 def _dates(cells: Sequence[str], present: Sequence[str]) -> Any:
-    unclear = [cell for cell in present if not _CLEAR_DATE.fullmatch(cell)]
-    matches = [match for cell in unclear if (match := _YEAR_LAST_DATE.fullmatch(cell))]
-    if len(matches) < len(unclear):
-        return None
-    day_first = any(int(match[1]) > 12 or match[2] == "." for match in matches)
-    month_first = any(int(match[3]) > 12 for match in matches)
-    doubtful = next((match[0] for match in matches if int(match[1]) != int(match[3])), None)
-    if doubtful and day_first == month_first:
-        raise InputError(
-            f"{doubtful!r} may have the day or the month first; write dates as 2024-01-31."
-        )
-
-    def parse(cell: str) -> Any:
-        if is_missing(cell):
-            return pd.NaT
-        try:
-            year_last = _YEAR_LAST_DATE.fullmatch(cell) is not None
-            moment = pd.to_datetime(cell, format="mixed", dayfirst=day_first and year_last)
-        except ValueError:
-            raise InputError(f"{cell!r} is no date of the calendar.") from None
-        return moment.tz_convert(None) if moment.tzinfo else moment
-
-    return pd.DatetimeIndex([parse(cell) for cell in cells]).as_unit("us").to_numpy()
+    dates = np.full(len(cells), np.datetime64("NaT", "us"))
+    dates[[not is_missing(cell) for cell in cells]] = parse_dates(present).to_numpy()
+    return dates

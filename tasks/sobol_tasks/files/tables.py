@@ -8,6 +8,7 @@ import math
 import os
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -90,6 +91,16 @@ def number_column(frame: pd.DataFrame, name: Any) -> Floats:
                 )
         known = ["" if cells.is_missing(text) else text for text in texts]
         return np.asarray(cells.convert(known, set()), dtype=float)
+
+
+def axis_column(frame: pd.DataFrame, name: str, date_format: str | None) -> list[object]:
+    """The cells of a column that was read among `labels`: numbers, or else dates as written."""
+    if name not in frame.columns:
+        raise InputError(f"there is no column {name!r}. {suggest(name, map(str, frame.columns))}")
+    if not date_format:
+        with suppress(InputError):
+            return list(number_column(frame, name).tolist())
+    return frame[name].tolist()
 
 
 def numbers_or_marks(column: pd.Series) -> Floats:

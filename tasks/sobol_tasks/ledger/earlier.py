@@ -21,5 +21,5 @@ def earlier_calibrations(runs: RunStore, space: InputSpace, last_run: int) -> Hi
     for _, (shape, points) in sorted(by_shape.items()):
         keys = sorted(points)
         block = Block(np.array([points[key] for key in keys]), constants=shape["constants"])
-        blocks.append(block.evaluated(runs.outputs(keys)))
+        blocks.append(runs.evaluated(block, keys))
     return History(tuple(blocks), runs.layout) if blocks and runs.layout else None

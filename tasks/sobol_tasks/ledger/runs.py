@@ -10,14 +10,17 @@ from zlib import crc32
 import numpy as np
 
 from sobol_core.arrays import Floats
-from sobol_core.loop.outputs import Layout
+from sobol_core.loop.outputs import ON_AXIS, Layout
+from sobol_core.series.axis import Axis, Series
 from sobol_tasks.files.run_keys import DOUBLE, row_bytes
+from sobol_tasks.ledger.axes import RunShape, SplitRun, series_by_step
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.scalars import ScalarStore
 from sobol_tasks.ledger.verdicts import OutputRules, RawRuns, Verdict, common_layout, shape_faults
 from sobol_tasks.models.messages import Lengths, Outcome, as_lengths, fault_of
 
 if TYPE_CHECKING:
+    from sobol_core.loop.history import Block, EvaluatedBlock
     from sobol_core.loop.usage import Usage
 
 # The condition on runs that count: those that have not been set aside.
@@ -38,7 +41,8 @@ class RunStore:
     """Holds every run's raw outputs in memory, so the table needs no index and only ever grows.
 
     `layout` is the outputs that a run should give. It is settled by the first block with a
-    success, once that is whole, so that the order in which runs finish cannot decide it.
+    success, once that is whole, so that the order in which runs finish cannot decide it. In it, a
+    series with an axis has the length `ON_AXIS`.
     """
 
     def __init__(self, ledger: Ledger, generation: int, rules: OutputRules | None = None) -> None:
@@ -56,28 +60,34 @@ class RunStore:
         self.layout = Layout(as_lengths(self.ledger.parse(layout))) if layout else None
         self.has_success = False
         self._values: dict[bytes, bytes] = {}
-        self._shapes: dict[bytes, int] = {}
+        self._series: dict[bytes, dict[str, Series]] = {}
+        self._axes: dict[Axis, Axis] = {}
+        self._shapes: dict[bytes, Layout] = {}
         self._verdicts: dict[bytes, Verdict] = {}
         self._next_attempts: dict[bytes, int] = {}
         self._shape_ids: dict[Lengths, int] = {}
-        self._layouts = {
-            number: Layout(as_lengths(shape))
-            for number, shape in self.ledger.shapes().items()
-            if isinstance(shape, list)
-        }
+        self._stored_layouts = self._layouts_in_use()
+        self._by_step = series_by_step(self.layout, self._stored_layouts.values())
+        self._run_shapes: dict[Layout, RunShape] = {}
+        # Equal layouts are one object, so that a million runs are grouped without hashing theirs.
+        self._layouts: dict[Layout, Layout] = {}
         # The outputs that some run gave well, at the layout's length.
         self._proven: set[str] = set()
+        run_shapes = {n: self._run_shape(stored) for n, stored in self._stored_layouts.items()}
         for key, inputs, shape, outputs, checksum, status, error, attempt in self.ledger.scan_runs(
             "key, inputs, output_shape, outputs, checksum, status, error, next_attempt",
             "generation = ?",
             self.generation,
         ):
-            if shape not in self._layouts or checksum != crc32(key + inputs + outputs):
+            if checksum != crc32(key + inputs + outputs):
                 raise self.ledger.damaged("a run does not match its checksum")
             if attempt is not None:
                 self._next_attempts[key] = max(attempt, self.first_attempt(key))
+            elif shape not in run_shapes:
+                raise self.ledger.damaged("a run does not match its checksum")
             else:
-                self._remember(key, shape, outputs, Verdict(status != "ok", error))
+                split = run_shapes[shape].split(outputs, self.rules.missing, self._axes)
+                self._remember(key, run_shapes[shape].layout, split, Verdict(status != "ok", error))
 
     def usable_outputs(self) -> set[str]:
         """Those that some run gave well."""
@@ -89,10 +99,22 @@ class RunStore:
     def outputs(self, keys: Sequence[bytes], layout: Layout | None = None) -> Floats:
         """(n, m), with NaN for each bad output, and for a run that is not stored."""
         layout = layout or self.layout or Layout()
-        table = np.full((len(keys), len(layout.columns) or 1), np.nan)
+        table = np.full((len(keys), layout.width or 1), np.nan)
         for group in self._raw(keys) if layout.lengths else ():
             table[group.rows] = group.laid_out(layout)
         return table
+
+    def evaluated(
+        self, block: "Block", keys: Sequence[bytes], layout: Layout | None = None
+    ) -> "EvaluatedBlock":
+        """`block` with the outputs of the runs `keys`, and with their series that have axes."""
+        layout = layout or self.layout or Layout()
+        series = {
+            name: [self._series.get(key, {}).get(name) for key in keys]
+            for name, length in layout.lengths
+            if length == ON_AXIS
+        }
+        return block.evaluated(self.outputs(keys, layout), series)
 
     def causes(self, keys: Sequence[bytes], usage: "Usage") -> Counter[str]:
         """Why those of these stored runs fail that do so for a stage with this `usage`."""
@@ -112,7 +134,7 @@ class RunStore:
         """Failed if it lacks a used output of the layout; its raw values stay."""
         if outcome.error or self.layout is None or outcome.lengths == self.layout.lengths:
             return outcome
-        faults = shape_faults(Layout(outcome.lengths), self.layout)
+        faults = shape_faults(self._run_shape(Layout(outcome.lengths)).layout, self.layout)
         error = fault_of("\n".join(faults.values()), self.rules.used(self.layout))
         return outcome._replace(error=error)
 
@@ -120,12 +142,18 @@ class RunStore:
         self, origin: Origin, keys: Sequence[bytes], points: Floats, outcomes: Sequence[Outcome]
     ) -> list[Outcome]:
         """One commit. Returns the outcomes, with an error only where the run has failed."""
-        for lengths in {outcome.lengths for outcome in outcomes} - self._shape_ids.keys():
+        given = {lengths: Layout(lengths) for lengths in {run.lengths for run in outcomes}}
+        for lengths in given.keys() - self._shape_ids.keys():
             self._shape_ids[lengths] = self.ledger.shape_id(lengths)
-            self._layouts[self._shape_ids[lengths]] = Layout(lengths)
         shapes = [self._shape_ids[run.lengths] for run in outcomes]
+        run_shapes = {lengths: self._run_shape(layout) for lengths, layout in given.items()}
+        layouts = [run_shapes[run.lengths].layout for run in outcomes]
+        splits = [
+            run_shapes[run.lengths].split(run.values, self.rules.missing, self._axes)
+            for run in outcomes
+        ]
         verdicts = [Verdict(True, run.error) for run in outcomes]
-        for group in self._grouped(shapes, [run.values for run in outcomes]):
+        for group in self._grouped(layouts, [split.values for split in splits]):
             errors = [outcomes[row].error for row in group.rows]
             for row, verdict in zip(
                 group.rows, self._verdicts_of(group, self.layout, errors), strict=True
@@ -146,8 +174,13 @@ class RunStore:
             connection.executemany(f"INSERT INTO runs VALUES (NULL, {'?, ' * 16}NULL)", rows)
             for name, value in dict.fromkeys(pair for run in outcomes for pair in run.scalars):
                 self.scalars.add(origin.input_shape, name, value)
-        for key, shape, run, verdict in zip(keys, shapes, outcomes, verdicts, strict=True):
-            self._remember(key, shape, run.values, verdict)
+        for remembered in zip(keys, layouts, splits, verdicts, strict=True):
+            self._remember(*remembered)
+        new = {self._shape_ids[lengths]: layout for lengths, layout in given.items()}
+        if self._changes_series_by_step(new):
+            self.reload()
+            self.judge()
+            verdicts = [self._verdicts.get(key, _GOOD) for key in keys]
         return [
             run._replace(error=verdict.error if verdict.failed else "") if verdict.error else run
             for run, verdict in zip(outcomes, verdicts, strict=True)
@@ -211,8 +244,33 @@ class RunStore:
                 [(*parameters[key], number) for number, key in rows if key in parameters],
             )
 
-    def _remember(self, key: bytes, shape: int, values: bytes, verdict: Verdict) -> None:
-        self._values[key], self._shapes[key] = values, shape
+    def _layouts_in_use(self) -> dict[int, Layout]:
+        """The outputs that the runs which count have stored, by the id of that shape."""
+        shapes = self.ledger.shapes()
+        used = self.ledger.rows(
+            f"SELECT DISTINCT output_shape FROM runs WHERE generation = ? AND {CURRENT}",
+            self.generation,
+        )
+        return {
+            n: Layout(as_lengths(shapes[n])) for (n,) in used if isinstance(shapes.get(n), list)
+        }
+
+    def _changes_series_by_step(self, layouts: Mapping[int, Layout]) -> bool:
+        if layouts.keys() <= self._stored_layouts.keys():
+            return False
+        self._stored_layouts.update(layouts)
+        return series_by_step(self.layout, self._stored_layouts.values()) != self._by_step
+
+    def _run_shape(self, stored: Layout) -> RunShape:
+        if stored not in self._run_shapes:
+            shape = self._run_shapes[stored] = RunShape(stored, self._by_step)
+            shape.layout = self._layouts.setdefault(shape.layout, shape.layout)
+        return self._run_shapes[stored]
+
+    def _remember(self, key: bytes, layout: Layout, split: SplitRun, verdict: Verdict) -> None:
+        self._values[key], self._shapes[key] = split.values, layout
+        if split.series or key in self._series:
+            self._series[key] = split.series
         if verdict != _GOOD or key in self._verdicts:
             self._verdicts[key] = verdict
         self.has_success = self.has_success or not verdict.failed
@@ -221,18 +279,19 @@ class RunStore:
         return self._grouped(list(map(self._shapes.get, keys)), list(map(self._values.get, keys)))
 
     def _grouped(
-        self, shapes: Sequence[int | None], values: Sequence[bytes | None]
+        self, shapes: Sequence[Layout | None], values: Sequence[bytes | None]
     ) -> list[RawRuns]:
         """Those of the runs that gave outputs, in the order in which their shapes first come."""
         places = defaultdict(list)
         for row, shape in enumerate(shapes):
             if shape is not None and values[row]:
-                places[shape].append(row)
+                places[id(shape)].append(row)
         groups = []
-        for shape, rows in places.items():
+        for rows in places.values():
+            shape = shapes[rows[0]] or Layout()
             data = b"".join([values[row] or b"" for row in rows])
             table = np.frombuffer(data, DOUBLE).reshape(len(rows), -1)
-            groups.append(RawRuns(self._layouts[shape], table, self.rules.missing, rows))
+            groups.append(RawRuns(shape, table, self.rules.missing, rows))
         return groups
 
     def _judged(self, keys: Sequence[bytes], layout: Layout | None) -> dict[bytes, Verdict]:

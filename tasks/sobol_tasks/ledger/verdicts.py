@@ -13,7 +13,7 @@ import numpy as np
 
 from sobol_core.arrays import Booleans, Floats
 from sobol_core.failures.codes import is_code
-from sobol_core.loop.outputs import Layout
+from sobol_core.loop.outputs import ON_AXIS, Layout
 from sobol_tasks.models.messages import fault_of
 
 if TYPE_CHECKING:
@@ -58,10 +58,11 @@ class RawRuns:
         good = self.good()
         if layout == self.layout and good.all():
             return self.values
-        table = np.full((len(good), len(layout.columns)), np.nan)
+        table = np.full((len(good), layout.width), np.nan)
+        misfits = shape_faults(self.layout, layout)
         for place, (name, own) in enumerate(self.layout.slices.items()):
             part = layout.slices.get(name)
-            if part and part.stop - part.start == own.stop - own.start:
+            if part and name not in misfits:
                 table[good[:, place], part] = self.values[good[:, place], own]
         return table
 
@@ -100,6 +101,9 @@ def shape_faults(own: Layout, layout: Layout) -> dict[str, str]:
     for name, length in layout.lengths:
         if name not in found:
             faults[name] = f"output {name!r} is missing; the run gave {', '.join(found)}"
+        elif (found[name] == ON_AXIS) != (length == ON_AXIS):
+            has_axis = "an axis" if found[name] == ON_AXIS else "no axis that only rises or falls"
+            faults[name] = f"output {name!r} has {has_axis}, unlike {_UNEVEN}"
         elif (has := found[name] or 1) != (length or 1):
             faults[name] = f"output {name!r} has {has} values, and {length or 1} {_UNEVEN}"
     return faults

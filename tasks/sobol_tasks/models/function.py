@@ -113,10 +113,15 @@ def _outcomes(returned: "Returned", common: Outcome) -> list[Outcome]:
     import numpy as np
 
     def one_by_one(row: int) -> Outcome:
-        values = {name: column[row].tolist() for name, column in returned.outputs.items()}
+        values = {
+            name: returned.series(name, row) or column[row].tolist()
+            for name, column in returned.outputs.items()
+        }
         values |= {name: Unreadable(problem) for name, problem in returned.unreadable.items()}
         return outcome_of(values, common.duration)._replace(scalars=common.scalars)
 
+    if returned.axes:
+        return [one_by_one(row) for row in range(len(next(iter(returned.axes.values()))))]
     lengths = tuple((name, returned.length(name)) for name in returned.outputs)
     table = np.hstack([returned.table(name, length) for name, length in lengths])
     return [

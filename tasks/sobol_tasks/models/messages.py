@@ -141,7 +141,12 @@ def fault_of(error: str, outputs: Collection[str]) -> str:
 
 
 def outcome_of(returned: Any, duration: float = 0.0, attempt: int = 0) -> Outcome:
-    """A number, a series or a mapping of them, as an outcome. An unreadable output is NaN."""
+    """A number, a series or a mapping of them, as an outcome. An unreadable output is NaN.
+
+    A table gives a series for each column. A series' axis follows it, as its `Companion`.
+    """
+    if hasattr(returned, "columns"):
+        returned = dict(returned.items())
     is_mapping = isinstance(returned, Mapping)
     named = returned if is_mapping else {"y": returned}
     if returned is None or not named:
@@ -150,33 +155,48 @@ def outcome_of(returned: Any, duration: float = 0.0, attempt: int = 0) -> Outcom
     lengths, values, faults = [], array("d"), []
     for name, value in named.items():
         try:
-            length, numbers = _numbers(str(name), value, is_mapping)
-            if not all(map(math.isfinite, numbers)):
-                faults.append(f"output {str(name)!r} is missing or not finite: {value!r:.60}")
+            parts = _stored_parts(str(name), value, is_mapping)
+            if not all(map(math.isfinite, parts[0].numbers)):
+                shown = getattr(value, "values", value) if len(parts) > 1 else value
+                faults.append(f"output {str(name)!r} is missing or not finite: {shown!r:.60}")
         except ValueError as error:
-            length, numbers = None, (math.nan,)
+            parts = [_Part(str(name), None, (math.nan,))]
             faults.append(str(error))
-        lengths.append((str(name), length))
-        values.extend(numbers)
+        for part in parts:
+            lengths.append((part.name, part.length))
+            values.extend(part.numbers)
     problems = "\n".join(" ".join(fault.split("\n")) for fault in faults)
     if len(faults) == len(named):
         return Outcome(error=problems, duration=duration, attempt=attempt)
     return Outcome(tuple(lengths), values.tobytes(), problems, duration=duration, attempt=attempt)
 
 
-def _numbers(name: str, value: Any, is_named: bool) -> tuple[int | None, Sequence[float]]:
+class _Part(NamedTuple):
+    name: str
+    length: int | None
+    numbers: Sequence[float]
+
+
+def _stored_parts(name: str, value: Any, is_named: bool) -> list[_Part]:
+    """The output, and then its axis if it has one."""
     if isinstance(value, int | float):
         try:
-            return None, (float(value),)
+            return [_Part(name, None, (float(value),))]
         except OverflowError:
-            return None, (math.inf,)
+            return [_Part(name, None, (math.inf,))]
     if isinstance(value, Unreadable):
         raise ValueError(value.problem)
     # Imported here so that a host of a plain function starts without NumPy.
     from sobol_core.loop.returned import read_returned
+    from sobol_core.series.companions import Companion
 
     read = read_returned({name: [value]} if is_named else [value], 1)
-    return read.length(name), read.table(name, read.length(name))[0].tolist()
+    length = read.length(name)
+    parts = [_Part(name, length, read.table(name, length)[0].tolist())]
+    if series := read.series(name, 0):
+        axis = series.axis
+        parts.append(_Part(Companion.of(name, axis).name, length, axis.places.tolist()))
+    return parts
 
 
 def log_tail(descriptor: int) -> str:

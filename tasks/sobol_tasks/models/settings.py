@@ -7,6 +7,7 @@ from typing import Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from sobol_core.errors import InputError
+from sobol_core.series.summaries import parse_summaries
 from sobol_core.settings import Settings
 from sobol_tasks.models.messages import OutputSource
 from sobol_tasks.models.readers.column import read_column
@@ -105,6 +106,11 @@ class ModelSettings(Settings):
         None, min_length=1, description="The responses of a Dakota-style driver."
     )
     aprepro: bool = Field(False, description="That driver reads parameters in APREPRO's format.")
+    summaries: dict[str, str] = Field(
+        {},
+        description='Further outputs, as in `peak_flow = "peak(flow)"`: the `peak`, '
+        "`time_of_peak`, `mean`, `integral` or `last` of a series.",
+    )
     timeout: float | None = Field(None, gt=0, description="Seconds that an attempt may take.")
     retries: int = Field(0, ge=0, le=100, description="Further attempts after a failed one.")
     missing: tuple[float, ...] = Field(
@@ -126,6 +132,12 @@ class ModelSettings(Settings):
         "refuse",
         description="When the model has changed: stop, keep the stored runs, or start beside them.",
     )
+
+    @field_validator("summaries")
+    @classmethod
+    def _check_summaries(cls, summaries: dict[str, str]) -> dict[str, str]:
+        parse_summaries(summaries)
+        return summaries
 
     @field_validator("command", mode="before")
     @classmethod

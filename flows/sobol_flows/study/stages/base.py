@@ -5,8 +5,8 @@ its part in `sobol check`, and its place in the results. `sweep.py` is the small
 """
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -15,6 +15,7 @@ from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import Block, History, Stop
 from sobol_core.loop.method import Method
 from sobol_core.loop.outputs import Layout
+from sobol_core.series.summaries import Summary
 from sobol_core.settings import Settings
 from sobol_tasks.campaign.analysis import Analysis, Opening
 from sobol_tasks.campaign.stage import LoopStage, Result
@@ -33,6 +34,7 @@ class StudyCase:
     space_data: str
     folder: Path
     costs: Sequence[float]
+    summaries: tuple[Summary, ...] = ()
 
 
 class Stage(LoopStage[Result], Generic[Section, Result]):
@@ -61,6 +63,7 @@ class Stage(LoopStage[Result], Generic[Section, Result]):
         self.stopping = {key: self.identity.pop(key) for key in keys}
         with located(self.name):
             self.prepare()
+        self.usage = replace(self.usage, summaries=case.summaries)
 
     @classmethod
     def files(cls, settings: Section) -> list[str]:
@@ -79,6 +82,10 @@ class Stage(LoopStage[Result], Generic[Section, Result]):
         with located(f"{self.name}.outputs"):
             layout.select(self.usage.names or ())
 
+    def warnings(self, layout: Layout) -> Iterable[str]:
+        """What `sobol check` is to say of a model with these outputs."""
+        return ()
+
     def waiting(self) -> Result:
         """Its results before it has begun."""
         return self.result(History(), 0, None)
@@ -92,12 +99,17 @@ class Stage(LoopStage[Result], Generic[Section, Result]):
             return self.method.propose(history)
 
     def _whole_identity(self, opening: Opening) -> dict[str, object]:
-        return {
+        summaries = self._deciding_summaries()
+        return ({"summaries": summaries} if summaries else {}) | {
             "seed": self.case.seed,
             "space": self.case.space.identity(),
             "models": [[runs.generation, runs.revision] for runs in opening.levels],
             "settings": self.identity,
         }
+
+    def _deciding_summaries(self) -> list[Summary]:
+        """Those whose change makes a new analysis."""
+        return sorted(self.usage.used_summaries(Layout()))
 
     def _blocks(self, opening: Opening) -> BlockStore:
         case, identity = self.case, self._whole_identity(opening)

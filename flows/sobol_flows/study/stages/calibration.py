@@ -1,6 +1,6 @@
 """`[calibration]`: which values fit best, after screening if the study has `[sensitivity]`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ from sobol_core.results.calibration import CalibrationSummary
 from sobol_flows.study.stages.base import Stage
 from sobol_flows.study.stages.sensitivity import SensitivityStage
 from sobol_tasks.campaign.analysis import Analysis, Opening
-from sobol_tasks.files.tables import number_column, read_table
+from sobol_tasks.files.tables import axis_column, number_column, read_table
 from sobol_tasks.ledger.earlier import earlier_calibrations
 from sobol_tasks.ledger.finished import finished_selection
 from sobol_tasks.models.loading import load_function, source_digest
@@ -42,7 +42,8 @@ class CalibrationStage(Stage[CalibrationSettings, CalibrationSummary]):
 
     def prepare(self) -> None:
         loaded, digests = _loaded(self.settings, self.case.folder, self.notices.append)
-        self._plan = Calibrator(loaded, self.case.space, self.case.seed, digests)
+        case = self.case
+        self._plan = Calibrator(loaded, case.space, case.seed, digests, case.summaries)
         self.budget, self.usage, self.doubts = loaded.max_runs, self._plan.usage, self._plan.doubts
 
     def follow(self, needed: Mapping[str, Stage]) -> None:
@@ -52,6 +53,9 @@ class CalibrationStage(Stage[CalibrationSettings, CalibrationSummary]):
     def check(self, layout: Layout) -> None:
         with located(self.name):
             self._plan.check(layout)
+
+    def warnings(self, layout: Layout) -> Iterable[str]:
+        return self._plan.warnings(layout)
 
     def waiting(self) -> CalibrationSummary:
         return CalibrationSummary()
@@ -133,7 +137,9 @@ def _read_columns(
     sources: list[object] = [*(settings.columns or {}).values(), settings.step]
     sources += [*settings.errors.values(), *settings.weights.values()]
     named = [source for source in sources if isinstance(source, str)]
-    frame = read_table(path, expected=named, warn=warn)
+    times = settings.axis_columns
+    frame = read_table(path, expected=[*named, *times], labels=times, warn=warn)
     with located(file=path):
-        numbers = {name: number_column(frame, name).tolist() for name in named}
-    return {str(name): frame[name].tolist() for name in frame.columns} | numbers
+        read = {name: number_column(frame, name).tolist() for name in named}
+        read |= {name: axis_column(frame, name, settings.date_format) for name in times}
+    return {str(name): frame[name].tolist() for name in frame.columns} | read

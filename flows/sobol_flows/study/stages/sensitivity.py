@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, JsonValue, SerializeAsAny
@@ -11,11 +12,13 @@ from sobol_core.calibration.plan import Calibrator
 from sobol_core.calibration.screening.stage import Screening
 from sobol_core.errors import located
 from sobol_core.loop.history import History, Stop
+from sobol_core.loop.outputs import Layout
 from sobol_core.results.indices import Estimate, Indices
 from sobol_core.results.sensitivity import ConvergencePoint, SensitivitySummary
 from sobol_core.sensitivity.base import SensitivityMethod
 from sobol_core.sensitivity.registry import build_method, parse_settings
 from sobol_core.sensitivity.settings import SensitivitySettings
+from sobol_core.series.summaries import Summary
 from sobol_flows.study.stages.base import Stage
 
 
@@ -45,9 +48,16 @@ class SensitivityStage(Stage[SensitivitySettings, SensitivitySummary]):
     def screen_for(self, calibration: Calibrator) -> None:
         """Analyse what the calibration asks for, and stop once it has seen enough."""
         self.method = calibration.screening(self._own_method)
-        self.usage = self.method.usage
+        self.usage = replace(self.method.usage, summaries=self.case.summaries)
         if (screened := calibration.screening_identity()) is not None:
             self.identity["screening"] = screened
+
+    def _deciding_summaries(self) -> list[Summary]:
+        """Screening analyses every output, though only the objective's can fail a run."""
+        if "screening" in self.identity:
+            return super()._deciding_summaries()
+        analysed = replace(self._own_method.usage, summaries=self.case.summaries)
+        return sorted(analysed.used_summaries(Layout()))
 
     def may_stop_by(self, stop: Stop) -> bool:
         """A tolerance that is written out turns early stopping off, even if it is the default."""
