@@ -33,7 +33,8 @@ def test_an_undeclared_code_is_pointed_at():
 @pytest.mark.parametrize("keys", [{"warmup": 8}, {"values": {"q": TIMES, "rain": GAUGE}}])
 def test_a_code_that_is_not_fitted_is_no_doubt(keys):
     observations = table(**keys)
-    observations.match(Layout((("q", 40),)))
+    layout = Layout((("q", 40),))
+    observations.note_codes(layout, observations.match(layout))
     assert observations.doubts == ()
 
 
