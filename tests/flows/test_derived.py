@@ -86,3 +86,19 @@ def test_check_fills_a_template_with_a_derived_value(project):
     assert "Warning" not in result.out
     project.write("study.toml", f'{model}{INPUTS}[derived]\nc = "a / b"\n')
     assert "derived c = a / b has no value" in project.sobol("check", "study.toml").err
+
+
+@pytest.mark.parametrize(
+    ("syntax", "deck"),
+    [("plain", "{sqrt(a - 0.25):.17e}"), ("dprepro", "% k = 4\n{sqrt(a - 1/k)}")],
+)
+def test_a_field_without_a_value_fails_only_its_run(project, syntax, deck):
+    project.write("deck.tpl", deck)
+    model = '[model]\ncommand = ["cat", "deck"]\ntemplates.deck = "deck.tpl"\noutputs.y = {}\n'
+    rest = '[derived]\nc = "1 / (a < 0.875)"\n[sweep]\nruns = 8\n'
+    project.write("study.toml", f'{model}template_syntax = "{syntax}"\n{INPUTS}{rest}')
+    project.run()
+    runs = exported(project).sort_values("a")
+    assert runs["error"][:2].str.match(r"templates.deck: line \d: sqrt.* has no value").all()
+    np.testing.assert_allclose(runs["y"][2:7], np.sqrt(runs["a"][2:7] - 0.25))
+    assert runs["error"].iloc[7].startswith("derived c = ")

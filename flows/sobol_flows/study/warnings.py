@@ -48,14 +48,16 @@ def _about_templates(study: Study) -> Iterator[str]:
     names = next(iter(study.variants.values())).input_names
     for settings in (study.model, *study.levels):
         for source in settings.templates.values():
-            template = Template(read_text(study.folder / source), names, settings.delimiters)
+            text = read_text(study.folder / source)
+            template = Template(text, names, settings.delimiters, settings.template_syntax)
             if left := template.expressions:
                 listed = ", ".join(f"{e.text} (line {e.line})" for e in left[:_MOST_LISTED])
                 more = f" and {len(left) - _MOST_LISTED} more" if left[_MOST_LISTED:] else ""
                 yield (
-                    f"The template {source} passes {listed}{more} to the solver as text: "
-                    "templates evaluate no defaults or expressions. Write the value itself, or a "
-                    "name from [inputs]. If this is the solver's own syntax, set other delimiters."
+                    f"The template {source} passes {listed}{more} to the solver as text, since "
+                    "a field holds only a name or plain arithmetic on inputs. Put the formula "
+                    'under [derived], or set template_syntax = "dprepro" to have all braces '
+                    "evaluated. If this is the solver's own syntax, set other delimiters."
                 )
 
 

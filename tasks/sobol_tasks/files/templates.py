@@ -3,16 +3,24 @@
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 from sobol_core.errors import InputError, suggest
 from sobol_core.inputs.arithmetic import operands
+from sobol_tasks.files import dprepro
+from sobol_tasks.files.placeholders import Placeholder, parse_formula
 
 # What a model gets for one input: a number, a label or a truth value.
 InputValue = float | str
+Syntax = Literal["plain", "dprepro"]
 _BRACES = ("{", "}")
 _PEST_HEADER = re.compile(r"\s*[pj]tf[ \t]+([^\w\s])[ \t]*\r?\n", re.IGNORECASE)
 _FORMAT = re.compile(r"(?:.?[<>=^])?[-+]?z?#?0?(?P<width>\d*)(?:\.\d+)?[deEfFgGs]?")
-_ARITHMETIC = re.compile(r"[\w .()]*(?:[-+*/^=(][\w .()]*)+")
+# No commas and no `<` or `>`: braces around those are lists or code in the solver's own language.
+_ARITHMETIC = re.compile(r"[\w .)]*[-+*/^=(][-+*/^=\w .()]*")
+# In a template of a Python script, `{2 * x:.3f}` may be the script's own.
+_F_STRING = re.compile(r"""(?<![\w"'%.])(?:fr?|rf)(?:("{3}|'{3})(?s:.*?)\1|".*?"|'.*?')""", re.I)
+_OTHER_DELIMITERS = 'If it is plain text, set other delimiters, as in delimiters = ["<<", ">>"].'
 _IDENTIFIER = re.compile(r"[^\W\d]\w*")
 # A value that a field would cut to fewer significant digits is refused.
 _FEWEST_DIGITS = 3
@@ -23,52 +31,53 @@ _STATEMENT = re.compile(r"%.*%|(?:include|if|ifdef|ifndef|loop|ECHO|NOECHO)\s*\(
 
 
 @dataclass(frozen=True)
-class Expression:
+class Unevaluated:
     """Text between delimiters that a preprocessor such as dprepro would evaluate."""
 
     text: str
     line: int
 
 
-@dataclass(frozen=True)
-class _Placeholder:
-    name: str
-    line: int
-    format: str = ""
-    width: int | None = None
+class UndefinedField(ValueError):
+    """A field's formula has no value at this point, which fails the one run."""
 
 
 class Template:
     """Text in which `{P}` or `{P:.6e}` stands for an input, or `~P    ~` after a line `ptf ~`.
 
-    Braces around anything but a name stay as they are, as do a shell's `${NAME}` and, less its
-    backslash, `\\{word}`. Nothing in a template is ever evaluated: `expressions` lists what looks
-    as if it should be.
+    A field may hold arithmetic on inputs, as in `{500 * P:.1f}`. Braces around anything else stay
+    as they are, as do a shell's `${NAME}` and, less its backslash, `\\{word}`; `expressions` lists
+    those that look as if they should be evaluated. In dprepro's `syntax`, all braces are fields.
     """
 
     def __init__(
-        self, text: str, names: Iterable[str], delimiters: Sequence[str] = _BRACES
+        self,
+        text: str,
+        names: Iterable[str],
+        delimiters: Sequence[str] = _BRACES,
+        syntax: Syntax = "plain",
     ) -> None:
         if len(delimiters) != 2 or not all(mark.strip() for mark in delimiters):
             raise InputError('give an opening and a closing one, as in ["<<", ">>"].', "delimiters")
         header = _PEST_HEADER.match(text)
         self._is_pest = header is not None
-        parts = list(
-            _pest_parts(text, header, list(names))
-            if header
-            else _delimited_parts(text, list(names), *delimiters)
-        )
-        self.expressions = [part for part in parts if isinstance(part, Expression)]
-        self._parts = [part for part in parts if not isinstance(part, Expression)]
-        self._fields = [part for part in self._parts if isinstance(part, _Placeholder)]
-        self.used = {field.name for field in self._fields}
+        names, parts = list(names), list[str | Placeholder | Unevaluated]()
+        if header:
+            parts += _pest_parts(text, header, names)
+        elif syntax == "dprepro":
+            parts += dprepro.dprepro_parts(text, names, *delimiters)
+        else:
+            parts += _delimited_parts(text, names, *delimiters)
+        self._constants = dprepro.CONSTANTS if syntax == "dprepro" else {}
+        self.expressions = [part for part in parts if isinstance(part, Unevaluated)]
+        self._parts = [part for part in parts if not isinstance(part, Unevaluated)]
+        self._fields = [part for part in self._parts if isinstance(part, Placeholder)]
+        self.used = {name for field in self._fields for name in field.names}.intersection(names)
+        self.formulas = [field for field in self._fields if field.formula]
 
     def render(self, values: Mapping[str, InputValue]) -> str:
         if not self._is_pest:
-            return "".join(
-                part if isinstance(part, str) else _formatted(values[part.name], part)
-                for part in self._parts
-            )
+            return "".join(self._pieces({**self._constants, **values}))
         # As in PEST, an input is written for its narrowest field, so that all its fields agree.
         widest_first = sorted(self._fields, key=lambda field: -(field.width or 0))
         narrowest = {field.name: field for field in widest_first}
@@ -78,14 +87,40 @@ class Template:
             for part in self._parts
         )
 
+    def _pieces(self, values: dict[str, InputValue]) -> Iterator[str]:
+        for part in self._parts:
+            if isinstance(part, str):
+                yield part
+                continue
+            value = _value(part, values)
+            if part.assigns:
+                values[part.assigns] = value
+            if not part.is_silent:
+                yield _formatted(value, part)
+
+
+def _value(field: Placeholder, values: Mapping[str, InputValue]) -> InputValue:
+    if field.formula is None:
+        return values[field.name]
+    from sobol_core.inputs.expression import WHY_UNDEFINED  # Loaded with the formula.
+
+    try:
+        value = field.formula.value(values)
+    except InputError as error:
+        raise InputError(f"line {field.line}: {field.name}: {error.problem}") from None
+    if value is None:
+        raise UndefinedField(f"line {field.line}: {field.name} has no value: {WHY_UNDEFINED}")
+    return value
+
 
 def _delimited_parts(
     text: str, names: list[str], opening: str, closing: str
-) -> Iterator[str | _Placeholder | Expression]:
+) -> Iterator[str | Placeholder | Unevaluated]:
     """The text and its fields in order. An expression is noted, and is in the text too."""
     left, right = re.escape(opening), re.escape(closing)
     pattern = re.compile(rf"{left}((?:(?!{left}|{right})[^\n]){{1,200}}){right}")
     position, line, counted = 0, 1, 0
+    scripted = {place for found in _F_STRING.finditer(text) for place in range(*found.span())}
     while match := pattern.search(text, position):
         start = match.start()
         line, counted = line + text.count("\n", counted, start), start
@@ -96,9 +131,11 @@ def _delimited_parts(
             yield before + match[0]
         elif field := _field(content, names, line, match[0]):
             yield from (before, field)
+        elif start not in scripted and (field := _formatted_formula(content, names, line)):
+            yield from (before, field)
         else:
             if not before.endswith("\\") and _is_expression(content, names):
-                yield Expression(match[0], line)
+                yield Unevaluated(match[0], line)
             # Where both delimiters are the same mark, this closing one may open the next field.
             yield text[position : match.end(1)]
             position = match.end(1)
@@ -107,28 +144,53 @@ def _delimited_parts(
     yield text[position:]
 
 
-def _field(content: str, names: list[str], line: int, written: str) -> _Placeholder | None:
+def _field(content: str, names: list[str], line: int, written: str) -> Placeholder | None:
     if content in names:
-        return _Placeholder(content, line)
+        return Placeholder(content, line)
     name, colon, spec = content.rpartition(":")
     parsed = _FORMAT.fullmatch(spec) if colon else None
-    way_out = 'If it is plain text, set other delimiters, as in delimiters = ["<<", ">>"].'
     if parsed and name in names:
-        return _Placeholder(name, line, spec, int(parsed["width"]) if parsed["width"] else None)
+        return Placeholder(name, line, spec, _width(parsed))
     if name in names and re.fullmatch(r"[\w.%+-]+", spec):
         raise InputError(
             f"line {line}: {written} has no valid format; write one such as .6e, 12.4f or d. "
-            + way_out
+            + _OTHER_DELIMITERS
         )
     word = name if parsed and not spec.isdigit() else content
     if _IDENTIFIER.fullmatch(word):
-        raise InputError(f"line {line}: {written} names no input. {suggest(word, names)} {way_out}")
-    if _ARITHMETIC.fullmatch(content) and set(_IDENTIFIER.findall(content)) & set(names):
+        advice = f"{suggest(word, names)} {_OTHER_DELIMITERS}"
+        raise InputError(f"line {line}: {written} names no input. {advice}")
+    if not _is_arithmetic(content, names):
+        return None
+    if _ASSIGNMENT.fullmatch(content):
         raise InputError(
-            f"line {line}: {written} is an expression, and templates evaluate none; write the "
-            f"input's name alone, and do the arithmetic in the solver or a wrapper. {way_out}"
+            f"line {line}: {written} is an assignment. For dprepro's defaults, set template_syntax "
+            f'= "dprepro". {_OTHER_DELIMITERS}'
         )
-    return None
+    return Placeholder(
+        content, line, formula=parse_formula(content, names, line, _OTHER_DELIMITERS)
+    )
+
+
+def _formatted_formula(content: str, names: list[str], line: int) -> Placeholder | None:
+    """None for what may be the solver's own, such as the slice or the mapping `{n-1:2}`."""
+    text, _, spec = content.rpartition(":")
+    parsed = _FORMAT.fullmatch(spec)
+    if not (parsed and re.search(r"\.\d|[deEfFgG]$", spec) and _is_arithmetic(text, names)):
+        return None
+    try:
+        formula = parse_formula(text, names, line, "")
+    except InputError:
+        return None
+    return Placeholder(formula.text, line, spec, _width(parsed), formula) if formula.names else None
+
+
+def _is_arithmetic(text: str, names: list[str]) -> bool:
+    return bool(_ARITHMETIC.fullmatch(text) and set(_IDENTIFIER.findall(text)) & set(names))
+
+
+def _width(parsed_format: re.Match[str]) -> int | None:
+    return int(parsed_format["width"]) if parsed_format["width"] else None
 
 
 def _is_expression(content: str, names: list[str]) -> bool:
@@ -146,7 +208,7 @@ def _is_expression(content: str, names: list[str]) -> bool:
     return uses_input and not re.search("[;:]", code) and bool(re.search(r"[-+*/^%<>(\[]", code))
 
 
-def _pest_parts(text: str, header: re.Match[str], names: list[str]) -> Iterator[str | _Placeholder]:
+def _pest_parts(text: str, header: re.Match[str], names: list[str]) -> Iterator[str | Placeholder]:
     mark = header[1]
     known = {name.casefold(): name for name in names}
     first_line = header[0].count("\n") + 1
@@ -159,7 +221,7 @@ def _pest_parts(text: str, header: re.Match[str], names: list[str]) -> Iterator[
             if position % 2 == 0:
                 yield piece
             elif name := word if word in names else known.get(word.casefold()):
-                yield _Placeholder(name, line, width=len(piece) + 2)
+                yield Placeholder(name, line, width=len(piece) + 2)
             else:
                 raise InputError(f"line {line}: {word!r} names no input. {suggest(word, names)}")
 
@@ -169,14 +231,16 @@ def plain_text(value: InputValue) -> str:
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 
-def _formatted(value: InputValue, field: _Placeholder) -> str:
+def _formatted(value: InputValue, field: Placeholder) -> str:
     if not field.format:
         return plain_text(value)
+    if field.format == dprepro.DEFAULT_FORMAT and isinstance(value, str | bool):
+        return str(value)
     if field.format.endswith("d") and isinstance(value, float) and value.is_integer():
         value = int(value)
     try:
-        text = format(value, field.format)
-    except ValueError:
+        text = field.format % value if field.is_printf else format(value, field.format)
+    except (ValueError, TypeError):
         raise InputError(
             f"line {field.line}: the format {field.format!r} cannot write {field.name} = "
             f"{value!r}; use d for integers, e, f or g for real numbers, and s for text."
@@ -186,7 +250,7 @@ def _formatted(value: InputValue, field: _Placeholder) -> str:
     return text
 
 
-def _fitted(value: InputValue, field: _Placeholder) -> str:
+def _fitted(value: InputValue, field: Placeholder) -> str:
     """The most precise spelling that fits the field."""
     width = field.width or 0
     if not isinstance(value, float):
@@ -216,7 +280,7 @@ def _spellings(value: float, digits: int) -> list[str]:
     return [fixed, re.sub(r"^(-?)0(?=\.\d)", r"\1", fixed), f"{mantissa}E{int(power)}"]
 
 
-def _too_narrow(value: InputValue, field: _Placeholder) -> InputError:
+def _too_narrow(value: InputValue, field: Placeholder) -> InputError:
     return InputError(
         f"line {field.line}: {field.name} = {value!r} does not fit its field of {field.width} "
         "characters; widen the field."

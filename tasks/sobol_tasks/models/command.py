@@ -16,7 +16,7 @@ from pathlib import Path
 from sobol_core.errors import InputError, located
 from sobol_tasks.errors import disk_full, is_disk_full
 from sobol_tasks.files.dakota import parameters_text
-from sobol_tasks.files.templates import InputValue, Template
+from sobol_tasks.files.templates import InputValue, Template, UndefinedField
 from sobol_tasks.files.text import read_text
 from sobol_tasks.models.copies import SharedCopies, copy_permissions, locked, private_copy
 from sobol_tasks.models.messages import Batch, CommandRecipe, Outcome, log_tail, outcome_of
@@ -50,7 +50,10 @@ class CommandModel:
         ]
         self.templates = {
             target: Template(
-                read_text(workplace.locate(path)), self.recipe.names, command.delimiters
+                read_text(workplace.locate(path)),
+                self.recipe.names,
+                command.delimiters,
+                command.template_syntax,
             )
             for target, path in command.templates.items()
         }
@@ -75,6 +78,8 @@ class CommandModel:
         used: Collection[str] | None,
     ) -> Outcome:
         """Retries are counted here, so that failed attempts which are adopted count too."""
+        if fault := self._undefined_field(values):
+            return Outcome(error=fault)
         retries = self.recipe.retries
         for attempt in itertools.count(first_attempt):
             folder = attempt_folder(self.workplace.runs, name, attempt)
@@ -87,6 +92,19 @@ class CommandModel:
             if not outcome.fails(used) or outcome.interrupted or (retries := retries - 1) < 0:
                 break
         return outcome
+
+    def _undefined_field(self, values: Mapping[str, InputValue]) -> str:
+        """The error of a run for which a field's formula has no value, so that none is made."""
+        fields = [(f"templates.{target}", each, values) for target, each in self.templates.items()]
+        fields += [("command", each, {**self.built_ins, **values}) for each in self.arguments]
+        for key, template, known in fields:
+            if template.formulas:
+                try:
+                    with located(key):
+                        template.render(known)
+                except UndefinedField as error:
+                    return f"{key}: {error}"
+        return ""
 
     def _solve(self, values: Mapping[str, InputValue], folder: Path) -> Receipt:
         self.workplace.verify()

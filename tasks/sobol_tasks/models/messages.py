@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 if TYPE_CHECKING:
     import numpy as np
 
-    from sobol_tasks.files.templates import InputValue
+    from sobol_tasks.files.templates import InputValue, Syntax
 
 # The name and length of each output, as in `Layout.lengths`.
 Lengths = tuple[tuple[str, int | None], ...]
@@ -47,6 +47,7 @@ class CommandRecipe(NamedTuple):
     arguments: tuple[str, ...]
     templates: Mapping[str, str]
     delimiters: tuple[str, str]
+    template_syntax: "Syntax"
     shared_files: frozenset[str]
     outputs: Mapping[str, OutputSource]
     parser: str | None

@@ -25,7 +25,16 @@ from sobol_tasks.models.settings import ModelSettings
 # A bundle is held in memory, and travels with every task.
 MAX_BUNDLE_BYTES = 256 * 2**20
 # The keys of `[model]` that decide how a run is made, and how it is read.
-_RUNNING = ("python", "command", "templates", "delimiters", "dakota", "aprepro", "version")
+_RUNNING = (
+    "python",
+    "command",
+    "templates",
+    "delimiters",
+    "template_syntax",
+    "dakota",
+    "aprepro",
+    "version",
+)
 _READING = ("outputs", "parser", "instructions")
 # An argument that names a file with such a suffix is part of the model, and not its data.
 _SCRIPTS = {".awk", ".bash", ".jar", ".jl", ".js", ".m", ".pl", ".py", ".r", ".rb", ".sh", ".tcl"}
@@ -76,7 +85,7 @@ def prepare_model(
     """
     derived = derived or Derived()
     function = command = None
-    unused: tuple[str, ...] = ()
+    templates: list[Template] = []
     with located(key):
         with located("files"):
             private = listed_files(settings.files, folder)
@@ -94,7 +103,7 @@ def prepare_model(
         if settings.command:
             command, files, scripts = _command(settings, files, shared, folder)
             running += [*scripts, *_templates(settings, folder)]
-            unused = _unused_inputs(settings, names, folder, derived)
+            templates = _parsed_templates(settings, names, folder)
         with located("parser"):
             reading = source_files(settings.parser, folder) if settings.parser else []
         reading += [folder / source for source in settings.instructions]
@@ -114,6 +123,9 @@ def prepare_model(
     groups = command.instructions.groups if command and command.instructions else None
     grouping = {"observation_groups": _digest(groups)} if groups else {}
     formulas = {f"derived.{name}": _digest(text) for name, text in derived.formulas.items()}
+    # Earlier releases passed these on as text, so their runs must not stand for today's.
+    if any(field.format and not field.is_printf for each in templates for field in each.formulas):
+        formulas["fields with arithmetic and a format"] = "evaluated"
     made_by = parts(running, _RUNNING) | by_hand | formulas
     fingerprint = Fingerprint(made_by, parts(reading, _READING) | grouping)
     recipe = Recipe(
@@ -129,6 +141,7 @@ def prepare_model(
         search_path=tuple(os.path.abspath(entry) for entry in sys.path),  # noqa: PTH100
     )
     links = {file.link for file in listed if file.link and file.target not in watched}
+    unused = _unused_inputs(names, templates, derived) if command and not settings.dakota else ()
     return PreparedModel(settings, recipe, fingerprint, unused, tuple(sorted(links)), derived)
 
 
@@ -165,6 +178,7 @@ def _command(
         arguments,
         settings.templates,
         settings.delimiters,
+        settings.template_syntax,
         targets | {place for place, target in places.items() if target in targets},
         {name: reader.source() for name, reader in settings.outputs.items()},
         settings.parser,
@@ -238,16 +252,24 @@ def _templates(settings: ModelSettings, folder: Path) -> list[Path]:
     return [folder / source for source in settings.templates.values()]
 
 
-def _unused_inputs(
-    settings: ModelSettings, names: Sequence[str], folder: Path, derived: Derived
-) -> tuple[str, ...]:
-    used: set[str] = set()
+def _parsed_templates(
+    settings: ModelSettings, names: Sequence[str], folder: Path
+) -> list[Template]:
+    """Those of the files, and the command's arguments."""
+    templates = []
     for source in settings.templates.values():
         with located(file=folder / source):
-            used |= Template(read_text(folder / source), names, settings.delimiters).used
+            text = read_text(folder / source)
+            templates.append(Template(text, names, settings.delimiters, settings.template_syntax))
     with located("command"):
-        for argument in settings.command or ():
-            used |= Template(argument, [*names, *BUILT_IN_FIELDS]).used
+        return templates + [
+            Template(argument, [*names, *BUILT_IN_FIELDS]) for argument in settings.command or ()
+        ]
+
+
+def _unused_inputs(
+    names: Sequence[str], templates: Sequence[Template], derived: Derived
+) -> tuple[str, ...]:
+    used = derived.sources(name for template in templates for name in template.used)
     # A quantity may be derived only to be seen in the results.
-    used = derived.sources(used) | set(derived.expressions)
-    return () if settings.dakota else tuple(name for name in names if name not in used)
+    return tuple(name for name in names if name not in used and name not in derived.expressions)

@@ -9,6 +9,7 @@ from pydantic import Field, field_validator, model_validator
 from sobol_core.errors import InputError
 from sobol_core.series.summaries import parse_summaries
 from sobol_core.settings import Settings
+from sobol_tasks.files.templates import Syntax
 from sobol_tasks.models.messages import OutputSource
 from sobol_tasks.models.readers.column import read_column
 from sobol_tasks.models.readers.json_key import read_key
@@ -21,6 +22,7 @@ _COMMAND_KEYS = (
     "instructions",
     "dakota",
     "delimiters",
+    "template_syntax",
     "keep_folders",
     "shared_files",
 )
@@ -82,6 +84,9 @@ class ModelSettings(Settings):
         {}, description="Each file to write in that folder, with its template."
     )
     delimiters: tuple[str, str] = Field(("{", "}"), description="What encloses a template's field.")
+    template_syntax: Syntax = Field(
+        "plain", description="`dprepro` reads Dakota's defaults, such as `{x = 1.5}`, and formats."
+    )
     files: tuple[str, ...] = Field(
         (), description="Files, folders or glob patterns that the model needs."
     )

@@ -54,8 +54,9 @@ def test_other_delimiters():
     [
         ("a\n{wod}", "line 2: {wod} names no input. Did you mean 'wood'"),
         ("{p:.3f}", "Did you mean 'P'"),
-        ("{2 * P}", "evaluate none"),
-        ("{P = 1.5}", "evaluate none"),
+        ("a\n{n * wod}", "line 2: 'wod' names no input. Did you mean 'wood'"),
+        ("{2 * P *}", "is no formula.*other delimiters"),
+        ("{P = 1.5}", 'template_syntax = "dprepro"'),
         ("{P:%10.3f}", "no valid format"),
         ("ptf ~\n~wod  ~", "line 2: 'wod' names no input"),
         ("ptf ~\n\n~P  ", "line 3: a field opened by ~ is not closed"),
@@ -163,7 +164,7 @@ def test_dakota_results_that_fail_the_run(text, message):
     "text",
     [
         *("{rho = 500}", "{rho=5.0e2}", "{rho = other}", "{kind = 'oak'}", "{area = pi * r**2}"),
-        *("{2 * rho}", "{sqrt(2)}", "{max(P, 1)}", "{2 * P:.3f}", "{'%.3f' % P}", "{% x = 1 %}"),
+        *("{2 * rho}", "{sqrt(2)}", "{max(P, 1)}", "{q * P:.3f}", "{'%.3f' % P}", "{% x = 1 %}"),
         *("{P if P > 0 else 0}", "{include('mesh.inc')}"),
     ],
 )
