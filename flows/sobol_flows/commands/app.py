@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Exit, Option, Typer
+from typer import Argument, BadParameter, Exit, Option, Typer
 
 # Plain help: Rich would take longer to load than all the rest.
 app = Typer(
@@ -45,11 +45,21 @@ def init(
         str, Argument(metavar="EXAMPLE", help="starter, tank, land_use, ...")
     ] = "starter",
     folder: Annotated[Path | None, Argument(metavar="FOLDER", help="by default, this one")] = None,
+    case: Annotated[
+        Path | None, Option("--from", metavar="CASE.pst", help="write CASE.toml beside this file")
+    ] = None,
 ) -> None:
-    """Write a starter study, or an example."""
-    from sobol_flows.commands.init import write_example
+    """Write a starter study, an example, or the study of a PEST control file."""
+    if case is None:
+        from sobol_flows.commands.init import write_example
 
-    write_example(example, folder)
+        write_example(example, folder)
+    elif example != "starter" or folder:
+        raise BadParameter("give no example or folder with it.", param_hint="--from")
+    else:
+        from sobol_flows.commands.import_case import import_case
+
+        import_case(case)
 
 
 @app.command()

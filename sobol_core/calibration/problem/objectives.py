@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sobol_core.arrays import Floats
+from sobol_core.calibration.problem.long_table import widened
 from sobol_core.calibration.problem.observations import ObservationTable, Observed
 from sobol_core.calibration.problem.placing import observed_placements
 from sobol_core.calibration.problem.settings import CalibrationSettings
@@ -306,7 +307,8 @@ def build_objective(settings: CalibrationSettings) -> Objective:
         key = "minimize" if settings.minimize is not None else "maximize"
         return OutputObjective(key, getattr(settings, key))
     with located("observations"):
-        table, metric = ObservationTable(settings.observations), settings.observations.metric
+        table = ObservationTable(widened(settings.observations))
+        metric = table.settings.metric
         if callable(metric):
             return FunctionFit(table, metric)
         if metric not in _METRICS:

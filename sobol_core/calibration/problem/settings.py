@@ -25,7 +25,7 @@ MAX_RUNS = 10_000
 MAX_BATCH = 256
 _AXIS_KEYS = ("date_format", "timezone", "model_timezone", "origin", "unit", "window")
 # Stored calibrations are found by a dump of the settings, and those of format 1 lack these keys.
-_DUMPED_IF_SET = ("missing", "axis", *_AXIS_KEYS)
+_DUMPED_IF_SET = ("missing", "by", "axis", *_AXIS_KEYS)
 
 
 class ObservationSettings(Settings):
@@ -37,6 +37,11 @@ class ObservationSettings(Settings):
         None,
         min_length=1,
         description="Each observed output and its column; by default, columns named as outputs.",
+    )
+    by: str | None = Field(
+        None,
+        description="For a table with a row for each observation: the column that names its "
+        "output. The others are `value` and, if wanted, `weight` and `error`.",
     )
     step: str | None = Field(
         None,
@@ -115,6 +120,9 @@ class ObservationSettings(Settings):
     def _check(self) -> Self:
         if (self.file is None) == (self.values is None):
             raise InputError('give either file = "observed.csv" or values = { y = 1.5 }.', "file")
+        for key in ("columns", "step", "axis", "errors", "weights") if self.by else ():
+            if getattr(self, key):
+                raise InputError("with by, the table's own rows say this; remove it.", key)
         if isinstance(self.metric, str) and self.metric not in METRICS and ":" not in self.metric:
             raise InputError(
                 f"unknown metric {self.metric!r}. {suggest(self.metric, METRICS)} "

@@ -8,6 +8,7 @@ from pydantic import JsonValue
 
 from sobol_core.arrays import plain
 from sobol_core.calibration.plan import Calibrator, Optimiser
+from sobol_core.calibration.problem.long_table import LONG_COLUMNS
 from sobol_core.calibration.problem.settings import (
     METRICS,
     CalibrationSettings,
@@ -131,9 +132,18 @@ def _loaded(
     return settings.model_copy(update=loaded), digests
 
 
+def _read_long_table(path: Path, by: str, warn: Callable[[str], object]) -> dict[str, list[Any]]:
+    frame = read_table(path, expected=[by, *LONG_COLUMNS], labels={by: ()}, warn=warn)
+    with located(file=path):
+        numbers = {n: number_column(frame, n).tolist() for n in LONG_COLUMNS if n in frame}
+    return {str(name): frame[name].tolist() for name in frame.columns} | numbers
+
+
 def _read_columns(
     path: Path, settings: ObservationSettings, warn: Callable[[str], object]
 ) -> dict[str, list[Any]]:
+    if settings.by:
+        return _read_long_table(path, settings.by, warn)
     sources: list[object] = [*(settings.columns or {}).values(), settings.step]
     sources += [*settings.errors.values(), *settings.weights.values()]
     named = [source for source in sources if isinstance(source, str)]

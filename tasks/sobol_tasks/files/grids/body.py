@@ -72,14 +72,15 @@ def named_body(
     if names[:1] == ["[run number]"] and all(name.isdigit() for name in names[1:]):
         raise InputError(_NETLOGO_SPREADSHEET)
     below = [row for row in grid.rows[position + 1 :] if row.cells != header.cells]
-    known = labels.get(match_names(names, expected).get(0, ""), ())
+    matched = match_names(names, expected)
+    known = labels.get(matched.get(0, ""), ())
     rows, skipped = _without_comments(below, len(names), grid.separator, known)
     if len(rows) > 1 and _is_units_row(rows[0], rows[1]):
         first = rows.pop(0)
         skipped += [] if are_units(first.cells) else [first]
     while len(rows) > 1 and _is_footnote(grid.separator, rows[-1], rows[0], len(names)):
         del rows[-1]
-    _refuse_summary(rows)
+    _refuse_summary(rows, [place for place, name in matched.items() if place and name in labels])
     return Body(names, [_fitted(grid.separator, row, len(names)) for row in rows], sorted(skipped))
 
 
@@ -169,7 +170,10 @@ def _is_units_row(row: Row, following: Row) -> bool:
     return len(words) > 1 or (are_units(above_values) and bool(words or row.filled > 1))
 
 
-def _refuse_summary(rows: Sequence[Row]) -> None:
+def _refuse_summary(rows: Sequence[Row], labelled: Collection[int]) -> None:
+    """A row with a label in one of the later, `labelled` columns is a record like the others."""
     label = rows[-1].cells[0] if len(rows) > 2 else ""
+    if label and any(cell for place, cell in enumerate(rows[-1].cells) if place in labelled):
+        return
     if folded(label).rstrip(":") in _SUMMARIES and all(row.cells[0] != label for row in rows[:-1]):
         raise InputError(f"line {rows[-1].line}, {label!r}, sums up the others; delete it.")

@@ -1,0 +1,1 @@
+"""A study made from a PEST control file."""
