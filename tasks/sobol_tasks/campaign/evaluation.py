@@ -119,7 +119,8 @@ class _BlockWork:
         self.used: Collection[str] | None = None
         usage = opened.runs.rules.usage
         if usage and usage.names is not None:
-            named = Layout(tuple((name, None) for name in self.model.settings.outputs))
+            names = self.model.settings.outputs if self.model.settings.names_all_outputs else ()
+            named = Layout(tuple((name, None) for name in names))
             self.used = usage.outputs(opened.runs.layout or named)
 
     def batch(self, rows: Sequence[int]) -> Batch:

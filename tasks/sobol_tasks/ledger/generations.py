@@ -42,7 +42,9 @@ def open_runs(ledger: Ledger, level: int, model: PreparedModel, rules: OutputRul
             raise _refusal(model, earlier, only_readers)
     store = RunStore(ledger, generation, rules) if generation else None
     named = set(model.settings.outputs)
-    if store and store.layout and named and named != set(store.layout.names):
+    stored = set(store.layout.names) if store and store.layout else named
+    differ = named != stored if model.settings.names_all_outputs else not named <= stored
+    if store and store.layout and differ:
         raise InputError(
             f"the stored runs have the outputs {', '.join(store.layout.names)}; read their folders "
             'again with `sobol reread`, or set on_change = "restart".',

@@ -141,15 +141,20 @@ def fault_of(error: str, outputs: Collection[str]) -> str:
     return next((line for line in error.split("\n") if line.startswith(starts)), "")
 
 
+def named_outputs(returned: Any) -> Mapping[Any, Any]:
+    """What a model or a parser returned, by output. A table gives a series for each column."""
+    if hasattr(returned, "columns"):
+        return dict(returned.items())
+    return returned if isinstance(returned, Mapping) else {"y": returned}
+
+
 def outcome_of(returned: Any, duration: float = 0.0, attempt: int = 0) -> Outcome:
     """A number, a series or a mapping of them, as an outcome. An unreadable output is NaN.
 
-    A table gives a series for each column. A series' axis follows it, as its `Companion`.
+    A series' axis follows it, as its `Companion`.
     """
-    if hasattr(returned, "columns"):
-        returned = dict(returned.items())
-    is_mapping = isinstance(returned, Mapping)
-    named = returned if is_mapping else {"y": returned}
+    is_mapping = isinstance(returned, Mapping) or hasattr(returned, "columns")
+    named = named_outputs(returned)
     if returned is None or not named:
         error = f"the model returned {returned!r}; return its outputs."
         return Outcome(error=error, duration=duration, attempt=attempt)

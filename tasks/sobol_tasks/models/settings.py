@@ -1,7 +1,5 @@
 """The `[model]` and `[[levels]]` tables."""
 
-import re
-from functools import partial
 from typing import Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -10,10 +8,7 @@ from sobol_core.errors import InputError
 from sobol_core.series.summaries import parse_summaries
 from sobol_core.settings import Settings
 from sobol_tasks.files.templates import Syntax
-from sobol_tasks.models.messages import OutputSource
-from sobol_tasks.models.readers.column import read_column
-from sobol_tasks.models.readers.json_key import read_key
-from sobol_tasks.models.readers.text import read_matches, read_numbers
+from sobol_tasks.models.readers.settings import OutputReader
 
 _COMMAND_KEYS = (
     "templates",
@@ -27,45 +22,6 @@ _COMMAND_KEYS = (
     "shared_files",
 )
 _SHELL_OPERATORS = ("<", ">", ">>", "|", "&&", "2>&1")
-
-
-class OutputReader(Settings):
-    """Where a command leaves one output. With no `regex`, `key` or `column`, the whole file is
-    read as one number or a series."""
-
-    file: str | None = Field(
-        None, description="A file in the attempt's folder; standard output by default."
-    )
-    regex: str | None = Field(None, description="A pattern whose first group is the number.")
-    match: Literal["first", "last", "all"] = Field(
-        "last", description="Which of the pattern's matches to take; `all` gives a series."
-    )
-    key: str | None = Field(None, description="A key of a JSON file; dots reach into nested ones.")
-    column: str | None = Field(None, description="A column of a table, read as a series.")
-    row: int | None = Field(None, description="One row of that column, from 0; -1 is the last.")
-
-    def source(self) -> OutputSource:
-        if self.column is not None:
-            return OutputSource(self.file, partial(read_column, self.column, self.row))
-        if self.regex is not None:
-            return OutputSource(self.file, partial(read_matches, self.regex, self.match))
-        if self.key is not None:
-            return OutputSource(self.file, partial(read_key, self.key))
-        return OutputSource(self.file, read_numbers)
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if sum(way is not None for way in (self.regex, self.key, self.column)) > 1:
-            raise InputError("give only one of regex, key and column.")
-        for key, needed in (("row", "column"), ("match", "regex")):
-            is_given = getattr(self, key) != type(self).model_fields[key].default
-            if is_given and getattr(self, needed) is None:
-                raise InputError(f"this key goes with {needed}; add that, or remove it.", key)
-        try:
-            re.compile(self.regex or "")
-        except re.error as error:
-            raise InputError(f"this is no regular expression: {error}.", "regex") from None
-        return self
 
 
 class ModelSettings(Settings):
@@ -138,6 +94,11 @@ class ModelSettings(Settings):
         description="When the model has changed: stop, keep the stored runs, or start beside them.",
     )
 
+    @property
+    def names_all_outputs(self) -> bool:
+        """Whether `outputs` is the only reader, so that the names are known before any run."""
+        return bool(self.outputs) and not (self.parser or self.instructions)
+
     @field_validator("summaries")
     @classmethod
     def _check_summaries(cls, summaries: dict[str, str]) -> dict[str, str]:
@@ -173,11 +134,11 @@ class ModelSettings(Settings):
         for key, needed in (("observation_groups", "instructions"), ("aprepro", "dakota")):
             if getattr(self, key) and not getattr(self, needed):
                 raise InputError(f"this key goes with {needed}; add that, or remove it.", key)
-        readers = self.outputs or self.instructions
-        if self.command and sum(map(bool, (readers, self.parser, self.dakota))) != 1:
+        has_readers = bool(self.outputs or self.instructions or self.parser)
+        if self.command and has_readers == bool(self.dakota):
             raise InputError(
-                "say in one way how the command's outputs are read: a [model.outputs] table, "
-                "as in y = { regex = 'y = (\\S+)' }, or parser = \"parse.py:read\", or dakota.",
+                "say how the command's outputs are read: by a [model.outputs] table, as in "
+                "y = { regex = 'y = (\\S+)' }, by parser = \"parse.py:read\", or by dakota alone.",
                 "outputs",
             )
         return self

@@ -4,15 +4,17 @@ from pathlib import Path
 
 from sobol_core.errors import suggest
 from sobol_tasks.files.numbers import parse_number
+from sobol_tasks.models.readers.axes import AxisSource
 
 # Enough for three vectors, or two tensors.
 _MOST_LISTED = 18
 
 
-def read_column(name: str, row: int | None, path: Path) -> object:
-    from sobol_tasks.files.tables import read_table  # Only this reader needs pandas.
+def read_column(name: str, row: int | None, axis: AxisSource | None, path: Path) -> object:
+    from sobol_tasks.files.tables import axis_column, read_table  # Most readers need no pandas.
 
-    table = read_table(path, expected=[name])
+    times = [str(column) for column in axis.names] if axis else []
+    table = read_table(path, expected=[name, *times], labels=times)
     if name not in table:
         stem = f"{name.casefold()}_"
         if parts := [part for part in table if part.casefold().startswith(stem)]:
@@ -24,4 +26,6 @@ def read_column(name: str, row: int | None, path: Path) -> object:
         raise ValueError(f"the table has only {len(cells)} rows")
     cells = cells if row is None else [cells[row]]
     numbers = [parse_number(cell) if isinstance(cell, str) else cell for cell in cells]
+    if axis:
+        return axis.series([axis_column(table, time, axis.date_format) for time in times], numbers)
     return numbers if len(numbers) > 1 else numbers[0]

@@ -7,7 +7,7 @@ from sobol_core.errors import InputError, located
 from sobol_tasks.files.dakota import read_results
 from sobol_tasks.files.text import read_text
 from sobol_tasks.models.loading import load_function
-from sobol_tasks.models.messages import CommandRecipe, Unreadable
+from sobol_tasks.models.messages import CommandRecipe, Unreadable, named_outputs
 from sobol_tasks.models.readers.instructions import InstructionReader
 from sobol_tasks.models.workplace import Workplace
 
@@ -31,11 +31,6 @@ class FolderReader:
 
         One of `[model.outputs]` that cannot be read is `Unreadable`, and spoils no other.
         """
-        if self.parser:
-            try:
-                return self.parser(folder)
-            except (Exception, SystemExit) as error:
-                raise ValueError(f"the parser raised {type(error).__name__}: {error}") from None
         if responses := self.command.dakota:
             return read_results(read_text(self._written(folder, DAKOTA_FILES[1])), responses)
         written = partial(self._written, folder)
@@ -47,7 +42,21 @@ class FolderReader:
                 problem = error.problem if isinstance(error, InputError) else error
                 place = file or "standard output"
                 outputs[name] = Unreadable(f"output {name!r}, from {place}: {problem}")
-        return outputs
+        return self._with_parsed(outputs, folder)
+
+    def _with_parsed(self, outputs: dict[str, object], folder: Path) -> object:
+        if not self.parser:
+            return outputs
+        try:
+            parsed = self.parser(folder)
+        except (Exception, SystemExit) as error:
+            raise ValueError(f"the parser raised {type(error).__name__}: {error}") from None
+        if not outputs or parsed is None:
+            return parsed
+        named = named_outputs(parsed)
+        if shared := outputs.keys() & named.keys():
+            raise ValueError(f"both the parser and a reader give {min(shared)!r}; rename one")
+        return {**outputs, **named}
 
     def _written(self, folder: Path, name: str) -> Path:
         path, provided = folder / name, self.workplace.recipe.files.get(name)

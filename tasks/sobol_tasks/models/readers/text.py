@@ -5,6 +5,7 @@ from pathlib import Path
 
 from sobol_tasks.files.numbers import parse_number
 from sobol_tasks.files.text import read_text
+from sobol_tasks.models.readers.axes import AxisSource, chosen
 
 
 def read_numbers(path: Path) -> float | list[float]:
@@ -14,13 +15,17 @@ def read_numbers(path: Path) -> float | list[float]:
     return numbers if len(numbers) > 1 else numbers[0]
 
 
-def read_matches(pattern: str, which: str, path: Path) -> float | list[float]:
-    words = [
-        (match[1] if match.re.groups else match[0]) or ""
-        for match in re.finditer(pattern, read_text(path), re.MULTILINE)
-    ]
-    if not words:
-        raise ValueError(f"nothing matches the regex '{pattern}'")
-    if which == "all":
-        return [parse_number(word) for word in words]
-    return parse_number(words[0 if which == "first" else -1])
+def read_matches(pattern: str, which: str, date_format: str | None, path: Path) -> object:
+    regex = re.compile(pattern, re.MULTILINE)
+    matches = chosen(list(regex.finditer(read_text(path))), which, f"the regex '{pattern}'")
+    group = "value" if has_axis(regex) else min(regex.groups, 1)
+    numbers = [parse_number(match[group] or "") for match in matches]
+    if which != "all":
+        return numbers[0]
+    if not has_axis(regex):
+        return numbers
+    return AxisSource((), date_format).series([[match["axis"] for match in matches]], numbers)
+
+
+def has_axis(regex: re.Pattern[str]) -> bool:
+    return {"axis", "value"} <= regex.groupindex.keys()
