@@ -1,6 +1,6 @@
 """What the workflow itself costs: start-up, dispatch, idle workers, and very large campaigns.
 
-    python -m benchmarks.workflow [start] [dispatch] [busy] [scale]
+    python -m benchmarks.workflow [start] [dispatch] [busy] [scale] [series]
 
 These are wall times of the real command, so run them on a machine that does nothing else.
 """
@@ -27,6 +27,15 @@ def simulate(x):
         time.sleep(x["pause"])
     return abs(4 * x["a"] - 2) * (1 + x["b"]) + x["c"] ** 2
 """
+# Each run has 10,000 steps of its own, as with adaptive time steps.
+SERIES_MODEL = """\
+import numpy as np
+import pandas as pd
+
+def simulate(x):
+    t = np.linspace(0, 1, 10_000) ** (1 + x["c"] * {adaptive}) * 10
+    return {{"flow": pd.Series((1 + x["b"]) * t * np.exp(-(0.5 + x["a"]) * t), index=t)}}
+"""
 STUDY = """\
 [model]
 python = "model.py:simulate"
@@ -46,10 +55,10 @@ class Timing(NamedTuple):
 
 
 class Trial:
-    def __init__(self, folder, stage, pause=0):
+    def __init__(self, folder, stage, pause=0, model=MODEL):
         self.folder, self.ledger = folder, folder / "study.campaign/ledger.sqlite"
         shutil.rmtree(self.ledger.parent, ignore_errors=True)
-        (folder / "model.py").write_text(MODEL)
+        (folder / "model.py").write_text(model)
         (folder / "study.toml").write_text(STUDY.format(pause=pause, stage=stage))
 
     def call(self, *arguments):
@@ -126,8 +135,20 @@ def scale(folder):
         yield f"{runs:,} runs", f"{figures}, ledger {size:.0f} MB, driver {peak:.0f} MB"
 
 
+def series(folder):
+    for label, adaptive in (("one axis", 0), ("an axis each", 1)):
+        trial = Trial(
+            folder, "[sweep]\nruns = 10_000", model=SERIES_MODEL.format(adaptive=adaptive)
+        )
+        first, again = trial.run(2), trial.run(2)
+        size = trial.ledger.stat().st_size / 1e6
+        peak = max(first.peak_megabytes, again.peak_megabytes)
+        figures = f"{first.seconds:.0f} s, again {again.seconds:.0f} s"
+        yield f"10,000 series, {label}", f"{figures}, ledger {size:.0f} MB, driver {peak:.0f} MB"
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (start, dispatch, busy, scale)}
+    parts = {part.__name__: part for part in (start, dispatch, busy, scale, series)}
     print("| Figure | Value |\n|---|---|")
     with tempfile.TemporaryDirectory() as scratch:
         for name in sys.argv[1:] or parts:

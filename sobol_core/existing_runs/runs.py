@@ -10,6 +10,7 @@ import pandas as pd
 
 from sobol_core.arrays import Booleans, Floats
 from sobol_core.errors import InputError, located
+from sobol_core.existing_runs.axes import on_common_axes
 from sobol_core.existing_runs.columns import (
     Columns,
     first_few,
@@ -72,7 +73,10 @@ def read_table_runs(
     wanted = _names(outputs, "outputs")
     columns, warnings = _rows_that_count(read_columns(table), [*wanted, *(named or ())])
     with located("outputs"):
+        columns, axes, left_out = on_common_axes(columns, wanted, codes)
         layout, values, used = read_outputs(columns, wanted)
+    layout = Layout(layout.lengths, tuple((n, axes[n]) for n in layout.names if n in axes))
+    warnings += left_out
     failed = np.isnan(values).any(axis=1) | is_code(values, codes).any(axis=1)
     failed |= _told_as_failed(columns, used)
     values[failed] = np.nan

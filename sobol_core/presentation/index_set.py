@@ -7,8 +7,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 from sobol_core.loop.outputs import AGGREGATE, split_step
-from sobol_core.presentation.phrases import ABSENT
+from sobol_core.presentation.phrases import ABSENT, column_label
 from sobol_core.results.indices import Indices
+from sobol_core.series.axis import Axis
 
 KIND_NAMES = {
     "mu_star": "μ*",
@@ -66,10 +67,19 @@ class Fixable(NamedTuple):
 
 
 class IndexSet:
-    """The indices that exist, by output, kind and term. A pair is named `a & b`."""
+    """The indices that exist, by output, kind and term. A pair is named `a & b`.
 
-    def __init__(self, indices: Indices, doubted: bool = False) -> None:
-        self.doubted = doubted
+    `axes` and `undetermined` are as in `SensitivitySummary`.
+    """
+
+    def __init__(
+        self,
+        indices: Indices,
+        doubted: bool = False,
+        axes: Mapping[str, Axis] | None = None,
+        undetermined: Iterable[str] = (),
+    ) -> None:
+        self.doubted, self.axes, self.undetermined = doubted, axes or {}, frozenset(undetermined)
         self._indices: dict[str, dict[str, dict[str, Index]]] = {}
         for output, term, figures in indices.existing():
             terms = self._indices.setdefault(output, {}).setdefault(term.kind, {})
@@ -139,13 +149,19 @@ class IndexSet:
 
     @cached_property
     def fixable(self) -> Fixable:
-        """The inputs that matter to no output at any step; none while there is a doubt."""
+        """The inputs that matter to no output at any step; none while there is a doubt.
+
+        An undetermined step counts only against an input that surely matters there.
+        """
         if self.doubted:
             return Fixable([], 0.0)
-        sums = dict.fromkeys(self.columns, 0.0)
+        sums = {column: 0.0 for column in self.columns if column not in self.undetermined}
         chosen = set()
-        for name in reversed(self.ranked("total", self.columns)):
+        for name in reversed(self.ranked("total", list(sums))):
             totals = {column: self.of("total", column).get(name, NO_INDEX) for column in sums}
+            vague = (self.of("total", column).get(name, NO_INDEX) for column in self.undetermined)
+            if any(index.low > NEGLIGIBLE for index in vague):
+                continue
             if all(index.high <= NEGLIGIBLE for index in totals.values()):
                 grown = {key: sums[key] + max(index.estimate, 0) for key, index in totals.items()}
                 if max(grown.values()) > _NEGLIGIBLE_TOGETHER:
@@ -157,7 +173,7 @@ class IndexSet:
 
     def label(self, output: str) -> str:
         if output != AGGREGATE:
-            return output
+            return column_label(output, self.axes)
         if len(self.series) + len(self.scalars) == 1:
             return f"{next(iter([*self.series, *self.scalars]))} as a whole"
         return "all outputs together"

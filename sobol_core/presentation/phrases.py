@@ -5,6 +5,9 @@ from collections.abc import Mapping, Sequence
 from html import escape
 from typing import NamedTuple
 
+from sobol_core.loop.outputs import split_step
+from sobol_core.series.axis import Axis
+
 ABSENT = "\N{EN DASH}"
 # Significant digits, unless small differences call for more.
 _DIGITS = 4
@@ -97,3 +100,20 @@ def listed(items: Sequence[str], most: int = 6) -> str:
 def agreeing(items: Sequence[str], singular: str, plural: str, most: int = 6) -> str:
     """The list as the subject of a verb."""
     return f"{listed(items, most)} {singular if len(items) == 1 else plural}"
+
+
+def stretch_label(first: int, last: int, axis: Axis | None) -> str:
+    """Some steps of a series: `steps 3 to 9`, `time 0.5 to 2`, or `2024-03-01 14:30`."""
+    steps = list(dict.fromkeys((first, last)))
+    if axis is None:
+        return f"{'step' if first == last else 'steps'} {' to '.join(map(str, steps))}"
+    places = " to ".join(axis.label(axis.places[step]) for step in steps)
+    return f"{axis.name} {places}".strip() if axis.kind == "numbers" else places
+
+
+def column_label(column: str, axes: Mapping[str, Axis]) -> str:
+    """`flow[17]` is `flow at time 0.5`, if the series has an axis."""
+    output, step = split_step(column)
+    if step is None or output not in axes:
+        return column
+    return f"{output} at {stretch_label(step, step, axes[output])}"

@@ -1,5 +1,6 @@
 """The axis of a series, as results hold it."""
 
+from collections.abc import Mapping
 from datetime import UTC, datetime
 
 import numpy as np
@@ -37,3 +38,8 @@ class AxisRecord(Record):
 def axis_records(layout: Layout) -> dict[str, AxisRecord] | None:
     """By output; None if no series has an axis."""
     return {output: AxisRecord.of(axis) for output, axis in layout.axes} or None
+
+
+def recorded_axes(records: Mapping[str, AxisRecord] | None) -> dict[str, Axis]:
+    """The inverse of `axis_records`."""
+    return {output: record.axis for output, record in (records or {}).items()}

@@ -15,6 +15,7 @@ from pydantic import (
 )
 
 from sobol_core.arrays import plain
+from sobol_core.results.axes import AxisRecord
 from sobol_core.results.stage import Number, Record, StageResult
 
 Decision = Literal["kept", "undecided", "dropped", "included", "excluded"]
@@ -157,8 +158,11 @@ class SearchProgress(Record):
 class ObservedFit(Record):
     """One output's observations, and what the best run `simulated` at their steps.
 
-    A `series` also has its whole `curve` at the best run, and at the `start`.
+    A `series` also has its whole `curve` at the best run, and at the `start`. If it has
+    an axis, `curve_axis` and `start_axis` are those runs' own, and `step` counts along `axis`.
     """
+
+    omitted_if_none = ("axis", "curve_axis", "start_axis")
 
     output: str
     series: bool
@@ -169,6 +173,9 @@ class ObservedFit(Record):
     curve: tuple[Number, ...] | None = None
     start: tuple[Number, ...] | None = None
     warmup: int = 0
+    axis: AxisRecord | None = None
+    curve_axis: AxisRecord | None = None
+    start_axis: AxisRecord | None = None
 
 
 class SearchValidation(Record):

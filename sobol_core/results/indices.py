@@ -3,11 +3,12 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
-from sobol_core.arrays import Floats, plain
+from sobol_core.arrays import Booleans, Floats, plain
 from sobol_core.loop.outputs import Layout
 
 # Morris's measures, which are no shares of the variance.
@@ -51,7 +52,8 @@ class Indices:
     """Estimates and intervals, each of shape (outputs, terms).
 
     An estimate is NaN where the index does not exist, as for a constant output. Bounds are NaN
-    where there is no interval yet, which never counts as precise.
+    where there is no interval yet, which never counts as precise. The `minor` outputs are steps
+    with next to none of their series' variance, which need not be precise.
     """
 
     outputs: tuple[str, ...]
@@ -59,6 +61,7 @@ class Indices:
     estimate: Floats
     low: Floats
     high: Floats
+    minor: frozenset[str] = frozenset()
 
     @classmethod
     def empty(cls) -> "Indices":
@@ -83,12 +86,31 @@ class Indices:
         return cls(tuple(outputs), tuple(terms), *np.moveaxis(figures, -1, 0))
 
     @property
+    def is_judged(self) -> Booleans:
+        """For each output, whether it must be precise."""
+        return np.array([output not in self.minor for output in self.outputs], dtype=bool)
+
+    def undetermined(self, tolerance: float) -> tuple[str, ...]:
+        """The minor steps that have an interval wider than the tolerance, or none."""
+        is_wide = np.isfinite(self.estimate) & ~((self.high - self.low) / 2 <= tolerance)
+        return tuple(compress(self.outputs, is_wide.any(axis=1) & ~self.is_judged))
+
+    @property
     def widest(self) -> float:
-        """The largest half-width; infinite while there is no index, or one has no interval."""
-        half_widths = ((self.high - self.low) / 2)[np.isfinite(self.estimate)]
+        """The largest judged half-width; infinite while there is no index, or one has no bounds."""
+        counts = np.isfinite(self.estimate) & self.is_judged[:, None]
+        half_widths = ((self.high - self.low) / 2)[counts]
         if half_widths.size == 0 or np.isnan(half_widths).any():
             return np.inf
         return float(half_widths.max())
+
+    def in_order(self, columns: Sequence[str]) -> "Indices":
+        """With its outputs in the order of `columns`, and any other after them."""
+        places = {column: place for place, column in enumerate(columns)}
+        rows = np.argsort([places.get(name, len(places)) for name in self.outputs], kind="stable")
+        estimate, low, high = self.estimate[rows], self.low[rows], self.high[rows]
+        outputs = tuple(self.outputs[row] for row in rows)
+        return Indices(outputs, self.terms, estimate, low, high, self.minor)
 
     def widened(self, share: float) -> "Indices":
         """The intervals if `share` of the variance may belong to any input."""

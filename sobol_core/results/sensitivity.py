@@ -34,10 +34,11 @@ def _as_indices(value: Any) -> Indices:
 class SensitivitySummary(StageResult):
     """`widest` is the largest half-width, and `details` is the method's own plain data.
 
-    `axes` gives the places of the steps of each series that has an axis.
+    `axes` gives the places of the steps of each series that has an axis. `undetermined` are
+    the steps that `widest` passes over, as they have too little variance to matter.
     """
 
-    omitted_if_none = ("axes",)
+    omitted_if_none = ("axes", "undetermined")
 
     method: str
     reason: str = ""
@@ -47,6 +48,7 @@ class SensitivitySummary(StageResult):
     runs_needed: int | None = None
     details: Mapping[str, Any] = Field(default_factory=dict)
     axes: dict[str, AxisRecord] | None = None
+    undetermined: tuple[str, ...] | None = None
     indices: Annotated[Indices, BeforeValidator(_as_indices)] = Field(exclude=True)
 
     def to_data(self) -> dict[str, Any]:
@@ -71,6 +73,7 @@ class SensitivitySummary(StageResult):
                     f"The widest interval is +-{estimate.indices.widest:.3g}, above the tolerance "
                     f"of {settings.tolerance:g}. About {needed:,} more runs would reach it."
                 )
+        indices = estimate.indices.in_order(estimate.layout.columns)
         return cls.at(
             stop,
             estimate.doubts,
@@ -84,7 +87,8 @@ class SensitivitySummary(StageResult):
             runs_needed=needed,
             details=estimate.details,
             axes=axis_records(estimate.layout),
-            indices=estimate.indices,
+            undetermined=indices.undetermined(settings.tolerance) or None,
+            indices=indices,
         )
 
 

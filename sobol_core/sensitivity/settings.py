@@ -28,7 +28,8 @@ class SensitivitySettings(Settings):
         0.02,
         ge=0,
         lt=1,
-        description="Stop when every interval's half-width is at most this; 0 spends the budget.",
+        description="Stop when every interval's half-width is at most this, but for a "
+        "series' minor steps; 0 spends the budget.",
     )
     confidence: float = Field(0.95, ge=0.5, lt=1, description="Level of the intervals.")
     max_runs: int = Field(2000, ge=1, le=MAX_RUNS, description="The budget; never exceeded.")

@@ -2,17 +2,23 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from sobol_core.arrays import Floats
 from sobol_core.calibration.answer.findings import Findings
 from sobol_core.calibration.problem.objectives import Fit
+from sobol_core.calibration.problem.observations import Observed
+from sobol_core.calibration.problem.runs import KnownRuns
+from sobol_core.results.axes import AxisRecord
 from sobol_core.results.calibration import (
     CalibrationDiagnostics,
     NearOptimalSample,
     ObservedFit,
     SearchProgress,
 )
+from sobol_core.series.axis import Axis
 
 # As many panels as one figure has room for.
 _MOST_FITS_DRAWN = 8
@@ -45,17 +51,50 @@ def _fits(found: Findings, best: int) -> Iterator[ObservedFit]:
     runs, objective = found.runs, found.runs.objective
     if not isinstance(objective, Fit):
         return
-    at_start = {} if found.start is None else runs.outputs(found.start)
-    for part in objective.observed(runs.source(best).layout)[:_MOST_FITS_DRAWN]:
+    layout = runs.source(best).layout
+    for part in objective.observed(layout)[:_MOST_FITS_DRAWN]:
         shown = slice(None, None, math.ceil(len(part.values) / _MOST_POINTS_DRAWN))
+        steps, axis = part.steps[shown], layout.axis(part.output)
+        curve, start = (_curve(runs, run, part, axis) for run in (best, found.start))
+        if axis:  # Only the places of the observations that are shown.
+            kept, steps = np.unique(steps, return_inverse=True)
+            axis = Axis.of(axis.places[kept], axis.kind, axis.name)
         yield ObservedFit(
             output=part.output,
             series=part.is_series,
-            step=part.steps[shown].tolist(),
+            step=steps.tolist(),
             observed=part.values[shown],
             error=None if part.errors is None else part.errors[shown],
             simulated=runs.raw_outputs(best)[part.columns[shown]],
-            curve=runs.outputs(best).get(part.output) if part.is_series else None,
-            start=at_start.get(part.output) if part.is_series else None,
+            curve=curve.values,
+            start=start.values,
             warmup=objective.table.settings.warmup if part.is_series else 0,
+            axis=AxisRecord.of(axis) if axis else None,
+            curve_axis=curve.axis,
+            start_axis=start.axis,
         )
+
+
+class _Curve(NamedTuple):
+    values: Floats | None = None
+    axis: AxisRecord | None = None
+
+
+def _curve(runs: KnownRuns, run: int | None, part: Observed, observed: Axis | None) -> _Curve:
+    """A run's whole series: on its own axis if the observations are on one."""
+    if run is None or not part.is_series:
+        return _Curve()
+    if observed is None:
+        return _Curve(runs.outputs(run).get(part.output))
+    if (series := runs.series(run, part.output)) is None:
+        return _Curve()
+    steps = _telling_steps(series.values)
+    axis = Axis.of(series.axis.places[steps], series.axis.kind, series.axis.name)
+    return _Curve(series.values[steps], AxisRecord.of(axis))
+
+
+def _telling_steps(values: Floats) -> list[int]:
+    """The ends, and the lowest and highest of each short stretch, so that no peak is lost."""
+    stretches = np.array_split(np.arange(len(values)), min(len(values), _MOST_POINTS_DRAWN // 2))
+    extremes = (part[pick(values[part])] for part in stretches for pick in (np.argmin, np.argmax))
+    return sorted({0, len(values) - 1, *map(int, extremes)})

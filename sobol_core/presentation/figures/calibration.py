@@ -1,15 +1,17 @@
 """Figures of a calibration."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from sobol_core.arrays import Floats
 from sobol_core.presentation.figures import canvas
 from sobol_core.presentation.figures.canvas import Legend, Style, floats, panels, short
 from sobol_core.presentation.phrases import number
+from sobol_core.results.axes import AxisRecord
 from sobol_core.results.calibration import (
     CalibrationSummary,
     NumericRange,
@@ -125,26 +127,30 @@ def fit(outputs: Sequence[ObservedFit]) -> Figure:
 
 
 def _series_fit(axes: Axes, output: ObservedFit) -> Legend:
-    steps = floats(output.step)
+    def along(record: AxisRecord | None, steps: Iterable[int]) -> Floats:
+        return canvas.along(axes, record.axis if record else None, steps)
+
+    steps = along(output.axis, output.step)
+    curve = floats(output.curve or output.simulated)
+    x = along(output.curve_axis, range(len(curve))) if output.curve else steps
     entries: Legend = {}
     if output.warmup:
-        span = axes.axvspan(0, output.warmup, color=canvas.FAINT, alpha=0.6, linewidth=0)
+        ends = (x[0], steps.min()) if output.axis else (0, output.warmup)
+        span = axes.axvspan(*ends, color=canvas.FAINT, alpha=0.6, linewidth=0)
         entries["Warm-up"] = span
     error = floats(output.error) if output.error and len(steps) <= 200 else None
     size = 3.5 if len(steps) <= 100 else 2
     entries["Observed"] = axes.errorbar(
         steps, floats(output.observed), error, markersize=size, **_OBSERVED
     )
-    curve = floats(output.curve or output.simulated)
-    x = np.arange(len(curve)) if output.curve else steps
     entries["Best point"] = axes.plot(x, curve, color=canvas.LIGHT_BLUE, linewidth=2)[0]
     if output.start:
         # A first guess may be far enough off to flatten everything else.
         low, high = axes.get_ylim()
-        (entries["Start"],) = axes.plot(floats(output.start), "--", color=canvas.GREY, zorder=1)
+        x = along(output.start_axis, range(len(output.start)))
+        (entries["Start"],) = axes.plot(x, floats(output.start), "--", color=canvas.GREY, zorder=1)
         wide_low, wide_high = axes.get_ylim()
         axes.set_ylim(max(wide_low, 1.5 * low - 0.5 * high), min(wide_high, 1.5 * high - 0.5 * low))
-    axes.set_xlabel("Step")
     return entries
 
 

@@ -9,10 +9,12 @@ import math
 import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
+from datetime import UTC
 from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib import dates
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.container import Container
@@ -21,6 +23,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from sobol_core.arrays import Floats
+from sobol_core.series.axis import Axis, as_date
 
 # Matplotlib's keyword arguments.
 Style = dict[str, Any]
@@ -203,6 +206,23 @@ def positions(axes: Axes, direction: str, values: Sequence[object]) -> Floats:
     shown = labels[::step]
     axis.set_ticks(range(0, len(labels), step), [short(x, max(22 // len(shown), 5)) for x in shown])
     return floats([labels.index(str(value)) for value in values])
+
+
+def along(axes: Axes, axis: Axis | None, steps: Iterable[int]) -> Floats:
+    """Where these steps of a series lie on the horizontal axis, which is made to suit them."""
+    if axis is None:
+        axes.set_xlabel("Step")
+        axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]))
+        return floats(steps)
+    places = axis.places[list(steps)]
+    if axis.kind == "numbers":
+        axes.set_xlabel(short(axis.name, 70))
+        return places
+    locator = dates.AutoDateLocator(UTC, minticks=4, maxticks=9)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, UTC))
+    axes.set_xlabel("UTC" if axis.kind == "utc" else "")
+    return dates.date2num(as_date(0)) + places / dates.SEC_PER_DAY
 
 
 def use_logarithm(axes: Axes, direction: str, values: Iterable[float]) -> None:

@@ -3,13 +3,13 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
 
-from sobol_core.arrays import Floats
+from sobol_core.arrays import Booleans, Floats
 from sobol_core.presentation.figures import canvas
 from sobol_core.presentation.figures.canvas import Legend, Style, floats, panels, short
 from sobol_core.presentation.index_set import KIND_NAMES, NO_INDEX, PAIR_KINDS, Index, IndexSet
@@ -162,7 +162,7 @@ def _grid(columns: Mapping[str, Mapping[str, Index]], kind: str, what: str) -> F
 
 def by_step(indices: IndexSet) -> Figure:
     kind, series = indices.leading_kind, list(indices.series.items())[:_MOST_SERIES]
-    columns = [column for _, steps in series for column in steps.values()]
+    columns = [c for _, steps in series for c in steps.values() if c not in indices.undetermined]
     leading = indices.ranked(kind, columns)[: len(canvas.LINES)]
     # In the overall order, so that an input tends to keep its line from figure to figure.
     names = [name for name in indices.ranked(kind) if name in leading]
@@ -170,15 +170,26 @@ def by_step(indices: IndexSet) -> Figure:
     entries: Legend = {}
     for axes, (output, steps) in zip(all_axes, series, strict=True):
         # A step at which the output is constant has no index, and shows as a gap.
-        x = np.arange(min(steps), max(steps) + 1)
+        shown = range(min(steps), max(steps) + 1)
+        x = canvas.along(axes, indices.axes.get(output), shown)
+        is_vague = np.array([steps.get(step) in indices.undetermined for step in shown])
         for name, line in zip(names, canvas.LINES, strict=False):
-            found = [indices.of(kind, f"{output}[{step}]").get(name, NO_INDEX) for step in x]
-            entries[name] = _band(axes, floats(x), floats(found).T, line)
-        axes.set(xlabel="Step", ylabel=f"{KIND_NAMES[kind]} index", title=short(output, 70))
-        axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]))
+            found = [indices.of(kind, f"{output}[{step}]").get(name, NO_INDEX) for step in shown]
+            entries[name] = _band(axes, x, np.where(is_vague, np.nan, floats(found).T), line)
+        if is_vague.any():
+            entries["Undetermined"] = _shade(axes, x, is_vague)
+        axes.set(ylabel=f"{KIND_NAMES[kind]} index", title=short(output, 70))
         axes.margins(x=0.01)
     canvas.add_legend(figure, entries)
     return figure
+
+
+def _shade(axes: Axes, x: Floats, chosen: Booleans) -> Artist:
+    """The chosen steps, each out to halfway to its neighbours."""
+    edges = np.r_[x[0], (x[:-1] + x[1:]) / 2, x[-1]]
+    starts, ends = edges[np.flatnonzero(np.diff(np.r_[False, chosen, False]))].reshape(-1, 2).T
+    spans, height = list(zip(starts, ends - starts, strict=True)), axes.get_xaxis_transform()
+    return axes.broken_barh(spans, (0, 1), transform=height, color=canvas.FAINT, linewidth=0)
 
 
 def convergence(points: Sequence[ConvergencePoint], indices: IndexSet, tolerance: float) -> Figure:

@@ -1,6 +1,6 @@
 """Figures of a surrogate: what it says of each input, and how well it predicts."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -58,11 +58,11 @@ def main_effects(curves: Sequence[MainEffect], indices: IndexSet) -> Figure:
             axes.tick_params(axis="y", labelleft=False, length=0)
             axes.yaxis.offsetText.set_visible(False)
         else:
-            axes.set_ylabel(short(effect.output, 20))
+            axes.set_ylabel(short(indices.label(effect.output), 24))
     return figure
 
 
-def validation(checks: Sequence[Validation]) -> Figure:
+def validation(checks: Sequence[Validation], label: Callable[[str], str] = str) -> Figure:
     checks = _spread(checks)
     figure, all_axes = panels(max(len(checks), 2), max(len(checks), 2), 2.2, gap=0.9)
     for axes, check in zip(all_axes, checks, strict=False):
@@ -71,7 +71,7 @@ def validation(checks: Sequence[Validation]) -> Figure:
         axes.plot(limits, limits, color=canvas.GREY, linewidth=1)
         canvas.dots(axes, observed, predicted)
         score = "" if np.isnan(check.q2) else f": Q² = {_score(check.q2)}"
-        title = short(check.output, 30 if len(checks) < 3 else 12) + score
+        title = short(label(check.output), 30 if len(checks) < 3 else 12) + score
         axes.set(xlim=limits, ylim=limits, xlabel="Model", ylabel="Prediction")
         axes.set_title(title, loc="right")
     if len(checks) == 1:

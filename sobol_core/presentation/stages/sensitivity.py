@@ -11,6 +11,7 @@ from sobol_core.presentation.phrases import ABSENT, Finding, half_width, interva
 from sobol_core.presentation.stages import sensitivity_words as words
 from sobol_core.presentation.stages.base import Section, StageView
 from sobol_core.presentation.tables import TextTable
+from sobol_core.results.axes import recorded_axes
 from sobol_core.results.sensitivity import (
     ConvergencePoint,
     SensitivityDiagnostics,
@@ -39,7 +40,9 @@ class SensitivityView(StageView):
 
     @cached_property
     def indices(self) -> IndexSet:
-        return IndexSet(self.summary.indices, doubted=bool(self.summary.doubts))
+        summary = self.summary
+        axes = recorded_axes(summary.axes)
+        return IndexSet(summary.indices, bool(summary.doubts), axes, summary.undetermined or ())
 
     @property
     def interval(self) -> str:
@@ -83,7 +86,9 @@ class SensitivityView(StageView):
                 "series",
                 "Along the series",
                 f"The leading inputs' indices at each step, with their {self.interval}s. "
-                "Each is relative to that step's own variance, however small that is.",
+                "Each is relative to that step's own variance, however small that is."
+                + " Grey stretches vary too little to be determined."
+                * bool(indices.undetermined),
                 lambda: figures.indices.by_step(indices),
             )
         if kinds := indices.kinds(PAIR_KINDS):
@@ -117,7 +122,7 @@ class SensitivityView(StageView):
                 "How good the surrogate is",
                 "Each run against its prediction by a surrogate fitted without it. Q² is the share "
                 "of the variance that is predicted: 1 is perfect, and 0 no better than the mean.",
-                lambda: figures.surrogates.validation(checks),
+                lambda: figures.surrogates.validation(checks, self.indices.label),
             )
 
     def case_cells(self) -> list[str]:

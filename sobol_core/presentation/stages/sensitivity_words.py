@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from itertools import groupby
 
+from sobol_core.loop.outputs import split_step
 from sobol_core.presentation.index_set import NEGLIGIBLE, PAIR_KINDS, Index, IndexSet
 from sobol_core.presentation.phrases import (
     Finding,
@@ -16,6 +17,7 @@ from sobol_core.presentation.phrases import (
     named,
     names,
     share,
+    stretch_label,
 )
 from sobol_core.presentation.stages.base import AFTER_FAILURE
 from sobol_core.results.sensitivity import SensitivitySummary
@@ -126,7 +128,8 @@ def _changes(indices: IndexSet) -> Iterator[str]:
         spells = []
         for name, spell in groupby(leaders, key=lambda leader: leader[0]):
             first, *later = (step for _, step in spell)
-            spells.append(f"{name} at step{f's {first} to {later[-1]}' if later else f' {first}'}")
+            stretch = stretch_label(first, max([first, *later]), indices.axes.get(output))
+            spells.append(f"{name} at {stretch}")
         if len(spells) > 4:
             turns = list(dict.fromkeys(name for name, _ in leaders))
             yield f"Along {output}, {listed(turns)} take turns in the lead."
@@ -219,6 +222,12 @@ def _below_cutoff(summary: SensitivitySummary, indices: IndexSet) -> Iterator[st
     yield f"As a first cut, {which}. Many minor inputs may still add up."
 
 
+def _undetermined(indices: IndexSet) -> Iterator[str]:
+    counts = Counter(split_step(column)[0] for column in indices.undetermined)
+    if steps := [f"{count(counts[name], 'step')} of {name}" for name in sorted(counts)]:
+        yield f"Left out as undetermined, with next to no variance: {listed(steps, 4)}."
+
+
 def _how_sure(summary: SensitivitySummary, indices: IndexSet) -> Iterator[str]:
     runs = count(summary.runs, "run")
     if not indices:
@@ -231,6 +240,7 @@ def _how_sure(summary: SensitivitySummary, indices: IndexSet) -> Iterator[str]:
     else:
         interval = interval_name(summary.confidence)
         yield f"After {runs}, the widest {interval} is {half_width(summary.widest)}."
+    yield from _undetermined(indices)
     if indices.doubted:
         yield "The intervals are widened for what is in doubt."
         return

@@ -1,13 +1,16 @@
 """A sweep in words, tables and figures."""
 
 from collections.abc import Collection, Iterator
+from functools import cached_property
 
 from sobol_core.presentation import figures
-from sobol_core.presentation.phrases import Finding, count, number
+from sobol_core.presentation.phrases import Finding, column_label, count, number
 from sobol_core.presentation.stages.base import Section, StageView
 from sobol_core.presentation.tables import TextTable
+from sobol_core.results.axes import recorded_axes
 from sobol_core.results.campaign import RunSample
 from sobol_core.results.sweep import SweepSummary
+from sobol_core.series.axis import Axis
 
 # The table has the rest.
 _MOST_OUTPUTS_IN_WORDS = 3
@@ -19,13 +22,18 @@ class SweepView(StageView):
     summary: SweepSummary
     runs: RunSample = RunSample()
 
+    @cached_property
+    def axes(self) -> dict[str, Axis]:
+        return recorded_axes(self.summary.axes)
+
     def findings(self, stages: Collection[str]) -> Iterator[Finding]:
         so_far = " so far" if self.summary.status == "running" else ""
         sentences = [f"{count(self.summary.runs, 'run')}{so_far}."]
         for row in self.summary.statistics[:_MOST_OUTPUTS_IN_WORDS]:
             median, low, high = (number(value, row.sd) for value in (row.median, row.q05, row.q95))
+            output = column_label(row.output, self.axes)
             sentences.append(
-                f"{row.output} has a median of {median}; 90% of the runs gave {low} to {high}."
+                f"{output} has a median of {median}; 90% of the runs gave {low} to {high}."
             )
         yield Finding("Sweep", " ".join(sentences))
 
@@ -38,7 +46,8 @@ class SweepView(StageView):
         rows = []
         for row in self.summary.statistics:
             values = row.mean, row.sd, row.min, row.q05, row.median, row.q95, row.max
-            rows.append([row.output, f"{row.count:,}", *(number(v, row.sd) for v in values)])
+            output = column_label(row.output, self.axes)
+            rows.append([output, f"{row.count:,}", *(number(v, row.sd) for v in values)])
         return [TextTable("Statistics of the outputs", head, rows)] if rows else []
 
     def sections(self) -> Iterator[Section]:

@@ -148,10 +148,9 @@ class Morris(RadialMethod[MorrisSettings]):
         return self.names[order][chosen[order]].tolist()
 
     def _mu_star(self, indices: Indices) -> tuple[Floats, Floats, Floats, Floats]:
-        """Estimate, low and high, (outputs, factors), and each output's largest estimate."""
-        estimate, low, high = (
-            figure[:, : self.count] for figure in (indices.estimate, indices.low, indices.high)
-        )
+        """Estimate, low and high, (judged outputs, factors), and each output's largest estimate."""
+        figures = indices.estimate, indices.low, indices.high
+        estimate, low, high = (figure[indices.is_judged, : self.count] for figure in figures)
         return estimate, low, high, estimate.max(axis=1, keepdims=True)
 
     def _shortfall(self, indices: Indices) -> Floats:

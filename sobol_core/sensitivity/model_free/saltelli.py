@@ -205,7 +205,7 @@ class Saltelli(RadialMethod[SaltelliSettings]):
     def _widths(self, indices: Indices) -> Floats:
         """For each factor, the widest half-width of the terms that it is in."""
         widths = np.zeros(self.count)
-        half_widths = np.nanmax(indices.high - indices.low, axis=0) / 2
+        half_widths = np.nanmax((indices.high - indices.low)[indices.is_judged], axis=0) / 2
         np.maximum.at(widths, self._members, half_widths[:, None])
         return widths
 

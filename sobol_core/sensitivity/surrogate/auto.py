@@ -152,7 +152,7 @@ def _width_at(fitted: SelectedRuns, widest: float, runs: float) -> float:
     question, history = fitted.question, fitted.history
     trained = max(history.runs, min(runs, question.largest_fit))
     width = width_trend(question, history, widest).width_at(trained)
-    floor = min(fitted.bounds.least_half_width, widest) * width / widest
+    floor = min(fitted.least_half_width, widest) * width / widest
     return floor + (width - floor) * math.sqrt(trained / min(runs, question.most_runs))
 
 

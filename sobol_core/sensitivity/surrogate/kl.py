@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from itertools import compress
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -197,7 +198,8 @@ class ActiveDesign(GrowingDesign[FieldSettings, FieldFit]):
         if (candidates := self._candidates(fitted.history, count)) is None:
             return None
         settings, encode = fitted.settings, self.question.coordinates.encode
-        fit, column = max(_columns(fitted), key=lambda pair: credible.variances([pair[1]]).max())
+        judged = compress(_columns(fitted), fitted.is_judged)
+        fit, column = max(judged, key=lambda pair: credible.variances([pair[1]]).max())
         covariance = fit.posterior.covariance
         # A failed run teaches nothing, but its neighbourhood must not be asked for again and again.
         if len(failed := fitted.history.points[~fitted.history.succeeded]):

@@ -1,5 +1,6 @@
 """Many output columns through a few principal components, so that one fit serves them all."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -75,8 +76,13 @@ class OutputBasis:
         return np.tensordot(covariances, products, axes=2)
 
 
-def reduce_outputs(outputs: Floats, layout: Layout, varying: Booleans) -> list[OutputBasis]:
-    """One basis for each of a few outputs, or one for many; halved where it would lose too much."""
+def reduce_outputs(
+    outputs: Floats, layout: Layout, varying: Booleans, apart: Sequence[int] = ()
+) -> list[OutputBasis]:
+    """One basis for each of a few outputs, or one for many; halved where it would lose too much.
+
+    The columns that are set `apart` share no component with the others, whose fit they would spoil.
+    """
 
     def bases(columns: Integers, halvings: int) -> list[OutputBasis]:
         basis = OutputBasis.of(outputs, columns)
@@ -90,4 +96,6 @@ def reduce_outputs(outputs: Floats, layout: Layout, varying: Booleans) -> list[O
     sets = [columns for columns in sets if columns.size]
     if len(sets) > MOST_SEPARATE_OUTPUTS:
         sets = [np.concatenate(sets)]
+    sets = [split(columns, apart) for columns in sets for split in (np.setdiff1d, np.intersect1d)]
+    sets = [columns.astype(np.int64) for columns in sets if columns.size]
     return [basis for columns in sets for basis in bases(columns, _MOST_HALVINGS)]

@@ -139,11 +139,6 @@ class Bounds(NamedTuple):
     high: Floats
     unexplained: Floats
 
-    @property
-    def least_half_width(self) -> float:
-        """Of the widest interval, however many runs test these fits."""
-        return self.unexplained.max() / 2
-
     @classmethod
     def joined(cls, parts: Sequence["Bounds"]) -> "Bounds":
         return cls(*map(np.concatenate, zip(*parts, strict=True)))

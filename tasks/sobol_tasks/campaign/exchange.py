@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -12,18 +12,20 @@ from scipy.spatial import KDTree
 
 from sobol_core.arrays import Floats
 from sobol_core.errors import InputError, located
-from sobol_core.existing_runs.columns import output_of, step_columns
 from sobol_core.existing_runs.roles import own_columns
 from sobol_core.inputs.distributions import Distribution
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.outputs import Layout
+from sobol_core.series.axis import Series
 from sobol_tasks.campaign.open_block import OpenBlock
+from sobol_tasks.campaign.told_outputs import told_outcomes
 from sobol_tasks.files.overwriting import refuse_foreign_table
 from sobol_tasks.files.points import input_column, label_names, table_points
 from sobol_tasks.files.run_keys import DOUBLE, run_name
-from sobol_tasks.files.tables import number_column, numbers_or_marks, read_table, write_table
-from sobol_tasks.ledger.verdicts import OutputRules, RawRuns
-from sobol_tasks.models.messages import Outcome, Unreadable, outcome_of
+from sobol_tasks.files.tables import number_column, read_table, write_table
+from sobol_tasks.ledger.runs import RunStore
+from sobol_tasks.ledger.verdicts import RawRuns
+from sobol_tasks.models.messages import Outcome
 from sobol_tasks.publishing.export import unused_name
 
 _OUR_COLUMNS = ("run", "level", "status", "error")
@@ -132,7 +134,7 @@ def _read_outputs(
         runs = _by_name(table, ours["run"], blocks) if named else _by_value(table, blocks)
         # `error` or `status` may be an output's name; only words in them speak of a failure.
         others = {*inputs, ours["run"], *([ours["level"]] if has_levels else [])}
-        outcomes = _outcomes(table, ours, others, known, blocks[-1].runs.rules)
+        outcomes = told_outcomes(table, ours, others, known, blocks[-1].runs.rules)
         for number, ((opened, row), outcome) in enumerate(zip(runs, outcomes, strict=True), 1):
             with located(f"data row {number}"):
                 fate = _fate(opened, row, outcome, new[opened].get(row))
@@ -149,34 +151,48 @@ def _fate(opened: OpenBlock, row: int, outcome: Outcome | None, earlier: Outcome
     runs, key = opened.runs, opened.keys[row]
     if outcome.values and (problem := runs.conformed(outcome._replace(error="")).error):
         raise InputError(f"{problem}; give the same output columns each time.")
-    layout = runs.layout or Layout(outcome.lengths or (earlier.lengths if earlier else ()))
-    told = _good_values(outcome, layout, runs.rules)
+    layout = runs.layout or runs.split(outcome if outcome.values else earlier or outcome)[0]
+    told = _good_values(outcome, layout, runs)
     used = layout.select(name for name in layout.names if name in runs.rules.used(layout))[1]
     fate: Fate = "new" if outcome.values and np.isfinite(told[used]).all() else "failed"
     if not earlier and key not in runs:
         return fate
     if not outcome.values:
         return "known"
-    stored = (
-        _good_values(earlier, layout, runs.rules) if earlier else runs.outputs([key], layout)[0]
-    )
+    stored = _good_values(earlier, layout, runs) if earlier else runs.outputs([key], layout)[0]
     had, has = np.isfinite(stored), np.isfinite(told)
     if not np.isfinite(stored[used]).all() and fate == "new":  # A success replaces a failure.
         return fate
     if (changed := had & has & ~np.isclose(stored, told, _SAME_OUTPUT, 0)).any():
-        raise InputError(
-            f"run {run_name(key)} was told {stored[changed][:3].tolist()} before, and now "
-            f"{told[changed][:3].tolist()}; nothing was stored. Remove the row, or if the earlier "
-            'outputs are wrong, change [model] version with on_change = "restart".'
-        )
+        before, now = stored[changed][:3].tolist(), told[changed][:3].tolist()
+        raise _told_otherwise(key, f"{before} before, and now {now}")
+    stored_series = runs.split(earlier)[1].series if earlier else runs.series(key)
+    for name, series in runs.split(outcome)[1].series.items():
+        if not _are_same(series, stored_series.get(name, series)):
+            raise _told_otherwise(key, f"another series {name!r} before")
     return fate if has[had].all() and has.sum() > had.sum() else "known"
 
 
-def _good_values(outcome: Outcome, layout: Layout, rules: OutputRules) -> Floats:
+def _told_otherwise(key: bytes, what: str) -> InputError:
+    return InputError(
+        f"run {run_name(key)} was told {what}; nothing was stored. Remove the row, or if the "
+        'earlier outputs are wrong, change [model] version with on_change = "restart".'
+    )
+
+
+def _are_same(one: Series, other: Series) -> bool:
+    pairs = (one.axis.places, other.axis.places), (one.values, other.values)
+    return len(one.axis) == len(other.axis) and all(
+        np.allclose(*pair, _SAME_OUTPUT, 0) for pair in pairs
+    )
+
+
+def _good_values(outcome: Outcome, layout: Layout, runs: RunStore) -> Floats:
     if not outcome.values:
         return np.full(len(layout.columns), np.nan)
-    values = np.frombuffer(outcome.values, DOUBLE)[None]
-    return np.asarray(RawRuns(Layout(outcome.lengths), values, rules.missing).laid_out(layout)[0])
+    own, split = runs.split(outcome)
+    values = np.frombuffer(split.values, DOUBLE)[None]
+    return np.asarray(RawRuns(own, values, runs.rules.missing).laid_out(layout)[0])
 
 
 def _by_name(table: pd.DataFrame, column: str, blocks: Sequence[OpenBlock]) -> list[_Run]:
@@ -252,70 +268,3 @@ def _spread(distribution: Distribution) -> float:
     if distribution.is_discrete:
         return 1.0
     return float(np.ptp(distribution.ppf(np.array([0.01, 0.99]))))
-
-
-def _outcomes(
-    table: pd.DataFrame,
-    ours: dict[str, str],
-    others: Collection[str],
-    known: Collection[str],
-    rules: OutputRules,
-) -> list[Outcome | None]:
-    """None for a row that lacks a used output as yet. A bad cell spoils only its own output."""
-    outputs, used = _output_columns(table, others, known, rules)
-
-    def words(name: str) -> list[str]:
-        cells = table[ours[name]] if ours[name] in table else [None] * len(table)
-        return [cell.strip() if isinstance(cell, str) else "" for cell in cells]
-
-    outcomes: list[Outcome | None] = []
-    for row, (error, status) in enumerate(zip(words("error"), words("status"), strict=True)):
-        values = {name: column[row] for name, column in outputs.items()}
-        needed = np.hstack([[], *(values[name] for name in values if name in used)])
-        if status.lower().startswith("fail"):
-            outcomes.append(Outcome(error=error or "told as failed"))
-        elif not np.isinf(needed).any() and (np.isnan(needed).any() or not len(needed)):
-            outcomes.append(Outcome(error=error) if error else None)
-        elif bad := [name for name in values if not np.isfinite(values[name]).all()]:
-            cause = error or "told as failed"
-            faults = {name: Unreadable(f"output {name!r}: {cause}") for name in bad}
-            partial = outcome_of(values | faults)
-            outcomes.append(partial if partial.values else Outcome(error=cause))
-        else:
-            outcomes.append(outcome_of(values))
-    return outcomes
-
-
-def _output_columns(
-    table: pd.DataFrame, others: Collection[str], known: Collection[str], rules: OutputRules
-) -> tuple[dict[str, Floats], Collection[str]]:
-    """Each output's column, or its (rows, steps) array for a series; and the outputs in use."""
-    names = [
-        name
-        for name in table.columns
-        if (name in known if known else name not in others and _holds_numbers(table[name]))
-    ]
-    if not names and not {"error", "status"} & set(table.columns):
-        wanted = ", ".join(dict.fromkeys(known)) or "y"
-        raise InputError(f"the table has no outputs; add a column for each, as in: {wanted:.200}.")
-    steps = {output: step_columns(output, names) for output in dict.fromkeys(map(output_of, names))}
-    used = rules.used(Layout(tuple((name, len(each) or None) for name, each in steps.items())))
-    # Without any output that a stage names, all are kept, and the stage says what it lacks.
-    used = used if used & steps.keys() else frozenset(steps)
-    outputs = {}
-    for output, columns in steps.items():
-        if columns and output in names:
-            raise InputError(f"{output!r} is both a column and a series; rename one.")
-        read = [
-            number_column(table, name) if output in used else numbers_or_marks(table[name])
-            for name in columns or [output]
-        ]
-        outputs[output] = np.column_stack(read) if columns else read[0]
-    return outputs, used
-
-
-def _holds_numbers(column: pd.Series) -> bool:
-    """Also with a stray word among them, which is then refused and not passed over."""
-    if pd.api.types.is_datetime64_any_dtype(column):
-        return False
-    return bool(pd.to_numeric(column, errors="coerce").notna().any())

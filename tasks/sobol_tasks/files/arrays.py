@@ -114,7 +114,7 @@ class _NetCdf(Arrays):
         self._file = _library("netCDF4").Dataset(path)
 
     def variables(self) -> Mapping[str, Any]:
-        groups, found = [self._file], {}
+        groups, found = [self._file], dict[str, Any]()
         for group in groups:
             groups += group.groups.values()
             found |= {f"{group.path}/{name}".strip("/"): v for name, v in group.variables.items()}

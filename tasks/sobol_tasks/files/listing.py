@@ -105,7 +105,7 @@ class Listing:
         return list(dict.fromkeys(places))
 
     def table_after(self, place: int) -> ListedTable:
-        marker, heading = self._line(place), []
+        marker, heading = self._line(place), list[_Line]()
         lines = map(self._line, range(place + 1, len(self._lines)))
         for line in lines:
             if line.is_row:

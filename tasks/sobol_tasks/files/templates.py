@@ -129,9 +129,9 @@ def _delimited_parts(
             yield before[:-1] + match[0]
         elif before.endswith("$") and opening == "{":
             yield before + match[0]
-        elif field := _field(content, names, line, match[0]):
-            yield from (before, field)
-        elif start not in scripted and (field := _formatted_formula(content, names, line)):
+        elif field := _field(content, names, line, match[0]) or (
+            None if start in scripted else _formatted_formula(content, names, line)
+        ):
             yield from (before, field)
         else:
             if not before.endswith("\\") and _is_expression(content, names):

@@ -110,11 +110,20 @@ class RunStore:
         """`block` with the outputs of the runs `keys`, and with their series that have axes."""
         layout = layout or self.layout or Layout()
         series = {
-            name: [self._series.get(key, {}).get(name) for key in keys]
+            name: [self.series(key).get(name) for key in keys]
             for name, length in layout.lengths
             if length == ON_AXIS
         }
         return block.evaluated(self.outputs(keys, layout), series)
+
+    def series(self, key: bytes) -> Mapping[str, Series]:
+        """A stored run's good series that have axes."""
+        return self._series.get(key, {})
+
+    def split(self, outcome: Outcome) -> tuple[Layout, SplitRun]:
+        """A run as it would be held if it were stored."""
+        shape = self._run_shape(Layout(outcome.lengths))
+        return shape.layout, shape.split(outcome.values, self.rules.missing, {})
 
     def causes(self, keys: Sequence[bytes], usage: "Usage") -> Counter[str]:
         """Why those of these stored runs fail that do so for a stage with this `usage`."""

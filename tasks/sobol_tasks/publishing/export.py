@@ -1,14 +1,17 @@
 """Every stored run as one table, with where it came from."""
 
-from collections.abc import Collection, Mapping
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from sobol_core.loop.outputs import split_step
 from sobol_tasks.files.overwriting import refuse_foreign_table
 from sobol_tasks.files.run_keys import run_name
 from sobol_tasks.files.tables import write_table
+from sobol_tasks.ledger.axes import RunShape
 from sobol_tasks.ledger.blocks import analysis_stages
 from sobol_tasks.ledger.calls import all_calls, latest_call, study_text
 from sobol_tasks.ledger.database import Ledger
@@ -28,6 +31,7 @@ def run_table(ledger: Ledger) -> pd.DataFrame:
     inputs = pd.concat(map(pd.DataFrame, columns), ignore_index=True)
     generations = all_generations(ledger)
     outputs = pd.concat([_outputs(group, generations) for group in groups], ignore_index=True)
+    outputs = outputs[_by_output(outputs.columns)]
     facts = pd.concat([pd.DataFrame(group.records) for group in groups], ignore_index=True)
     outputs.columns = [unused_name(name, inputs.columns, "output_") for name in outputs.columns]
     names = pd.Series([run_name(key) for group in groups for key in group.keys])
@@ -51,12 +55,20 @@ def unused_name(name: str, taken: Collection[str], prefix: str = "sobol_") -> st
     return name
 
 
+def _by_output(columns: Iterable[str]) -> list[str]:
+    """Each series in one piece, though later runs may have added steps to it."""
+    outputs = defaultdict(list)
+    for column in columns:
+        outputs[split_step(column)[0]].append(column)
+    return [column for own in outputs.values() for column in own]
+
+
 def _outputs(group: RunGroup, generations: Mapping[int, Generation]) -> pd.DataFrame:
     """A failed run keeps its good outputs, but not a series of the wrong length."""
     values = group.outputs.copy()
     for row, run in enumerate(group.records):
         if not run.is_good and (lengths := generations[run.generation].lengths):
-            for name, _ in set(group.layout.lengths) - set(lengths):
+            for name, _ in set(RunShape(group.layout).layout.lengths) - set(lengths):
                 values[row, group.layout.slices[name]] = np.nan
     return pd.DataFrame(values, columns=group.layout.columns)
 

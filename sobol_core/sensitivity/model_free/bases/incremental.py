@@ -21,6 +21,7 @@ from sobol_core.loop.history import Block, EvaluatedBlock, History, Stop
 from sobol_core.loop.outputs import AGGREGATE
 from sobol_core.results.indices import Estimate, Indices, Term
 from sobol_core.sensitivity.base import SensitivityMethod
+from sobol_core.sensitivity.minor_steps import minor_steps
 from sobol_core.sensitivity.rounding import varying_columns
 from sobol_core.sensitivity.settings import SensitivitySettings
 
@@ -135,7 +136,7 @@ class ModelFreeMethod(SensitivityMethod[S]):
         figures[0] = np.nan_to_num(figures[0])
         figures[1:] = np.where(unknown, self.limits(), figures[1:])
         estimate, low, high = np.where(exists, figures, np.nan).swapaxes(1, 2)
-        indices = Indices(names, self.wanted, estimate, low, high)
+        indices = Indices(names, self.wanted, estimate, low, high, minor_steps(history))
         details = self.details(history, indices)
         needed = self.forecast(history, indices) if self.settings.tolerance > 0 else None
         return Estimate(indices, self._cautions(indices, int(unknown.sum())), needed, details)
@@ -157,7 +158,8 @@ class ModelFreeMethod(SensitivityMethod[S]):
         estimates = [self.estimate(past).indices.estimate for past in earlier]
         if len(estimates) < len(ends) or estimates[0].size == 0:
             return False
-        return not (np.abs(np.diff(estimates, axis=0)) > self.settings.tolerance).any()
+        moves = np.abs(np.diff(estimates, axis=0))[:, self.estimate(history).indices.is_judged]
+        return not (moves > self.settings.tolerance).any()
 
     def check_size(self, columns: int) -> None:
         limit = _MAX_BOOTSTRAP_SUMS if self.interval == "bootstrap" else _MAX_SUMS

@@ -83,7 +83,7 @@ class GrowingDesign(Generic[S, F]):
             return True
         if history.runs < self.question.largest_fit or not fitted:
             return False
-        floor = fitted.bounds.least_half_width
+        floor = fitted.least_half_width
         return 0 < fitted.settings.tolerance < floor and estimate.indices.widest < 1.5 * floor
 
     @property

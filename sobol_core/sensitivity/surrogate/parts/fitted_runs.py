@@ -17,6 +17,7 @@ from sobol_core.failures.region import FailingRegion
 from sobol_core.loop.history import History
 from sobol_core.loop.outputs import AGGREGATE
 from sobol_core.results.indices import Indices
+from sobol_core.sensitivity.minor_steps import minor_steps
 from sobol_core.sensitivity.surrogate.parts.question import Question, S
 from sobol_core.surrogates.validation.cross_validated import (
     Bounds,
@@ -161,6 +162,16 @@ class FittedRuns(Generic[S, F]):
         return Bounds.joined(bounds)
 
     @property
+    def is_judged(self) -> list[bool]:
+        """For each of `labels`, whether it must be precise."""
+        return [label not in minor_steps(self.history) for label in self.labels]
+
+    @property
+    def least_half_width(self) -> float:
+        """Of the widest interval that is judged, however many runs test these fits."""
+        return float(self.bounds.unexplained[self.is_judged].max() / 2)
+
+    @property
     def unexplained(self) -> dict[str, float]:
         return self.by_output(self.bounds.unexplained)
 
@@ -190,7 +201,8 @@ class FittedRuns(Generic[S, F]):
     def indices(self, estimate: Floats, low: Floats, high: Floats) -> Indices:
         """Figures (labels, terms), each interval stretched to hold its estimate."""
         low, high = np.minimum(low, estimate), np.maximum(high, estimate)
-        return Indices(self.labels, self.question.wanted.terms, estimate, low, high)
+        terms = self.question.wanted.terms
+        return Indices(self.labels, terms, estimate, low, high, minor_steps(self.history))
 
     def by_output(self, shares: Floats) -> dict[str, float]:
         """Shares of the fitted columns' variances, as shares of each output's."""

@@ -14,6 +14,7 @@ from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import Block, History, Stop
 from sobol_core.results.indices import Estimate
 from sobol_core.sensitivity.base import SensitivityMethod
+from sobol_core.sensitivity.minor_steps import minor_columns
 from sobol_core.sensitivity.rounding import varying_columns
 from sobol_core.sensitivity.surrogate.parts.design import Design, DesignProgress, runs_needed
 from sobol_core.sensitivity.surrogate.parts.fitted_runs import FittedRuns, UsableRuns
@@ -151,7 +152,8 @@ class SurrogateMethod(SensitivityMethod[S], Generic[S, F]):
             size = np.count_nonzero(runs.position < self.largest_fit)
             points, outputs = runs.points[:size], runs.outputs[:size]
             warm, fits = DesignState.of(last).warm or {}, []
-            for basis in reduce_outputs(outputs, history.layout, varying):
+            minor = minor_columns(outputs, history.layout)
+            for basis in reduce_outputs(outputs, history.layout, varying, minor):
                 targets = basis.scores(outputs)
                 model = self.fitter.fit(points, targets, warm.get(basis.key))
                 tuned = self.fitter.tuned(model)

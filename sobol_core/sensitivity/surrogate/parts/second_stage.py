@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Generic
 
 import numpy as np
@@ -85,7 +85,7 @@ class SecondStage(Generic[S, F]):
     @property
     def is_noise_bound(self) -> bool:
         """Whether noise puts the tolerance out of reach."""
-        floor = self.noise.max() / 2 if self._totals.any() else 0.0
+        floor = self.noise[self.fitted.is_judged].max() / 2 if self._totals.any() else 0.0
         return bool(floor > (1 - _ROOM_BESIDE_NOISE) * self.fitted.settings.tolerance)
 
     @cached_property
@@ -93,7 +93,8 @@ class SecondStage(Generic[S, F]):
         """The forecast half-width with the surrogate as control, times the root of the rows."""
         fitted, bounds = self.fitted, self.fitted.bounds
         sampling = np.maximum((bounds.high - bounds.low).max(axis=1) - bounds.unexplained, 0) / 2
-        fourth = max((held.residuals**4).mean(axis=0).max() for held in fitted.held_out)
+        fourths = np.concatenate([(held.residuals**4).mean(axis=0) for held in fitted.held_out])
+        sampling, fourth = sampling[fitted.is_judged], max(compress(fourths, fitted.is_judged))
         quantile = special.ndtri((1 + fitted.settings.confidence) / 2)
         # A row's runs share most of their inputs: on E[h r] they are worth about two free ones.
         return math.sqrt(len(fitted.runs.points) * sampling.max() ** 2 / 2 + quantile**2 * fourth)
@@ -162,7 +163,8 @@ class SecondStage(Generic[S, F]):
             return math.inf
         floor = np.outer(self.noise / 2, self._totals)
         room = np.where(floor > (1 - _ROOM_BESIDE_NOISE) * tolerance, tolerance, tolerance - floor)
-        return float(min((((indices.high - indices.low) / 2 - floor) / room).max(), MAX_RUNS))
+        factors = ((indices.high - indices.low) / 2 - floor) / room
+        return float(min(factors[indices.is_judged].max(), MAX_RUNS))
 
     @property
     def _totals(self) -> Booleans:

@@ -139,6 +139,6 @@ class OutputReader(Settings):
             if (text := getattr(self, way)) is not None:
                 for key, each in [(way, text), *(("axis", name) for name in self._axis_names)]:
                     try:
-                        check(each)
+                        check(str(each))
                     except ValueError as error:
                         raise InputError(f"{error}.", key) from None
