@@ -43,6 +43,15 @@ def parse_input(given: Any) -> Distribution | Constant:
     return _constant(given)
 
 
+def former_value(given: Any) -> Constant | None:
+    """The value that an input `was`, in the runs that were made before the study had it."""
+    if not isinstance(given, Mapping) or "was" not in given:
+        return None
+    if not isinstance(given["was"], str | Real | np.bool_) or plain(given["was"]) is None:
+        raise InputError("give the one number or label that the stored runs had.", "was")
+    return plain(given["was"])
+
+
 def _constant(given: Any) -> Constant:
     if not isinstance(given, str | Real | np.bool_) or plain(given) is None:
         raise InputError(
@@ -56,6 +65,7 @@ def _from_table(table: dict[str, Any]) -> Distribution | Constant:
     implied = "constant" if "value" in table else "categorical" if "values" in table else "uniform"
     name = str(table.pop("dist", implied)).strip()
     nominal = table.pop("nominal", None)
+    table.pop("was", None)
     family = re.sub(r"[-_ ]", "", name.lower())
     family = _SPELLINGS.get(family, family)
     if family == "constant":
@@ -94,7 +104,7 @@ def _build(name: str, forms: list[Callable[..., Any]], table: dict[str, Any]) ->
     )
     for key in table:
         if key not in parameters:
-            nearest = suggest(key, [*parameters, "dist", "nominal"])
+            nearest = suggest(key, [*parameters, "dist", "nominal", "was"])
             raise InputError(f"unknown key. {nearest} {usage}.", key)
     for key, parameter in parameters.items():
         if key not in table and parameter.default is parameter.empty:

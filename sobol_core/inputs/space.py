@@ -14,7 +14,7 @@ from sobol_core.errors import InputError, located, suggest
 from sobol_core.inputs.derived import Derived
 from sobol_core.inputs.distributions import Distribution
 from sobol_core.inputs.groups import Group
-from sobol_core.inputs.parsing import Constant, parse_input
+from sobol_core.inputs.parsing import Constant, former_value, parse_input
 from sobol_core.inputs.salib import from_problem, is_problem
 
 # Pick-freeze rows and correlation matrices grow as its square.
@@ -41,6 +41,8 @@ class InputSpace:
     constants: Mapping[str, Constant] = field(default_factory=dict)
     groups: tuple[Group, ...] = ()
     derived: Derived = field(default_factory=Derived)
+    # What inputs were in the runs that lack them. It changes no sample, so is not in the identity.
+    former: Mapping[str, Constant] = field(default_factory=dict, kw_only=True)
 
     @classmethod
     def parse(cls, inputs: Any, groups: Iterable[Any] = (), derived: object = None) -> "InputSpace":
@@ -57,12 +59,14 @@ class InputSpace:
             groups = [*own_groups, *groups]
         if len(inputs) > MAX_INPUTS:
             raise InputError(f"at most {MAX_INPUTS} inputs are supported.", "inputs")
-        distributions, constants = {}, {}
+        distributions, constants, former = {}, {}, {}
         for name, given in inputs.items():
             if not isinstance(name, str) or not name.strip():
                 raise InputError(f"an input's name must be text, not {name!r}.", "inputs")
             with located(f"inputs.{name}"):
                 parsed = parse_input(given)
+                if (value := former_value(given)) is not None:
+                    former[name] = _checked_former(parsed, value)
             if isinstance(parsed, Distribution):
                 distributions[name] = parsed
             else:
@@ -74,8 +78,14 @@ class InputSpace:
             for place, group in enumerate(parsed_groups):
                 with located(group.label):
                     _check_group(group, parsed_groups[:place], distributions)
-        space = cls(tuple(distributions), tuple(distributions.values()), constants, parsed_groups)
+        varying = tuple(distributions), tuple(distributions.values())
+        space = cls(*varying, constants, parsed_groups, former=former)
         return space if derived is None else space._with_derived(derived)
+
+    @classmethod
+    def from_identity(cls, identity: Mapping[str, Any]) -> "InputSpace":
+        """A space that gives the same samples as the one whose `identity` this is."""
+        return cls.parse(dict(identity["laws"]) | identity["constants"], identity["groups"])
 
     @property
     def dimension(self) -> int:
@@ -171,6 +181,18 @@ class InputSpace:
 
     def _columns_of(self, group: Group) -> list[int]:
         return [self.names.index(name) for name in group.inputs]
+
+
+def _checked_former(today: Distribution | Constant, value: Constant) -> Constant:
+    """It may lie outside today's range, but a number in quotes would silently match no run."""
+    is_numeric = today.labels is None if isinstance(today, Distribution) else _is_number(today)
+    if is_numeric and not _is_number(value):
+        raise InputError(f"give a number, without quotes, not {value!r}.", "was")
+    return value
+
+
+def _is_number(value: Constant) -> bool:
+    return not isinstance(value, bool | str)
 
 
 def _check_group(

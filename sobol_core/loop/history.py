@@ -81,12 +81,16 @@ class EvaluatedBlock(Block, _Memoised):
 class History(_Memoised):
     """The evaluated blocks of one analysis, oldest first: all that a method may remember.
 
+    `inherited` are the stored runs that it began with, which were made for other inputs or
+    elsewhere. They have the same `layout`, but are not among its blocks, points or runs.
+
     One whose series were put on an axis, or summed up, has the `raw` history that it was made
     from, and `warnings` of what that left out.
     """
 
     blocks: tuple[EvaluatedBlock, ...] = ()
     layout: Layout = field(default_factory=Layout)
+    inherited: EvaluatedBlock | None = None
     raw: "History | None" = None
     warnings: tuple[str, ...] = ()
 
@@ -112,7 +116,7 @@ class History(_Memoised):
         return np.concatenate([block.succeeded for block in self.blocks])
 
     def extended(self, block: EvaluatedBlock, layout: Layout | None = None) -> "History":
-        return History((*self.blocks, block), layout or self.layout)
+        return History((*self.blocks, block), layout or self.layout, self.inherited)
 
     def at_level(self, level: int) -> "History":
         return History(tuple(block for block in self.blocks if block.level == level), self.layout)
@@ -125,7 +129,11 @@ class History(_Memoised):
         def converted(block: EvaluatedBlock) -> EvaluatedBlock:
             return block.memo(key, lambda: block.with_outputs(convert(block.outputs)))
 
-        return self.memo(key, lambda: History(tuple(map(converted, self.blocks)), layout))
+        def whole() -> "History":
+            inherited = self.inherited and converted(self.inherited)
+            return History(tuple(map(converted, self.blocks)), layout, inherited)
+
+        return self.memo(key, whole)
 
     def selected(self, names: Iterable[str]) -> "History":
         """The same runs with only the named outputs."""

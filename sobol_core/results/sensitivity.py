@@ -1,7 +1,7 @@
 """The `sensitivity` part of the results, as every driver reports it."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, Any, Protocol
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Protocol
 
 from pydantic import BeforeValidator, Field, JsonValue
 
@@ -27,6 +27,13 @@ class Precision(Protocol):
     def confidence(self) -> float: ...
 
 
+class Reuse(NamedTuple):
+    """Inherited runs: those that are rows of the design, and those that only train a surrogate."""
+
+    in_design: int
+    training_only: int
+
+
 def _as_indices(value: Any) -> Indices:
     return value if isinstance(value, Indices) else Indices.from_records(value)
 
@@ -36,10 +43,15 @@ class SensitivitySummary(StageResult):
 
     `axes` gives the places of the steps of each series that has an axis. `undetermined` are
     the steps that `widest` passes over, as they have too little variance to matter.
+
+    After an edit, `reused` counts the stored runs that it took over. `training_only` of them do not
+    test the surrogate, and are not among its `runs`.
     """
 
-    omitted_if_none = ("axes", "undetermined")
+    omitted_if_none = ("reused", "training_only", "axes", "undetermined")
 
+    reused: int | None = None
+    training_only: int | None = None
     method: str
     reason: str = ""
     tolerance: float
@@ -54,6 +66,9 @@ class SensitivitySummary(StageResult):
     def to_data(self) -> dict[str, Any]:
         # A series has tens of thousands of rows, too many for pydantic to walk at every step.
         return super().to_data() | {"indices": self.indices.records()}
+
+    def with_reuse(self, reuse: Reuse) -> "SensitivitySummary":
+        return self.model_copy(update={"reused": sum(reuse), "training_only": reuse.training_only})
 
     @classmethod
     def of(

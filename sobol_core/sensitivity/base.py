@@ -17,6 +17,7 @@ from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import Block, History, Stop, generator, single_threaded
 from sobol_core.loop.usage import Usage, asked_placer
 from sobol_core.results.indices import Doubt, Estimate, Indices, Term
+from sobol_core.results.sensitivity import Reuse
 from sobol_core.sensitivity.doubts import code_doubts, constant_warnings, region_doubts
 from sobol_core.sensitivity.rounding import varying_columns
 from sobol_core.sensitivity.settings import SensitivitySettings
@@ -40,6 +41,8 @@ class SensitivityMethod(ABC, Generic[S]):
     group_kinds: ClassVar[tuple[str, ...]] = ("plain",)
     # The most indices of pairs for one output: those of 1,000 inputs, which fill a 100 MB result.
     most_pairs: ClassVar[int] = 500_000
+    # Whether it can learn from `history.inherited`, and not only from runs of its own design.
+    reuses_runs: ClassVar[bool] = False
 
     def __init__(
         self, settings: S, space: InputSpace, seed: int, costs: Sequence[float] = (1.0,)
@@ -93,6 +96,10 @@ class SensitivityMethod(ABC, Generic[S]):
     def diagnose(self, history: History) -> dict[str, JsonValue]:
         """Plain data for the report that is too expensive or too large to make at every step."""
         return {}
+
+    def reuse(self, history: History) -> Reuse | None:
+        """What it has made of the inherited runs; None if there are none that it could use."""
+        return None
 
     def has_enough_runs(self, history: History) -> bool:
         """Whether the runs are enough to stop on, whatever the intervals say."""

@@ -228,6 +228,18 @@ def _undetermined(indices: IndexSet) -> Iterator[str]:
         yield f"Left out as undetermined, with next to no variance: {listed(steps, 4)}."
 
 
+def _reuse(reused: int, training_only: int) -> str:
+    sentence = f"It reused {count(reused, 'stored run')}"
+    if not training_only:
+        return f"{sentence}, counted among those."
+    if training_only == reused:
+        return f"{sentence} as well, only to train the surrogate."
+    return (
+        f"{sentence}: {reused - training_only:,} counted among those, and {training_only:,} only "
+        "to train the surrogate."
+    )
+
+
 def _how_sure(summary: SensitivitySummary, indices: IndexSet) -> Iterator[str]:
     runs = count(summary.runs, "run")
     if not indices:
@@ -241,6 +253,8 @@ def _how_sure(summary: SensitivitySummary, indices: IndexSet) -> Iterator[str]:
         interval = interval_name(summary.confidence)
         yield f"After {runs}, the widest {interval} is {half_width(summary.widest)}."
     yield from _undetermined(indices)
+    if summary.reused:
+        yield _reuse(summary.reused, summary.training_only or 0)
     if indices.doubted:
         yield "The intervals are widened for what is in doubt."
         return

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sobol_core.arrays import Floats
+from sobol_core.arrays import Floats, Integers
 from sobol_core.loop.history import Block, History, Stop
 from sobol_core.results.indices import Estimate
 from sobol_core.sensitivity.rounding import varying_columns
@@ -53,6 +53,9 @@ class Auto(SurrogateMethod[SurrogateSettings, Selected]):
     def fitted(self, history: History) -> SelectedRuns:
         return super().fitted(self._first_stage(history))
 
+    def training_rows(self, history: History) -> Integers:
+        return super().training_rows(self._first_stage(history))
+
     def has_enough_runs(self, history: History) -> bool:
         return history.runs >= self.design.least_runs or self.remaining(history) < 1
 
@@ -86,7 +89,7 @@ class Auto(SurrogateMethod[SurrogateSettings, Selected]):
         blocks = tuple(filterfalse(RowsState.describes, history.blocks))
         if len(blocks) == history.step:
             return history
-        return blocks[-1].memo((self, "first stage"), lambda: History(blocks, history.layout))
+        return blocks[-1].memo((self, "first stage"), lambda: replace(history, blocks=blocks))
 
     def _stage(self, history: History) -> PickFreeze:
         fitted, region = self.fitted(history), self.region(history)
@@ -179,10 +182,11 @@ def _after_switch(stage: PickFreeze, earlier: Estimate, history: History) -> Est
     event, cause = "reached its limit", ""
     if design.runs < fitted.question.most_runs:
         event, cause = "stalled", " (jumps, or too many inputs)"
+    sequel = "those runs became the first base sample of" if stage.shared else "it went on by"
     explanation = (
         f"The surrogate had {event} at {design.runs:,} runs, with "
         f"{_percent(max(fitted.unexplained.values()))} of the variance unexplained"
-        f"{' (noise)' if stage.is_noisy else cause}, so those runs became the first base sample of "
+        f"{' (noise)' if stage.is_noisy else cause}, so {sequel} "
         "quasi-Monte Carlo pick-freeze"
         f"{', with the surrogate as control variate' if stage.is_controlled else ''}."
     )

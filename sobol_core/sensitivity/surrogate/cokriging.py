@@ -82,6 +82,8 @@ class Cokriging(SurrogateMethod[CokrigingSettings, FittedLevel]):
     """Its fitted runs are the model's own, and lead through `cheaper` to each other level's."""
 
     settings_class = CokrigingSettings
+    # Each level's runs must lie among the next cheaper level's.
+    reuses_runs = False
     fitter: "LevelFitter"
 
     def compose(self) -> Composition[CokrigingSettings, FittedLevel]:

@@ -124,7 +124,7 @@ class PceDesign(GrowingDesign[PceSettings, PolynomialChaos]):
             if self._should_raise(progress, degree):
                 degree += 1
             state = state._replace(degree=degree, warm=dict.fromkeys(state.warm, degree))
-        if settings.design == "sobol":
+        if settings.design == "sobol" or progress.history.inherited:
             return super().block(progress, count, state)
         unit = self.question.rng("random", progress.history.step).random((count, space.dimension))
         return Block(space.from_unit(unit), state.stored())

@@ -53,7 +53,11 @@ class GrowingDesign(Generic[S, F]):
             return Stop("budget")
         if self.is_exhausted(progress):
             return Stop("limit", self.limit_reason)
-        count = int(min(self.next_size(progress), self.question.most_runs) - history.runs)
+        size = self.next_size(progress)
+        if not history.blocks and (continued := self.question.continued(history)):
+            # Inherited runs cost nothing, so the first block takes all that are within its reach.
+            size = max(size, continued.rows_for(size))
+        count = int(min(size, self.question.most_runs) - history.runs)
         state = DesignState(estimate.indices.widest) if fitted else DesignState()
         if fitted and history.runs < self.question.largest_fit:
             state = state._replace(warm={f.basis.key: f.model.warm_start for f in fitted.fits})
@@ -61,6 +65,8 @@ class GrowingDesign(Generic[S, F]):
 
     def block(self, progress: DesignProgress[S, F], count: int, state: DesignState) -> Block:
         start = sum(len(b) for b in progress.history.blocks if not DesignState.of(b).adaptive)
+        if continued := self.question.continued(progress.history):
+            return Block(continued.first_rows(start + count).points[start:], state.stored())
         unit = self.question.unit_points(start, start + count)
         return Block(self.question.space.from_unit(unit), state.stored())
 

@@ -55,7 +55,8 @@ class UsableRuns(NamedTuple):
 class FittedRuns(Generic[S, F]):
     """`history` is that of one level, and `region` is where its runs fail.
 
-    Each of `fits` covers some output columns. `cheaper` is the next level, for co-kriging.
+    Each of `fits` covers some output columns. `cheaper` is the next level, for co-kriging. Where
+    inherited runs trained the fits too, `places` are the rows of the fits that are of `runs`.
     """
 
     question: Question[S]
@@ -64,6 +65,7 @@ class FittedRuns(Generic[S, F]):
     runs: UsableRuns
     fits: Sequence[OutputFit[F]]
     cheaper: "FittedRuns[S, F] | None" = None
+    places: Integers | None = None
 
     def __post_init__(self) -> None:
         # The history remembers this object. A copy avoids a cycle, which would keep every step's
@@ -125,8 +127,9 @@ class FittedRuns(Generic[S, F]):
         """For each of `runs`, the number of the fits' version that did not see it."""
         folds = self.fits[0].folds
         versions = np.full(len(self.runs.position), len(folds))
-        for number, rows in enumerate(folds):
-            versions[rows] = number
+        fold_of_row = np.repeat(np.arange(len(folds)), [len(rows) for rows in folds])
+        own = fold_of_row if self.places is None else fold_of_row[self.places]
+        versions[: len(own)] = own
         return versions
 
     @cached_property
@@ -180,9 +183,10 @@ class FittedRuns(Generic[S, F]):
         return self.by_output(np.concatenate([held.q2 for held in self.held_out]))
 
     def r2(self, fit: OutputFit[F]) -> Floats:
-        """The share of each column's variance that the fit holds at the runs that trained it."""
-        observed = fit.basis.standardise(self.runs.outputs[: len(fit.points)])
-        return 1 - np.mean((observed - fit.model.predict(fit.points) @ fit.basis.loadings) ** 2, 0)
+        """The share of each column's variance that the fit holds at the `runs` that trained it."""
+        points = fit.points if self.places is None else fit.points[self.places]
+        observed = fit.basis.standardise(self.runs.outputs[: len(points)])
+        return 1 - np.mean((observed - fit.model.predict(points) @ fit.basis.loadings) ** 2, 0)
 
     def shares(self, covariances: Sequence[Floats]) -> Floats:
         """Indices (..., labels, terms), from each fit's covariances (..., 1 + terms, q, q)."""

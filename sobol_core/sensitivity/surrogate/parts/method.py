@@ -8,11 +8,13 @@ from typing import Any, Generic
 import numpy as np
 from pydantic import JsonValue
 
-from sobol_core.arrays import Floats, plain
+from sobol_core.arrays import Floats, Integers, plain
 from sobol_core.failures.region import FailingRegion
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import Block, History, Stop
 from sobol_core.results.indices import Estimate
+from sobol_core.results.sensitivity import Reuse
+from sobol_core.reuse.inheritance import count_in_design, training_rows
 from sobol_core.sensitivity.base import SensitivityMethod
 from sobol_core.sensitivity.minor_steps import minor_columns
 from sobol_core.sensitivity.rounding import varying_columns
@@ -71,6 +73,7 @@ class SurrogateMethod(SensitivityMethod[S], Generic[S, F]):
     group_kinds = ("plain", "ordered", "correlated")
     # Each is held for every run that tests the surrogate, which makes 800 MB.
     most_pairs = 50_000
+    reuses_runs = True
 
     def __init__(
         self, settings: S, space: InputSpace, seed: int, costs: Sequence[float] = (1.0,)
@@ -90,6 +93,16 @@ class SurrogateMethod(SensitivityMethod[S], Generic[S, F]):
 
     def fitted(self, history: History) -> FittedRuns[S, F]:
         return history.memo((self, "fitted"), lambda: self.fit_runs(history))
+
+    def training_rows(self, history: History) -> Integers:
+        """Of the inherited runs: those that train the surrogate, but do not test it."""
+        return training_rows(history, self.largest_fit - history.runs)
+
+    def reuse(self, history: History) -> Reuse | None:
+        if history.inherited is None or not self.reuses_runs:
+            return None
+        history = self.analysed(history)
+        return Reuse(count_in_design(history), len(self.training_rows(history)))
 
     def progress(self, history: History) -> DesignProgress[S, F]:
         estimate = self.estimate(history)
@@ -147,13 +160,22 @@ class SurrogateMethod(SensitivityMethod[S], Generic[S, F]):
         runs = UsableRuns.of(question, history)
         ends = np.cumsum([len(block) for block in history.blocks])
         last = history.blocks[min(int(np.searchsorted(ends, self.largest_fit)), history.step - 1)]
+        size = int(np.count_nonzero(runs.position < self.largest_fit))
+        points, outputs, places = runs.points[:size], runs.outputs[:size], None
+        if history.inherited and len(rows := self.training_rows(history)):
+            others = history.inherited.points[rows]
+            encoded = question.coordinates.encode(others, question.rng("inherited cells", 0))
+            order = _dealt(size, len(rows))
+            points = np.concatenate([points, encoded])[order]
+            outputs = np.concatenate([outputs, history.inherited.outputs[rows]])[order]
+            places = np.flatnonzero(order < size)
 
         def fit_all() -> list[OutputFit[F]]:
-            size = np.count_nonzero(runs.position < self.largest_fit)
-            points, outputs = runs.points[:size], runs.outputs[:size]
             warm, fits = DesignState.of(last).warm or {}, []
-            minor = minor_columns(outputs, history.layout)
-            for basis in reduce_outputs(outputs, history.layout, varying, minor):
+            # The scales weigh the outputs, so they are those of the design's runs alone.
+            own = runs.outputs[:size]
+            minor = minor_columns(own, history.layout)
+            for basis in reduce_outputs(own, history.layout, varying, minor):
                 targets = basis.scores(outputs)
                 model = self.fitter.fit(points, targets, warm.get(basis.key))
                 tuned = self.fitter.tuned(model)
@@ -165,4 +187,10 @@ class SurrogateMethod(SensitivityMethod[S], Generic[S, F]):
         fits = last.memo((self, "fits", varying.tobytes()), fit_all) if is_final else fit_all()
         if ran := self.part_that_ran(history):
             fits = [replace(fit, ran=ran) for fit in fits]
-        return FittedRuns(question, history, self.region(history), runs, fits)
+        return FittedRuns(question, history, self.region(history), runs, fits, places=places)
+
+
+def _dealt(first: int, second: int) -> Integers:
+    """An order that spreads two lists evenly through each other, so each fold has its share."""
+    shares = [(np.arange(count) + 0.5) / count for count in (first, second)]
+    return np.argsort(np.concatenate(shares), kind="stable")

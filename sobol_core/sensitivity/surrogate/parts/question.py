@@ -10,7 +10,8 @@ from pydantic import Field
 from sobol_core.arrays import Floats
 from sobol_core.designs.nested import Streams, design_points
 from sobol_core.inputs.space import InputSpace
-from sobol_core.loop.history import generator
+from sobol_core.loop.history import History, generator
+from sobol_core.reuse.continued import ContinuedDesign
 from sobol_core.sensitivity.settings import SensitivitySettings
 from sobol_core.surrogates.common.coordinates import IndependentCoordinates
 from sobol_core.surrogates.common.parts import TermParts
@@ -72,6 +73,12 @@ class Question(Generic[S]):
         if self.settings.trusts_surrogate:
             return self.largest_fit
         return max(self.largest_fit, min(_MOST_HELD_OUT, _MOST_EFFECTS // len(self.wanted.parts)))
+
+    def continued(self, history: History) -> ContinuedDesign | None:
+        """The design of an analysis that inherited runs, in place of `unit_points`."""
+        if history.inherited is None:
+            return None
+        return ContinuedDesign(self.space, self.seed, history.inherited)
 
     def unit_points(self, start: int, stop: int, sample: int = 0) -> Floats:
         """The same for every surrogate method, so that a change of method repeats no run."""

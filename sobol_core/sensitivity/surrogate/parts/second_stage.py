@@ -62,12 +62,19 @@ class SecondStage(Generic[S, F]):
     def rows(self) -> int:
         return RowsState.of(self.blocks[-1]).rows[1] if self.blocks else 0
 
+    @property
+    def shared(self) -> int:
+        """The design's runs that are rows of A. Inherited ones have no rows of B to pair with."""
+        return 0 if self.fitted.history.inherited else self.fitted.history.runs
+
     @cached_property
     def is_noisy(self) -> bool:
         if not self.blocks:
             return False
         first = self.blocks[0]
-        values = self._standardised(_arranged(first, first.outputs, self.fitted.history.outputs))
+        values = self._standardised(
+            self._arranged(first, first.outputs, self.fitted.history.outputs)
+        )
         changed = np.abs(values[:, -1] - values[:, 0]) > _NOISY_CHANGE
         return bool(changed.mean(axis=0).max() > _NOISY_ROWS)
 
@@ -109,7 +116,7 @@ class SecondStage(Generic[S, F]):
         """The further runs that bring the stage to this many rows."""
         others = len(self.slots) if self.is_noisy else len(self.slots) - 1
         repeats = 0 if self.blocks else FEWEST_ROWS
-        lacking = max(0, rows - max(self.rows, self.fitted.history.runs))
+        lacking = max(0, rows - max(self.rows, self.shared))
         return (rows - self.rows) * others + repeats + lacking
 
     def affordable(self, runs: float) -> int:
@@ -134,12 +141,14 @@ class SecondStage(Generic[S, F]):
     def block_to(self, rows: int) -> Block:
         """The runs that bring the stage to this many rows."""
         start, question, space = self.rows, self.fitted.question, self.fitted.question.space
-        a, b = (question.unit_points(start, rows, sample) for sample in (0, 1))
+        continued = question.continued(self.fitted.history)
+        draw = partial(continued.unit_points, "pick-freeze") if continued else question.unit_points
+        a, b = (draw(start, rows, sample) for sample in (0, 1))
         others = self.slots.mix(space.from_unit(a), space.from_unit(b))[:, 1:]
         if noise := start == 0 or self.is_noisy:
             repeats = space.from_unit(a + _NUDGE * np.where(a < 0.5, 1, -1))
             others = np.concatenate([others, repeats[:, None]], axis=1)
-        lacking = space.from_unit(a[max(0, self.fitted.history.runs - start) :])
+        lacking = space.from_unit(a[max(0, self.shared - start) :])
         control = start < _ROWS_TO_JUDGE_CONTROL or self.is_controlled
         points = np.concatenate([lacking, others.reshape(-1, space.dimension)])
         return Block(points, RowsState((start, rows), noise, control)._asdict())
@@ -196,11 +205,11 @@ class SecondStage(Generic[S, F]):
     def _batches(self, block: EvaluatedBlock, step: int, control: bool) -> list[Batches]:
         question, design, count = self.fitted.question, self.fitted.history, len(self.slots)
         (start, stop), has_repeats, _ = RowsState.of(block)
-        outputs = _arranged(block, block.outputs, design.outputs)
+        outputs = self._arranged(block, block.outputs, design.outputs)
         values = self._standardised(outputs)
         change = values[:, -1 if has_repeats else 0] - values[:, 0]
         if control:
-            points = _arranged(block, block.points, design.points)
+            points = self._arranged(block, block.points, design.points)
             rng = question.rng("second cells", step)
             a, b = (question.coordinates.encode(points[:, slot], rng) for slot in (0, 1))
             versions = self._versions(np.arange(start, stop))
@@ -238,19 +247,18 @@ class SecondStage(Generic[S, F]):
         fitted = self.fitted
         versions = np.full(fitted.history.runs + 1, len(fitted.fits[0].folds))
         versions[fitted.runs.position] = fitted.versions
-        return versions[np.minimum(rows, fitted.history.runs)]
+        return versions[np.where(rows < self.shared, rows, fitted.history.runs)]
 
     def _standardised(self, outputs: Floats) -> Floats:
         return np.concatenate([fit.basis.standardise(outputs) for fit in self.fitted.fits], axis=-1)
 
-
-def _arranged(block: Block, own: Floats, of_design: Floats) -> Floats:
-    """The block's points or outputs as (rows, slots, ...), with those of A first."""
-    start, stop = RowsState.of(block).rows
-    kept = of_design[start:stop]
-    lacking = stop - start - len(kept)
-    a = np.concatenate([kept, own[:lacking]])
-    return np.concatenate([a[:, None], own[lacking:].reshape(len(a), -1, own.shape[1])], axis=1)
+    def _arranged(self, block: Block, own: Floats, of_design: Floats) -> Floats:
+        """The block's points or outputs as (rows, slots, ...), with those of A first."""
+        start, stop = RowsState.of(block).rows
+        kept = of_design[: self.shared][start:stop]
+        lacking = stop - start - len(kept)
+        a = np.concatenate([kept, own[:lacking]])
+        return np.concatenate([a[:, None], own[lacking:].reshape(len(a), -1, own.shape[1])], axis=1)
 
 
 def _batch_starts(block: Block) -> list[int]:

@@ -1,0 +1,161 @@
+"""What a new analysis takes over from the runs that were made before an edit, or adopted."""
+
+import json
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from sobol_core.inputs.space import InputSpace
+from sobol_core.loop.history import Block
+from sobol_core.loop.usage import Usage
+from sobol_core.reuse.inheritance import EarlierDesign, best_candidates, inherited_block
+from sobol_core.reuse.placing import with_former_values
+from sobol_core.sensitivity.registry import method_class
+from sobol_core.sensitivity.surrogate.parts.method import SurrogateMethod
+from sobol_core.sensitivity.surrogate.parts.state import DesignState, RowsState
+from sobol_tasks.ledger.analyses import ADOPTED, StoredAnalysis, all_analyses, method_of
+from sobol_tasks.ledger.blocks import inherited_blocks, stored_blocks
+from sobol_tasks.ledger.calls import all_calls
+from sobol_tasks.ledger.in_space import RunsInSpace, StoredRun, runs_in_space, stored_keys
+from sobol_tasks.ledger.runs import RunStore
+
+
+class Inheritance:
+    """The stored `runs`, as seen from `space`. `cases` are all the spaces of today's study.
+
+    Nothing is inherited unless some run in the space was adopted, or made for inputs that the
+    study no longer has. So an unedited study gives what it would in a new folder.
+    """
+
+    def __init__(self, runs: RunStore, space: InputSpace, cases: Sequence[InputSpace]) -> None:
+        self._runs, self._space, self._cases = runs, space, cases
+        self._analyses = {analysis.id: analysis for analysis in all_analyses(runs.ledger)}
+        self._spaces: dict[str, InputSpace] = {}
+
+    def identity(self, *, is_search: bool) -> dict[str, object]:
+        """What begins an analysis anew, so that it can inherit more. Usually empty.
+
+        That is an adoption, or another former value. For a search it is also a later search that
+        went on from its runs, so that undoing an edit loses nothing that was found meanwhile.
+        """
+        sources = {
+            analysis.id
+            for analysis in self._analyses.values()
+            if analysis.stage == ADOPTED
+            or (
+                is_search
+                and analysis.stage == "calibration"
+                and analysis.inherits
+                and self._is_foreign(analysis)
+            )
+        }
+        latest = max(sources & {run.analysis for run in self.inside}, default=0) if sources else 0
+        parts = {"after": latest, "former": dict(self._space.former)}
+        return {key: value for key, value in parts.items() if value}
+
+    @cached_property
+    def inside(self) -> Sequence[StoredRun]:
+        return [run for found in runs_in_space(self._runs, self._space) for run in found.runs]
+
+    def for_search(self, *, any_constants: bool) -> list[Block]:
+        """Every run in the space; with `any_constants`, also at other values of the constants."""
+        if not self._foreign:
+            return []
+        found: list[RunsInSpace] = runs_in_space(
+            self._runs, self._space, any_constants=any_constants
+        )
+        is_due = any(run.analysis in self._foreign for own in found for run in own.runs)
+        return [own.block for own in found] if is_due else []
+
+    def for_surrogate(self, seed: int, usage: Usage) -> list[Block]:
+        """One block at most. Runs under another seed are left, as a new seed asks for a repeat."""
+        if not self._foreign:
+            return []
+        calls = {call.id for call in all_calls(self._runs.ledger) if call.plan["seed"] == seed}
+        runs = [
+            run
+            for run in self.inside
+            if run.call in calls or self._analyses[run.analysis].stage == ADOPTED
+        ]
+        if not any(run.analysis in self._foreign for run in runs):
+            return []
+        designs = self._designs({run.key for run in self.inside} - {run.key for run in runs})
+        candidates = best_candidates(self._space, list(designs.values()))
+        if candidates:
+            runs = self._apart_from(list(designs)[candidates.source], runs)
+        block = inherited_block(self._space, seed, candidates, self._successes(runs, usage))
+        return [block] if block else []
+
+    @cached_property
+    def _foreign(self) -> set[int]:
+        return {number for number, each in self._analyses.items() if self._is_foreign(each)}
+
+    def _is_foreign(self, analysis: StoredAnalysis) -> bool:
+        if analysis.stage == ADOPTED:
+            return True
+        then = with_former_values(self._space_of(analysis), self._space).identity()
+        return all(then != case.identity() for case in self._cases)
+
+    def _space_of(self, analysis: StoredAnalysis) -> InputSpace:
+        """Without its formulas, which have no part in where a run lies."""
+        if analysis.space not in self._spaces:
+            stored = json.loads(analysis.space)
+            self._spaces[analysis.space] = InputSpace.parse(stored["inputs"], stored["groups"])
+        return self._spaces[analysis.space]
+
+    @cached_property
+    def _surrogate_blocks(self) -> dict[int, list[Block]]:
+        """By analysis: the blocks of the model itself, for each that fitted a surrogate."""
+        ledger, found = self._runs.ledger, {}
+        for number, analysis in self._analyses.items():
+            method = method_of(ledger, number) if analysis.stage == "sensitivity" else None
+            if method and issubclass(method_class(method), SurrogateMethod):
+                found[number] = [b for b, _, _ in stored_blocks(ledger, number) if b.level == 0]
+        return found
+
+    def _designs(self, barred: set[bytes]) -> dict[int, EarlierDesign]:
+        """By analysis: its whole blocks. Of one that was cut short, the quick runs came first."""
+        designs = {}
+        for number, blocks in self._surrogate_blocks.items():
+            space, whole = self._space_of(self._analyses[number]), []
+            for block in filter(_is_space_filling, blocks):
+                keys = stored_keys(self._runs, space, block)
+                if not all(key in self._runs and key not in barred for key in keys):
+                    break
+                whole.append(block.points)
+            if whole:
+                designs[number] = EarlierDesign(space, np.concatenate(whole))
+        return designs
+
+    def _apart_from(self, chosen: int, runs: Sequence[StoredRun]) -> list[StoredRun]:
+        """Without the runs that are tied to the `chosen` analysis's design by how they were made.
+
+        Pick-freeze varies a design's own rows. And designs that inherited nothing share their
+        points in the unit cube, so those of two spaces are near copies, as two cases' may be.
+        """
+        parent, tied = self._analyses[chosen], set()
+        own, vetted = self._space_of(parent), set()
+        for block in inherited_blocks(self._runs.ledger, chosen):
+            vetted.update(stored_keys(self._runs, own, block))
+        for number, blocks in self._surrogate_blocks.items():
+            analysis, space = self._analyses[number], self._space_of(self._analyses[number])
+            is_other = parent.inherits or space.identity() != own.identity()
+            for block in blocks:
+                if RowsState.describes(block):
+                    tied.update(stored_keys(self._runs, space, block))
+                elif is_other and not analysis.inherits:
+                    tied.update(set(stored_keys(self._runs, space, block)) - vetted)
+        return [run for run in runs if run.key not in tied]
+
+    def _successes(self, runs: Sequence[StoredRun], usage: Usage) -> np.ndarray:
+        keys = [run.key for run in runs]
+        layout = self._runs.layout or self._runs.layout_for(keys)
+        points = np.array([run.point for run in runs]).reshape(len(runs), self._space.dimension)
+        if not layout.lengths:
+            return points[:0]
+        return points[usage.succeeded(layout, self._runs.outputs(keys, layout))]
+
+
+def _is_space_filling(block: Block) -> bool:
+    return not RowsState.describes(block) and not DesignState.of(block).adaptive
