@@ -6,10 +6,11 @@ from typing import Any
 
 from pydantic import JsonValue
 
-from sobol_core.arrays import plain
+from sobol_core.arrays import Floats, plain
 from sobol_core.calibration.answer.diagnostics import diagnose
 from sobol_core.calibration.answer.findings import Findings
 from sobol_core.calibration.answer.summary import summarise
+from sobol_core.calibration.problem.anchor import find_anchor
 from sobol_core.calibration.problem.domain import Domain, starting_point
 from sobol_core.calibration.problem.objectives import Fit, build_objective
 from sobol_core.calibration.problem.settings import CalibrationSettings
@@ -109,13 +110,21 @@ class Calibrator:
         return self._objective_identity() if self.settings.screen_on == "objective" else None
 
     def optimiser(
-        self, screening: tuple[Estimate, History] | None = None, earlier: History | None = None
+        self,
+        screening: tuple[Estimate, History] | None = None,
+        earlier: History | None = None,
+        inherited: History | None = None,
     ) -> Optimiser:
-        """`screening` is the finished sensitivity stage; `earlier`, other calibrations' runs."""
-        settings, selection = self.settings, self._screen.select(screening)
-        domain = Domain(self.space, selection.columns, self._start)
-        others = (screening and screening[1], earlier)
+        """`screening` is the finished sensitivity stage; `earlier`, other calibrations' runs.
+
+        `inherited` are all the runs in the space, if some were made for other inputs or elsewhere.
+        """
+        settings, selection, start = self.settings, self._screen.select(screening), self._start
+        others = (screening and screening[1], earlier, inherited)
         stored = [self._usage.shown(history) for history in others if history]
+        if inherited:
+            selection, start = self._anchored(selection, stored[-1])
+        domain = Domain(self.space, selection.columns, start)
         identity = {
             "objective": self._objective_identity(),
             "selected": domain.names,
@@ -125,6 +134,21 @@ class Calibrator:
         }
         ego = Ego(settings, domain, self._objective, self.seed, stored)
         return Optimiser(ego, selection, plain(identity), self.usage)
+
+    def _anchored(
+        self, selection: InputSelection, inherited: History
+    ) -> tuple[InputSelection, Floats]:
+        """What screening fixes takes the values of the best inherited run, which so stays a
+        possible answer. What the user fixes does not."""
+        names, start = self.space.names, self._start.copy()
+        free = [column for column in selection.dropped if names[column] not in self.settings.start]
+        held = set(range(len(names))) - {*selection.columns, *free}
+        point, warnings = find_anchor(self.space, self._objective, inherited, held, start)
+        if point is not None and (moved := [c for c in free if point[c] != start[c]]):
+            start[moved] = point[moved]
+            listed = ", ".join(names[column] for column in moved)
+            warnings += (f"Screening fixed {listed} as in the best stored run, not as nominal.",)
+        return replace(selection, warnings=(*selection.warnings, *warnings)), start
 
     def _objective_identity(self) -> dict[str, object]:
         objective = self._objective

@@ -16,8 +16,10 @@ class Group(Settings):
 
     name: str = Field("", description="Name in the results; by default the inputs joined by `+`.")
     inputs: tuple[str, ...] = Field(min_length=1, description="The members, in order.")
-    kind: Literal["plain", "ordered", "correlated"] = Field(
-        "plain", description="`ordered` keeps the members ascending; `correlated` is a copula."
+    kind: Literal["plain", "ordered", "correlated", "fractions"] = Field(
+        "plain",
+        description="`ordered` keeps the members ascending; `correlated` is a copula; `fractions` "
+        "sum to 1.",
     )
     correlation: float | tuple[tuple[float, ...], ...] | None = Field(
         None, description="The Gaussian copula's matrix, or one number for every pair."
@@ -43,7 +45,7 @@ class Group(Settings):
         return self.name or "+".join(self.inputs)
 
     def couple(self, unit: Floats) -> Floats:
-        """Independent uniforms (n, members) to uniforms with the group's dependence."""
+        """Independent uniforms (n, members) to uniforms with the group's order or copula."""
         if self.kind == "ordered":
             return np.sort(unit, axis=1)
         if self.kind == "correlated":

@@ -3,16 +3,17 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import JsonValue
 
 from sobol_core.arrays import Floats, Integers
-from sobol_core.errors import InputError, located, suggest
+from sobol_core.errors import InputError, located
 from sobol_core.inputs.derived import Derived
 from sobol_core.inputs.distributions import Distribution
+from sobol_core.inputs.fractions import Fractions
+from sobol_core.inputs.group_checks import as_fractions, check_group
 from sobol_core.inputs.groups import Group
 from sobol_core.inputs.parsing import Constant, former_value, parse_input
 from sobol_core.inputs.salib import from_problem, is_problem
@@ -77,7 +78,9 @@ class InputSpace:
             parsed_groups = tuple(Group.parse(group) for group in groups)
             for place, group in enumerate(parsed_groups):
                 with located(group.label):
-                    _check_group(group, parsed_groups[:place], distributions)
+                    check_group(group, parsed_groups[:place], distributions)
+                    if group.kind == "fractions":
+                        distributions |= as_fractions({n: distributions[n] for n in group.inputs})
         varying = tuple(distributions), tuple(distributions.values())
         space = cls(*varying, constants, parsed_groups, former=former)
         return space if derived is None else space._with_derived(derived)
@@ -109,6 +112,12 @@ class InputSpace:
         return tuple(sorted(factors, key=lambda factor: min(factor.columns)))
 
     @cached_property
+    def fractions(self) -> list[tuple[list[int], Fractions]]:
+        """Each group of fractions, with its columns."""
+        groups = [self._columns_of(group) for group in self.groups if group.kind == "fractions"]
+        return [(own, Fractions.of(self.distributions[c] for c in own)) for own in groups]
+
+    @cached_property
     def factor_of_column(self) -> Integers:
         """(d,): each input's place in `factors`."""
         owner = {c: number for number, factor in enumerate(self.factors) for c in factor.columns}
@@ -126,6 +135,8 @@ class InputSpace:
             points[:, columns] = group.couple(points[:, columns])
         for column, distribution in enumerate(self.distributions):
             points[:, column] = distribution.ppf(points[:, column])
+        for columns, fractions in self.fractions:
+            points[:, columns] = fractions.from_unit(unit[:, columns])
         return points
 
     def to_unit(self, points: Floats) -> Floats:
@@ -134,6 +145,8 @@ class InputSpace:
         for group in self.groups:
             columns = self._columns_of(group)
             unit[:, columns] = group.uncouple(unit[:, columns])
+        for columns, fractions in self.fractions:
+            unit[:, columns] = fractions.to_unit(points[:, columns])
         return unit
 
     def columns(
@@ -193,24 +206,3 @@ def _checked_former(today: Distribution | Constant, value: Constant) -> Constant
 
 def _is_number(value: Constant) -> bool:
     return not isinstance(value, bool | str)
-
-
-def _check_group(
-    group: Group, earlier: tuple[Group, ...], distributions: Mapping[str, Distribution]
-) -> None:
-    is_an_input = group.label in distributions and group.label not in group.inputs
-    if is_an_input or any(other.label == group.label for other in earlier):
-        raise InputError("another group or an input has this name; rename it.")
-    taken = {name for other in earlier for name in other.inputs}
-    for name in group.inputs:
-        if name not in distributions:
-            raise InputError(f"{name!r} is no varying input. {suggest(name, distributions)}")
-        if name in taken:
-            raise InputError(f"{name!r} is listed twice; keep it in one group.")
-        taken.add(name)
-    if group.kind == "ordered":
-        members = [distributions[name] for name in group.inputs]
-        if any(member.spec != members[0].spec for member in members):
-            raise InputError("give the members of an ordered group the same distribution.")
-        if any(one.nominal > other.nominal for one, other in pairwise(members)):
-            raise InputError("make the members' nominal values ascend too.")

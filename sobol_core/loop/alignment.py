@@ -66,8 +66,11 @@ def aligned(
             table[:, layout.slices[summary.name].start] = _summarised(block, raw.layout, summary)
         return block.with_outputs(table)
 
-    key = ("aligned", layout, tuple(summaries))
-    return History(tuple(b.memo(key, partial(converted, b)) for b in raw.blocks), layout)
+    def remembered(block: EvaluatedBlock) -> EvaluatedBlock:
+        return block.memo(("aligned", layout, tuple(summaries)), partial(converted, block))
+
+    inherited = raw.inherited and remembered(raw.inherited)
+    return History(tuple(map(remembered, raw.blocks)), layout, inherited)
 
 
 def _run_axes(raw: History, output: str) -> RunAxes:

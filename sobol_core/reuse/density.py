@@ -21,14 +21,14 @@ def are_comparable(earlier: InputSpace, space: InputSpace) -> bool:
     """Whether `density_ratio` exists.
 
     Runs at one value of a continuous input have no density along it, and a changed group of
-    dependent discrete inputs has none in closed form.
+    fractions, or of dependent discrete inputs, has none in closed form.
     """
     if {*earlier.names, *earlier.constants} != {*space.names, *space.constants}:
         return False
     continuous = _continuous(space)
     changed = [*_changed_groups(earlier, space), *_changed_groups(space, earlier)]
     return continuous == _continuous(earlier) and all(
-        continuous.issuperset(group.inputs) for group in changed
+        continuous.issuperset(group.inputs) and group.kind != "fractions" for group in changed
     )
 
 

@@ -55,6 +55,8 @@ def contains(space: InputSpace, points: Floats) -> Booleans:
     for factor in space.factors:
         if factor.kind == "ordered":
             inside &= (np.diff(points[:, factor.columns], axis=1) >= 0).all(axis=1)
+    for columns, fractions in space.fractions:
+        inside &= fractions.contains(points[:, columns])
     return inside
 
 

@@ -63,11 +63,11 @@ def init(
 
 
 @app.command()
-def check(study: StudyFile) -> None:
-    """Validate a study, and make one run at the nominal values."""
+def check(study: StudyFile, directory: Folder = None) -> None:
+    """Validate a study, make one run at the nominal values, and estimate the cost."""
     from sobol_flows.commands.check import check_study
 
-    check_study(study)
+    check_study(study, directory)
 
 
 @app.command()
@@ -120,6 +120,14 @@ def tell(
     from sobol_flows.commands import by_hand
 
     by_hand.tell(study, file, directory, as_json)
+
+
+@app.command()
+def adopt(study: StudyFile, file: TableFile, directory: Folder = None) -> None:
+    """Take runs made elsewhere, at any points, into the campaign."""
+    from sobol_flows.commands import by_hand
+
+    by_hand.adopt(study, file, directory)
 
 
 @app.command()

@@ -4,6 +4,7 @@ import shutil
 import tempfile
 from dataclasses import replace
 from pathlib import Path
+from stat import S_ISDIR
 
 import numpy as np
 
@@ -18,8 +19,9 @@ from sobol_core.loop.usage import Usage, joint_usage
 from sobol_core.presentation.tables import input_table
 from sobol_core.series.axis import Series
 from sobol_core.series.summaries import Summary
+from sobol_flows.commands.outlook import RunCost, cost_lines, reuse_lines
 from sobol_flows.commands.terminal import print_table
-from sobol_flows.session.opening import study_models
+from sobol_flows.session.opening import campaign_folder, study_models
 from sobol_flows.study.sections import Study
 from sobol_flows.study.stages.base import Stage
 from sobol_flows.study.warnings import study_warnings
@@ -34,10 +36,11 @@ from sobol_tasks.models.recipe import PreparedModel
 from sobol_tasks.publishing.view import describe_inputs
 
 _NAME = "r" + "0" * 16  # Of the same form as a run's name, which a solver may be given.
+_BLOCK_BYTES = 512  # The unit of `st_blocks`.
 _SHOWN_STEPS = 5  # Of a series: what fits on one line.
 
 
-def check_study(path: Path) -> None:
+def check_study(path: Path, directory: Path | None = None) -> None:
     study = Study.load(path)
     with located(file=study.path):
         models, stages = study_models(study), study.build_stages()
@@ -48,18 +51,23 @@ def check_study(path: Path) -> None:
         notices = [text for stage in stages for text in stage.notices]
         for warning in dict.fromkeys([*study_warnings(study, models[0]), *notices, *doubts]):
             print(f"Warning: {warning}")
+        usage, cores = joint_usage(stage.usage for stage in stages), study.compute.cores_per_run
+        folder = campaign_folder(study, directory)
+        rules = OutputRules(models[0].settings.missing, usage)
+        for line in reuse_lines(folder, models[0], rules, stages):
+            print(line)
         if not models[0].can_run:
             print("The study is valid. It has no model: make its runs with `sobol ask` and `tell`.")
             return
-        usage, cores = joint_usage(stage.usage for stage in stages), study.compute.cores_per_run
-        nominal = [
+        (nominal, cost), *_ = [
             _nominal_run(model, space, cores, OutputRules(model.settings.missing, usage))
             for model in models
             if model.can_run
         ]
-        _print_summaries(nominal[0], stages[0].case.summaries)
-        for warning in dict.fromkeys(w for stage in stages for w in _checked(stage, nominal[0])):
+        _print_summaries(nominal, stages[0].case.summaries)
+        for warning in dict.fromkeys(w for stage in stages for w in _checked(stage, nominal)):
             print(f"Warning: {warning}")
+        print(*cost_lines(cost, models[0], stages, study.compute, folder), sep="\n")
     print("The study is valid.")
 
 
@@ -82,7 +90,7 @@ def _print_summaries(nominal: History, summaries: tuple[Summary, ...]) -> None:
 
 def _nominal_run(
     model: PreparedModel, space: InputSpace, cores: int, rules: OutputRules
-) -> History:
+) -> tuple[History, RunCost]:
     if faults := space.faults(space.nominal[None, :]):
         raise ModelError(f"The nominal run cannot be made, since {faults[0]}.")
     runs = Path(tempfile.mkdtemp(prefix="sobol-check-"))
@@ -92,6 +100,7 @@ def _nominal_run(
     try:
         with Host(replace(model.recipe, runs_folder=str(runs), cores=cores)) as host:
             outcome, remarks = _judged(host.run(batch)[0], rules)
+        folder_bytes = _disk_bytes(attempt_folder(runs, _NAME, outcome.attempt))
     finally:
         if not (outcome and outcome.error and outcome.attempt):
             shutil.rmtree(runs)
@@ -108,7 +117,13 @@ def _nominal_run(
         print(f"Warning: {remark}")
     block = Block(space.nominal[None, :])
     run = block.evaluated(raw.laid_out(raw.layout), {name: [own] for name, own in series.items()})
-    return History((run,), raw.layout)
+    return History((run,), raw.layout), RunCost(outcome.duration, len(outcome.values), folder_bytes)
+
+
+def _disk_bytes(folder: Path) -> int:
+    """Without the shared files, which are there only once."""
+    facts = (path.lstat() for path in (folder, *folder.rglob("*")) if path.exists())
+    return sum(_BLOCK_BYTES * f.st_blocks for f in facts if f.st_nlink == 1 or S_ISDIR(f.st_mode))
 
 
 def _described(output: Series | Floats) -> str:

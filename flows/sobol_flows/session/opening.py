@@ -15,6 +15,7 @@ from sobol_flows.study.stages.base import Stage
 from sobol_flows.study.warnings import study_warnings
 from sobol_tasks.campaign.analysis import Analysis, Opening
 from sobol_tasks.campaign.evaluation import Evaluator
+from sobol_tasks.campaign.inheriting import Inheritance
 from sobol_tasks.campaign.open_block import OpenBlock
 from sobol_tasks.compute.settings import ComputeSettings
 from sobol_tasks.errors import PlatformError
@@ -123,7 +124,9 @@ class Session:
         give_up_after = [model.settings.give_up_after for model in self.evaluator.models]
         needed = {n: self._analyses[case, n] for n in stage.needs if (case, n) in self._analyses}
         levels = self.levels if stage.runs_cheaper_levels else self.levels[:1]
-        return Opening(self.ledger, self.call, levels, give_up_after, needed, deciding)
+        spaces = [each.case.space for each in self.stages]
+        inheritance = Inheritance(self.levels[0], stage.case.space, spaces)
+        return Opening(self.ledger, self.call, levels, give_up_after, needed, deciding, inheritance)
 
     def _call_plan(self) -> CallPlan:
         study, models = self.study, self.evaluator.models

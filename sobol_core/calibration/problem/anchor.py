@@ -10,6 +10,9 @@ from sobol_core.calibration.problem.objectives import Objective
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import History
 
+# The key of a block's state that tells whether its runs may have been given as answers.
+ANSWERS = "answers"
+
 
 class Anchor(NamedTuple):
     """`point` is the best run that the study allows as an answer; None if there is none.
@@ -22,10 +25,14 @@ class Anchor(NamedTuple):
 
 
 def find_anchor(
-    space: InputSpace, objective: Objective, inherited: History, held: Collection[int], start: Floats
+    space: InputSpace,
+    objective: Objective,
+    inherited: History,
+    held: Collection[int],
+    start: Floats,
 ) -> Anchor:
     """`held` are the columns that the user keeps at their values in `start`."""
-    blocks = [block for block in inherited.blocks if not block.constants]
+    blocks = [block for block in inherited.blocks if block.state[ANSWERS] and not block.constants]
     if not blocks:
         return Anchor()
     points = np.concatenate([block.points for block in blocks])

@@ -10,6 +10,7 @@ import numpy as np
 from sobol_core.arrays import Booleans, Floats
 from sobol_core.errors import InputError, located, suggest
 from sobol_core.inputs.distributions import Distribution
+from sobol_core.inputs.fractions import sums_to_one
 from sobol_core.inputs.parsing import Constant
 from sobol_core.inputs.space import InputSpace
 
@@ -109,6 +110,12 @@ def starting_point(space: InputSpace, guess: Mapping[str, object]) -> Floats:
                 "give one for each member.",
                 "start",
             )
+    for columns, fractions in space.fractions:
+        is_unnamed = np.array([space.names[column] not in guess for column in columns])
+        point[columns] = fractions.nearest(point[None, columns], is_unnamed)[0]
+        if not sums_to_one(point[columns]):
+            listed = ", ".join(space.names[column] for column in columns)
+            raise InputError(f"make the starting values of {listed} sum to 1.", "start")
     return point
 
 
@@ -122,7 +129,7 @@ class Domain:
 
     Points (n, inputs) are whole and physical; coordinates (n, d) lie in the cube. Along its axes,
     `unordered` lists the categories without an order, `smooth` marks those that can be climbed,
-    and `ascending` lists the members of each ordered group.
+    `ascending` lists the members of each ordered group, and `fractions` those that sum to 1.
     """
 
     def __init__(self, space: InputSpace, columns: Sequence[int], start: Floats) -> None:
@@ -143,6 +150,11 @@ class Domain:
             for factor in space.factors
             if factor.kind == "ordered" and factor.columns[0] in columns
         ]
+        self.fractions = [
+            ([self.columns.index(column) for column in own], fractions)
+            for own, fractions in space.fractions
+            if own[0] in columns
+        ]
         # Sorting a group's coordinates must sort its values, so its members share one axis.
         for members in self.ascending:
             starts = start[self.columns][members]
@@ -156,18 +168,45 @@ class Domain:
         )
 
     def decode(self, coordinates: Floats) -> Floats:
-        """Whole points of the input space, with their ordered groups ascending."""
+        """Whole points of the input space, with ordered groups ascending and fractions closed."""
         points = np.tile(self.start, (len(coordinates), 1))
         for i, (column, axis) in enumerate(zip(self.columns, self.axes, strict=True)):
             points[:, column] = axis.decode(coordinates[:, i])
         for members in self.ascending:
             columns = [self.columns[member] for member in members]
             points[:, columns] = np.sort(points[:, columns], axis=1)
+        for members, fractions in self.fractions:
+            columns = [self.columns[member] for member in members]
+            points[:, columns] = fractions.nearest(points[:, columns])
         return points
+
+    def closed(self, coordinates: Floats) -> Floats:
+        """With only its fractions snapped."""
+        closed = coordinates.copy()
+        for members, fractions in self.fractions:
+            values = fractions.nearest(fractions.low + fractions.widths * coordinates[:, members])
+            closed[:, members] = (values - fractions.low) / fractions.widths
+        return closed
+
+    def slopes_before_closing(self, coordinates: Floats, slopes: Floats) -> Floats:
+        """The chain rule through `closed`, for `slopes` at its result.
+
+        What one fraction gains, the others lose, but for those that closing pushed onto a bound.
+        """
+        closed, slopes = self.closed(coordinates), slopes.copy()
+        for members, fractions in self.fractions:
+            before, after = coordinates[:, members], closed[:, members]
+            shift = np.sign((after - before) @ fractions.widths)[:, None]
+            is_free = ~(((after <= 0) & (shift < 0)) | ((after >= 1) & (shift > 0)))
+            normal, own = is_free * fractions.widths, is_free * slopes[:, members]
+            length = np.maximum((normal**2).sum(axis=1, keepdims=True), np.finfo(float).tiny)
+            slopes[:, members] = own - normal * (own * normal).sum(axis=1, keepdims=True) / length
+        return slopes
 
     def snap(self, coordinates: Floats) -> Floats:
         """The nearest coordinates that stand for a point that can be run."""
-        if not self.ascending and all(math.isinf(axis.levels) for axis in self.axes):
+        is_box = not (self.ascending or self.fractions)
+        if is_box and all(math.isinf(axis.levels) for axis in self.axes):
             return np.clip(coordinates, 0, 1)
         return self.encode(self.decode(coordinates))
 
@@ -191,4 +230,6 @@ class Domain:
                 inside &= values % 1 == 0
         for members in self.ascending:
             inside &= (np.diff(points[:, self.columns][:, members], axis=1) >= 0).all(axis=1)
+        for members, fractions in self.fractions:
+            inside &= fractions.contains(points[:, self.columns][:, members])
         return inside

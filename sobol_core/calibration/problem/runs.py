@@ -106,7 +106,7 @@ class KnownRuns:
     @property
     def parameters(self) -> int:
         """How many numbers are fitted: the calibrated inputs and the updated constants."""
-        return self.domain.dimension + len(self.constants)
+        return self.domain.dimension - len(self.domain.fractions) + len(self.constants)
 
     @property
     def failed(self) -> int:

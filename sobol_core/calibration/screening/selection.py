@@ -207,6 +207,6 @@ class Screen:
             columns.update(choices[name])
         for factor in self.space.factors:
             named = columns.intersection(factor.columns)
-            if factor.kind == "ordered" and 0 < len(named) < len(factor.columns):
-                raise InputError(f"name the ordered group {factor.name!r} as a whole.", key)
+            if factor.kind in ("ordered", "fractions") and 0 < len(named) < len(factor.columns):
+                raise InputError(f"name the {factor.kind} group {factor.name!r} as a whole.", key)
         return columns

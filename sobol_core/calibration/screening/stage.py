@@ -13,6 +13,7 @@ from sobol_core.loop.history import Block, History, Stop
 from sobol_core.loop.outputs import Layout
 from sobol_core.loop.usage import Usage
 from sobol_core.results.indices import Estimate
+from sobol_core.results.sensitivity import Reuse
 from sobol_core.sensitivity.base import SensitivityMethod
 from sobol_core.series.placement import Placement, RunAxes
 from sobol_core.surrogates.common.fitted import Surrogate
@@ -73,6 +74,9 @@ class Screening:
 
     def diagnostics(self, history: History) -> Mapping[str, object]:
         return self.method.diagnostics(self._shown(history))
+
+    def reuse(self, history: History) -> Reuse | None:
+        return self.method.reuse(self._shown(history) if history.blocks else history)
 
     def analysed(self, history: History) -> History:
         return self.method.analysed(self._shown(history))

@@ -71,7 +71,7 @@ def climb(score: Score, domain: Domain, box: Box, starts: Floats, steps: Floats)
         return points
 
     def cost(moves: Floats) -> tuple[float, Floats]:
-        points = placed(moves)
+        points = domain.closed(unclosed := placed(moves))
         order = np.tile(np.arange(domain.dimension), (len(points), 1))
         for members in domain.ascending:
             order[:, members] = np.array(members)[np.argsort(points[:, members], axis=1)]
@@ -79,6 +79,7 @@ def climb(score: Score, domain: Domain, box: Box, starts: Floats, steps: Floats)
         assert slopes is not None
         unsorted = np.empty_like(points)
         np.put_along_axis(unsorted, order, slopes, axis=1)
+        unsorted = domain.slopes_before_closing(unclosed, unsorted)
         return -values.sum(), -(scale * unsorted[:, smooth]).ravel()
 
     low, high = (((end - starts)[:, smooth] / scale).ravel() for end in box)

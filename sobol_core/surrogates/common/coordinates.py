@@ -1,4 +1,4 @@
-"""Independent coordinates for inputs that ordered or correlated groups make dependent.
+"""Independent coordinates for inputs that groups make dependent.
 
 A group's indices do not change under a one-to-one map of its members, so a surrogate may work on
 any such map. The one chosen here is smooth, and makes the members independent.
@@ -23,7 +23,8 @@ class IndependentCoordinates:
     """`independent` has the columns and factors of `space`, and only plain groups.
 
     A correlated group becomes the independent normals behind its copula. An ordered group becomes
-    the ratios of consecutive order statistics, the k-th of which follows Beta(k, 1).
+    the ratios of consecutive order statistics, the k-th of which follows Beta(k, 1). Fractions
+    become the uniforms that they are drawn from, of which the last has no effect.
     """
 
     def __init__(self, space: InputSpace) -> None:
@@ -31,15 +32,18 @@ class IndependentCoordinates:
         self._dependent = [
             (group, [space.names.index(name) for name in group.inputs])
             for group in space.groups
-            if group.kind != "plain"
+            if group.kind in ("ordered", "correlated")
         ]
         distributions: dict[str, object] = dict(zip(space.names, space.distributions, strict=True))
         for group, _ in self._dependent:
             for rank, name in enumerate(group.inputs, start=1):
                 distribution = stats.beta(rank, 1) if group.kind == "ordered" else stats.norm(0, 1)
                 distributions[name] = parse_input(distribution)
+        for columns, _ in space.fractions:
+            distributions |= {space.names[column]: (0, 1) for column in columns}
+        is_dependent = self._dependent or space.fractions
         plain = [Group(name=group.name, inputs=group.inputs) for group in space.groups]
-        self.independent = InputSpace.parse(distributions, plain) if self._dependent else space
+        self.independent = InputSpace.parse(distributions, plain) if is_dependent else space
 
     def encode(self, points: Floats, rng: np.random.Generator | None = None) -> Floats:
         """Physical points in the independent coordinates.
@@ -56,6 +60,10 @@ class IndependentCoordinates:
                 encoded[:, columns] = np.minimum(unit / above, 1.0)
             else:
                 encoded[:, columns] = special.ndtri(_inside(group.uncouple(unit)))
+        for columns, fractions in self.space.fractions:
+            encoded[:, columns] = fractions.to_unit(points[:, columns])
+            if rng:
+                encoded[:, columns[-1]] = rng.random(len(points))
         return encoded
 
     def decode(self, encoded: Floats) -> Floats:
@@ -67,6 +75,8 @@ class IndependentCoordinates:
                 unit = group.couple(special.ndtr(encoded[:, columns]))
             for member, column in enumerate(columns):
                 points[:, column] = self.space.distributions[column].ppf(unit[:, member])
+        for columns, fractions in self.space.fractions:
+            points[:, columns] = fractions.from_unit(encoded[:, columns])
         return points
 
 

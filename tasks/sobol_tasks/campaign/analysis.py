@@ -8,18 +8,19 @@ from typing import Literal, NamedTuple, NoReturn
 from sobol_core.errors import InputError, ModelError
 from sobol_core.failures.giving_up import GiveUpRule, Tally
 from sobol_core.inputs.space import InputSpace
-from sobol_core.loop.history import Block, History, Stop
+from sobol_core.loop.history import Block, EvaluatedBlock, History, Stop
 from sobol_core.loop.outputs import Layout
 from sobol_core.loop.returned import varying_scalar
 from sobol_core.results.stage import StageResult
 from sobol_core.series.placement import Placement
+from sobol_tasks.campaign.inheriting import Inheritance
 from sobol_tasks.campaign.open_block import OpenBlock
 from sobol_tasks.campaign.stage import LoopStage
 from sobol_tasks.campaign.watch import FailureWatch, tally_of
-from sobol_tasks.files.run_keys import run_keys
 from sobol_tasks.ledger.blocks import BlockStore
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.failures import commonest_cause, explain_failures
+from sobol_tasks.ledger.in_space import stored_keys
 from sobol_tasks.ledger.runs import Origin, RunStore
 from sobol_tasks.ledger.shapes import input_shape
 from sobol_tasks.ledger.summaries import Finish, finish_of, published, with_finish
@@ -40,7 +41,8 @@ class Opening(NamedTuple):
 
     `levels` are the stores of the models that it runs, each with an entry in `give_up_after`.
     `needed` are the finished analyses of the stages that it needs, where its case has them. A stage
-    that finished under these `settings` stays finished.
+    that finished under these `settings` stays finished. `inheritance` has the runs that were made
+    for other inputs.
     """
 
     ledger: Ledger
@@ -49,26 +51,34 @@ class Opening(NamedTuple):
     give_up_after: Sequence[int]
     needed: Mapping[str, "Analysis"]
     settings: Mapping[str, object]
+    inheritance: Inheritance
 
 
 class Analysis:
     """Call `propose`, get the block's missing runs stored, call `estimate`; repeat.
 
-    `history` is as the stage is shown it, and `watch` is that of the open block.
+    `history` is as the stage is shown it, and `watch` is that of the open block. The history also
+    holds the `inherited` block of stored runs.
     """
 
     watch: FailureWatch
 
     def __init__(
-        self, stage: LoopStage, case: str, space: InputSpace, blocks: BlockStore, opening: Opening
+        self,
+        stage: LoopStage,
+        case: str,
+        space: InputSpace,
+        blocks: BlockStore,
+        opening: Opening,
+        inherited: Block | None = None,
     ) -> None:
         self.stage, self.case, self.space = stage, case, space
-        self.history = History()
         self.stop: Stop | None = None
         self.result: StageResult | None = None
         self._blocks, self._levels, self._opening = blocks, opening.levels, opening
         self.stayed_finished = False
-        self._raw = History()
+        self._inherited = inherited
+        self.history = self._raw = History(inherited=self._inherited_runs(Layout()))
         self._causes: Counter[str] = Counter()
         self._tally = Tally()
         self._stored = blocks.stored()
@@ -221,7 +231,7 @@ class Analysis:
         runs, shape = self._levels[block.level], input_shape(self.space, block.constants)
         shape_id = runs.ledger.shape_id(shape)
         origin = Origin(self._opening.call, self._blocks.id, block.level, shape_id)
-        return OpenBlock(block, self.space, run_keys(runs.salt, shape, block.points), runs, origin)
+        return OpenBlock(block, self.space, stored_keys(runs, self.space, block), runs, origin)
 
     def _take(self, opened: OpenBlock) -> None:
         runs, usage = opened.runs, self.stage.usage
@@ -240,8 +250,13 @@ class Analysis:
         if layout == self._raw.layout:
             self._raw = self._raw.extended(opened.evaluated(layout))
         else:
-            self._raw = History(tuple(taken.evaluated(layout) for taken in self._taken), layout)
+            blocks = tuple(taken.evaluated(layout) for taken in self._taken)
+            self._raw = History(blocks, layout, self._inherited_runs(layout))
         self.history = usage.shown(self._raw)
+
+    def _inherited_runs(self, layout: Layout) -> EvaluatedBlock | None:
+        runs, block = self._levels[0], self._inherited
+        return block and runs.evaluated(block, stored_keys(runs, self.space, block), layout)
 
     def _shared_layout(self) -> Layout:
         levels = sorted({taken.block.level for taken in self._taken})

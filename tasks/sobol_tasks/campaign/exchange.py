@@ -37,6 +37,8 @@ _SAME_OUTPUT = 1e-5  # Relative: an output that is told again may have been cut 
 
 # What becomes of a told row: stored, stored as failed, known already, or not yet run.
 Fate = Literal["new", "failed", "known", "blank"]
+# By block, and by row in it.
+ToldRuns = dict[OpenBlock, dict[int, Outcome]]
 _Run = tuple[OpenBlock, int]
 
 
@@ -60,11 +62,30 @@ def take_outputs(
     """Store the table's new runs, or none if a row is at fault. Counts the rows by their fate."""
     counts, new = _read_outputs(_read(blocks, path, warn), blocks, path, has_levels)
     with blocks[-1].runs.ledger.transaction():
-        for opened, told in new.items():
-            if told:
-                opened.runs.set_aside([opened.keys[row] for row in told])
-                opened.store(list(told), list(told.values()))
+        store_told(new)
     return counts
+
+
+def store_told(new: ToldRuns) -> None:
+    for opened, told in new.items():
+        if told:
+            opened.runs.set_aside([opened.keys[row] for row in told])
+            opened.store(list(told), list(told.values()))
+
+
+def sort_told(
+    runs: Sequence[tuple[OpenBlock, int]], outcomes: Sequence[Outcome | None]
+) -> tuple[Counter[Fate], ToldRuns]:
+    """The fates of a table's rows, and what is to be stored. `runs` has each row's place."""
+    counts: Counter[Fate] = Counter()
+    new: ToldRuns = defaultdict(dict)
+    for number, ((opened, row), outcome) in enumerate(zip(runs, outcomes, strict=True), 1):
+        with located(f"data row {number}"):
+            fate = _fate(opened, row, outcome, new[opened].get(row))
+        counts[fate] += 1
+        if outcome and fate != "known":
+            new[opened][row] = outcome
+    return counts, new
 
 
 def refuse_to_overwrite(blocks: Sequence[OpenBlock], path: Path, has_levels: bool) -> None:
@@ -86,7 +107,7 @@ def refuse_to_overwrite(blocks: Sequence[OpenBlock], path: Path, has_levels: boo
             "it holds rows that are commented out, which would be lost; ask into another file.",
             file=path,
         )
-    asked = {*_input_names(blocks), *_our_names(space).values()} - {"error", "status"}
+    asked = {*_input_names(blocks), *our_names(space).values()} - {"error", "status"}
     added = table[[name for name in table if name not in asked]]
     # A run is known only with its outputs, so any other row with something added has news.
     if counts["new"] or counts["failed"] or added.notna().any(axis=1).sum() > counts["known"]:
@@ -101,7 +122,7 @@ def _input_names(blocks: Sequence[OpenBlock]) -> list[str]:
     return list(dict.fromkeys(n for b in blocks for n in b.space.model_names))
 
 
-def _our_names(space: InputSpace) -> dict[str, str]:
+def our_names(space: InputSpace) -> dict[str, str]:
     return {name: unused_name(name, space.model_names) for name in _OUR_COLUMNS}
 
 
@@ -111,7 +132,7 @@ def _known_outputs(blocks: Sequence[OpenBlock]) -> list[str]:
 
 def _read(blocks: Sequence[OpenBlock], path: Path, warn: Callable[[str], object]) -> pd.DataFrame:
     """Among numbers, an empty cell is NaN and a word such as `failed` is infinite."""
-    ours = _our_names(blocks[-1].space)
+    ours = our_names(blocks[-1].space)
     expected = [*ours.values(), *_input_names(blocks), *_known_outputs(blocks)]
     spaces = {id(opened.space): opened.space for opened in blocks}.values()
     labels: dict[str, set[str]] = defaultdict(set)
@@ -123,25 +144,16 @@ def _read(blocks: Sequence[OpenBlock], path: Path, warn: Callable[[str], object]
 
 def _read_outputs(
     table: pd.DataFrame, blocks: Sequence[OpenBlock], path: Path, has_levels: bool
-) -> tuple[Counter[Fate], dict[OpenBlock, dict[int, Outcome]]]:
-    inputs, ours, known = _input_names(blocks), _our_names(blocks[-1].space), _known_outputs(blocks)
-    counts: Counter[Fate] = Counter()
-    new: dict[OpenBlock, dict[int, Outcome]] = defaultdict(dict)
+) -> tuple[Counter[Fate], ToldRuns]:
+    inputs, ours, known = _input_names(blocks), our_names(blocks[-1].space), _known_outputs(blocks)
     if table.empty:
-        return counts, new
+        return Counter(), {}
     with located(file=path):
         named = ours["run"] in table
         runs = _by_name(table, ours["run"], blocks) if named else _by_value(table, blocks)
         # `error` or `status` may be an output's name; only words in them speak of a failure.
         others = {*inputs, ours["run"], *([ours["level"]] if has_levels else [])}
-        outcomes = told_outcomes(table, ours, others, known, blocks[-1].runs.rules)
-        for number, ((opened, row), outcome) in enumerate(zip(runs, outcomes, strict=True), 1):
-            with located(f"data row {number}"):
-                fate = _fate(opened, row, outcome, new[opened].get(row))
-            counts[fate] += 1
-            if outcome and fate != "known":
-                new[opened][row] = outcome
-    return counts, new
+        return sort_told(runs, told_outcomes(table, ours, others, known, blocks[-1].runs.rules))
 
 
 def _fate(opened: OpenBlock, row: int, outcome: Outcome | None, earlier: Outcome | None) -> Fate:
@@ -244,14 +256,14 @@ def _by_value(table: pd.DataFrame, blocks: Sequence[OpenBlock]) -> list[_Run]:
     if gaps.max() > _ROUNDING_WITHOUT:
         raise InputError(
             "these inputs are no point that this study asks for; take them from `sobol ask`, "
-            "with its column `run`. For runs of your own design, use `sobol analyze`.",
+            "with its column `run`. For runs of your own design, use `sobol adopt`.",
             f"data row {(gaps > _ROUNDING_WITHOUT).argmax() + 1}",
         )
-    _check_derived(table, space.columns(asked[nearest], blocks[-1].block.constants), space)
+    check_derived(table, space.columns(asked[nearest], blocks[-1].block.constants), space)
     return [runs[index] for index in nearest]
 
 
-def _check_derived(table: pd.DataFrame, asked: Mapping[str, np.ndarray], space: InputSpace) -> None:
+def check_derived(table: pd.DataFrame, asked: Mapping[str, np.ndarray], space: InputSpace) -> None:
     """Without their names, only these columns show that runs were made under another formula."""
     for name in space.derived.expressions:
         if name in table and asked[name].dtype.kind in "if":

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from sobol_core.calibration.problem.anchor import ANSWERS
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import Block
 from sobol_core.loop.usage import Usage
@@ -17,7 +18,7 @@ from sobol_core.sensitivity.surrogate.parts.state import DesignState, RowsState
 from sobol_tasks.ledger.analyses import ADOPTED, StoredAnalysis, all_analyses, method_of
 from sobol_tasks.ledger.blocks import inherited_blocks, stored_blocks
 from sobol_tasks.ledger.calls import all_calls
-from sobol_tasks.ledger.in_space import RunsInSpace, StoredRun, runs_in_space, stored_keys
+from sobol_tasks.ledger.in_space import StoredRun, runs_in_space, stored_keys
 from sobol_tasks.ledger.runs import RunStore
 
 
@@ -62,11 +63,15 @@ class Inheritance:
         """Every run in the space; with `any_constants`, also at other values of the constants."""
         if not self._foreign:
             return []
-        found: list[RunsInSpace] = runs_in_space(
-            self._runs, self._space, any_constants=any_constants
-        )
-        is_due = any(run.analysis in self._foreign for own in found for run in own.runs)
-        return [own.block for own in found] if is_due else []
+        found = runs_in_space(self._runs, self._space, any_constants=any_constants)
+        if not any(run.analysis in self._foreign for own in found for run in own.runs):
+            return []
+        blocks = []
+        for runs, constants in found:
+            for is_answer in (True, False):
+                if points := [r.point for r in runs if (r.analysis in self._answers) == is_answer]:
+                    blocks.append(Block(np.array(points), {ANSWERS: is_answer}, 0, constants))
+        return blocks
 
     def for_surrogate(self, seed: int, usage: Usage) -> list[Block]:
         """One block at most. Runs under another seed are left, as a new seed asks for a repeat."""
@@ -86,6 +91,22 @@ class Inheritance:
             runs = self._apart_from(list(designs)[candidates.source], runs)
         block = inherited_block(self._space, seed, candidates, self._successes(runs, usage))
         return [block] if block else []
+
+    @property
+    def follows_edit(self) -> bool:
+        """Whether any run was adopted, or made for inputs that the study no longer has."""
+        return bool(self._foreign)
+
+    @cached_property
+    def _answers(self) -> set[int]:
+        """The analyses whose runs a user may hold to be the best so far.
+
+        An earlier search could also answer with a run of the stages before it.
+        """
+        stages = {number: analysis.stage for number, analysis in self._analyses.items()}
+        searches = {number for number, stage in stages.items() if stage == "calibration"}
+        before = {n for n in self._foreign if n < max(searches & self._foreign, default=0)}
+        return searches | before | {n for n, stage in stages.items() if stage == ADOPTED}
 
     @cached_property
     def _foreign(self) -> set[int]:

@@ -46,7 +46,9 @@ class Progress:
             parts.append("waiting for workers")
         elif typical_run:
             seconds = math.ceil(left / slots) * typical_run
-            parts.append(f"{'at most' if needed is None else 'about'} {_duration(seconds)} left")
+            parts.append(
+                f"{'at most' if needed is None else 'about'} {duration_text(seconds)} left"
+            )
         self._write(f"{analysis.label}: {', '.join(parts)}", done / max(1, done + left))
 
     def end_stage(self, analysis: Analysis) -> None:
@@ -76,7 +78,7 @@ def _state(analysis: Analysis, done: int, failed_now: int) -> list[str]:
     return parts
 
 
-def _duration(seconds: float) -> str:
+def duration_text(seconds: float) -> str:
     for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * length:
             return f"{seconds / length:.0f} {unit}"

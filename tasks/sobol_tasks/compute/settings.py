@@ -69,6 +69,15 @@ class ComputeSettings(Settings):
         None, description="A saved `ClusterSettings` block, which fills the keys not given here."
     )
 
+    @property
+    def default_workers(self) -> int | None:
+        """On this machine; None where a scheduler or a queue decides."""
+        if self.address or self.cluster != "local" or self.block:
+            return None
+        from dask.system import CPU_COUNT  # It heeds a container's quota, but is slow to load.
+
+        return max(1, CPU_COUNT // self.cores_per_run)
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         queued = self.cluster != "local"

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 from zlib import crc32
 
@@ -19,6 +19,18 @@ def identity_digest(case: str, stage: str, identity: Any) -> str:
 
 def analysis_stages(ledger: Ledger) -> dict[int, str]:
     return dict(ledger.rows("SELECT id, stage FROM analyses"))
+
+
+def stored_blocks(ledger: Ledger, analysis: int) -> Iterator[tuple[Block, Any, bool]]:
+    """Each block, the stopping keys that it was proposed under, and whether it is estimated."""
+    steps = ledger.value("SELECT count(*) FROM blocks WHERE analysis = ? AND step >= 0", analysis)
+    return (_block(ledger, analysis, step) for step in range(steps))
+
+
+def inherited_blocks(ledger: Ledger, analysis: int) -> list[Block]:
+    """They are kept under the steps -1, -2, ..."""
+    count = ledger.value("SELECT count(*) FROM blocks WHERE analysis = ? AND step < 0", analysis)
+    return [_block(ledger, analysis, -1 - place)[0] for place in range(count)]
 
 
 class BlockStore:
@@ -43,20 +55,16 @@ class BlockStore:
         return self.ledger.data("SELECT summary FROM analyses WHERE id = ?", self.id)
 
     def stored(self) -> Iterator[tuple[Block, Any, bool]]:
-        """Each block, the stopping keys that it was proposed under, and whether it is estimated."""
-        steps = self.ledger.value("SELECT count(*) FROM blocks WHERE analysis = ?", self.id)
-        for step in range(steps):
-            rows = self.ledger.rows(
-                "SELECT size, stopping, convergence IS NOT NULL, checksum, facts, points "
-                "FROM blocks WHERE analysis = ? AND step = ?",
-                *(self.id, step),
-            )
-            if not rows or rows[0][3] != _checksum(*rows[0][4:]):
-                raise self.ledger.damaged("a block does not match its checksum")
-            size, stopping, is_estimated, _, facts, data = rows[0]
-            points = np.frombuffer(data, DOUBLE).reshape(size, -1).copy()
-            block = Block(points, **json.loads(facts))
-            yield block, self.ledger.parse(stopping), bool(is_estimated)
+        return stored_blocks(self.ledger, self.id)
+
+    def inherited(self, choose: Callable[[], Sequence[Block]]) -> list[Block]:
+        """The stored runs that it began with. They are chosen once, before its first step."""
+        has_begun = self.ledger.value("SELECT 1 FROM blocks WHERE analysis = ?", self.id)
+        if not has_begun and not self.summary():
+            with self.ledger.transaction():
+                for place, block in enumerate(choose()):
+                    self.add(-1 - place, block, None)
+        return inherited_blocks(self.ledger, self.id)
 
     def add(self, step: int, block: Block, stopping: Any) -> None:
         facts = json.dumps({key: getattr(block, key) for key in ("state", "level", "constants")})
@@ -90,6 +98,19 @@ class BlockStore:
             *(json.dumps(data, allow_nan=False) for data in (summary, diagnostics, surrogate)),
             self.id,
         )
+
+
+def _block(ledger: Ledger, analysis: int, step: int) -> tuple[Block, Any, bool]:
+    rows = ledger.rows(
+        "SELECT size, stopping, convergence IS NOT NULL, checksum, facts, points "
+        "FROM blocks WHERE analysis = ? AND step = ?",
+        *(analysis, step),
+    )
+    if not rows or rows[0][3] != _checksum(*rows[0][4:]):
+        raise ledger.damaged("a block does not match its checksum")
+    size, stopping, is_estimated, _, facts, data = rows[0]
+    points = np.frombuffer(data, DOUBLE).reshape(size, -1).copy()
+    return Block(points, **json.loads(facts)), ledger.parse(stopping), bool(is_estimated)
 
 
 def _checksum(facts: str, points: bytes) -> int:

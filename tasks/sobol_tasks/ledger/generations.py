@@ -61,6 +61,17 @@ def open_runs(ledger: Ledger, level: int, model: PreparedModel, rules: OutputRul
     return store
 
 
+def counting_generation(ledger: Ledger, model: PreparedModel) -> int | None:
+    """That of the stored runs which `open_runs` would let count for the model. Nothing is written."""
+    digest, last = model.fingerprint.digest, last_seen(ledger, 0)
+    generation = ledger.value("SELECT generation FROM fingerprints WHERE digest = ?", digest)
+    if generation is None and last and model.settings.on_change == "keep":
+        generation = last[1]
+    return (
+        None if generation and changed_quantity(ledger, generation, model.derived) else generation
+    )
+
+
 def last_seen(ledger: Ledger, level: int) -> tuple[Fingerprint, int] | None:
     rows = ledger.rows(
         "SELECT parts, generation FROM levels JOIN fingerprints USING (digest) WHERE level = ?",

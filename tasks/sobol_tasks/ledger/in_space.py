@@ -36,15 +36,6 @@ class RunsInSpace(NamedTuple):
     runs: Sequence[StoredRun]
     constants: Mapping[str, Constant]
 
-    @property
-    def block(self) -> Block:
-        return Block(np.array([run.point for run in self.runs]), constants=self.constants)
-
-
-def history_in_space(runs: RunStore, space: InputSpace, last_run: int | None = None) -> History:
-    """The runs up to the id `last_run`, failed ones included, as a driver keeps a history."""
-    return stored_history(runs, space, [own.block for own in runs_in_space(runs, space, last_run)])
-
 
 def stored_history(runs: RunStore, space: InputSpace, blocks: Sequence[Block]) -> History:
     """Blocks of stored runs with their outputs; an empty history if none of them gave any."""
@@ -58,13 +49,13 @@ def stored_history(runs: RunStore, space: InputSpace, blocks: Sequence[Block]) -
 
 
 def runs_in_space(
-    runs: RunStore, space: InputSpace, last_run: int | None = None, *, any_constants: bool = False
+    runs: RunStore, space: InputSpace, *, any_constants: bool = False
 ) -> list[RunsInSpace]:
     """One entry at most; with `any_constants`, one for each set of values that they had."""
     by_shape = defaultdict(list)
-    condition = f"generation = ? AND id <= coalesce(?, id) AND {CURRENT}"
+    condition = f"generation = ? AND {CURRENT}"
     columns = "input_shape, key, inputs, call, analysis"
-    for shape, *row in runs.ledger.scan_runs(columns, condition, runs.generation, last_run):
+    for shape, *row in runs.ledger.scan_runs(columns, condition, runs.generation):
         by_shape[shape].append(row)
     shapes, found = runs.ledger.shapes(), defaultdict(list)
     for number, rows in by_shape.items():
@@ -99,13 +90,24 @@ def stored_keys(runs: RunStore, space: InputSpace, block: Block) -> list[bytes]:
     return keys
 
 
+def lacking_inputs(runs: RunStore, space: InputSpace) -> list[str]:
+    """The inputs that earlier studies lacked, and of which this one does not say what they were."""
+    added = {name for names in _additions(runs.ledger, space) for name in names}
+    return sorted(added - space.former.keys())
+
+
 def _added_inputs(ledger: Ledger, space: InputSpace) -> list[tuple[str, ...]]:
     """For each earlier study that lacked only inputs with a former value, those inputs."""
+    return [added for added in _additions(ledger, space) if space.former.keys() >= set(added)]
+
+
+def _additions(ledger: Ledger, space: InputSpace) -> list[tuple[str, ...]]:
+    """For each earlier study that had only some of today's inputs, the others."""
     today, lacking = {*space.names, *space.constants}, set()
     for shape in ledger.shapes().values():
         if isinstance(shape, dict) and (names := {*shape["names"], *shape["constants"]}) < today:
             lacking.add(tuple(sorted(today - names)))
-    return sorted(added for added in lacking if space.former.keys() >= set(added))
+    return sorted(lacking)
 
 
 def _other_constants(shape: InputShape, space: InputSpace) -> dict[str, Constant]:

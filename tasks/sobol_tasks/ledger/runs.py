@@ -53,6 +53,10 @@ class RunStore:
     def __contains__(self, key: bytes) -> bool:
         return key in self._values
 
+    @property
+    def count(self) -> int:
+        return len(self._values)
+
     def reload(self) -> None:
         self.salt, layout, self.revision = self.ledger.rows(
             "SELECT salt, layout, revision FROM generations WHERE id = ?", self.generation

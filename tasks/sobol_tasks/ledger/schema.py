@@ -55,7 +55,8 @@ CREATE TABLE current (
     PRIMARY KEY (case_name, stage)
 );
 
--- `convergence` is NULL until the block has been estimated from.
+-- `convergence` is NULL until the block has been estimated from. Negative steps hold the stored
+-- runs that the analysis began with.
 CREATE TABLE blocks (
     analysis INTEGER NOT NULL REFERENCES analyses,
     step INTEGER NOT NULL,

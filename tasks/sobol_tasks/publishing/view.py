@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sobol_core.arrays import plain
+from sobol_core.arrays import Floats, plain
 from sobol_core.inputs.expression import undefined
 from sobol_core.inputs.space import InputSpace
 from sobol_core.presentation.view import View
@@ -57,9 +57,15 @@ def write_report(ledger: Ledger) -> Path:
 
 
 def describe_inputs(space: InputSpace) -> list[InputDescription]:
-    described = []
-    for name, distribution in space.by_name.items():
-        values = np.append(distribution.ppf(np.array([0.05, 0.5, 0.95])), distribution.nominal)
+    described, shares = [], np.array([0.05, 0.5, 0.95])
+    # The others' ranges leave a fraction only a part of its own.
+    sampled = {
+        column: np.quantile(_sample(space)[:, column], shares)
+        for columns, _ in space.fractions
+        for column in columns
+    }
+    for column, (name, distribution) in enumerate(space.by_name.items()):
+        values = np.append(sampled.get(column, distribution.ppf(shares)), distribution.nominal)
         *quantiles, nominal = plain(distribution.decode(values))
         spec = plain(distribution.spec)
         described.append(
@@ -68,11 +74,14 @@ def describe_inputs(space: InputSpace) -> list[InputDescription]:
     return [*described, *_describe_derived(space)]
 
 
+def _sample(space: InputSpace) -> Floats:
+    return space.from_unit(np.random.default_rng(0).random((_DERIVED_SAMPLE, space.dimension)))
+
+
 def _describe_derived(space: InputSpace) -> Iterator[InputDescription]:
     if not space.derived.expressions:
         return
-    unit = np.random.default_rng(0).random((_DERIVED_SAMPLE, space.dimension))
-    nominal, sample = space.values(space.nominal), space.columns(space.from_unit(unit))
+    nominal, sample = space.values(space.nominal), space.columns(_sample(space))
     for name, formula in space.derived.formulas.items():
         values = np.sort(sample[name][~undefined(sample[name])])
         places = [int(share * len(values)) for share in (0.05, 0.5, 0.95)]

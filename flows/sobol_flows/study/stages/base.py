@@ -18,6 +18,7 @@ from sobol_core.loop.outputs import Layout
 from sobol_core.series.summaries import Summary
 from sobol_core.settings import Settings
 from sobol_tasks.campaign.analysis import Analysis, Opening
+from sobol_tasks.campaign.inheriting import Inheritance
 from sobol_tasks.campaign.stage import LoopStage, Result
 from sobol_tasks.ledger.blocks import BlockStore
 
@@ -52,6 +53,8 @@ class Stage(LoopStage[Result], Generic[Section, Result]):
     runs_cheaper_levels: ClassVar[bool] = False
 
     method: Method
+    # Whether it can use runs that it did not ask for. If so, it defines `inherit`.
+    inherits = False
 
     def __init__(self, settings: Section, case: StudyCase) -> None:
         self.settings, self.case = settings, case
@@ -86,21 +89,36 @@ class Stage(LoopStage[Result], Generic[Section, Result]):
         """What `sobol check` is to say of a model with these outputs."""
         return ()
 
+    @property
+    def most_at_once(self) -> int:
+        """The runs that it can keep going together, for an estimate of its time."""
+        return self.budget
+
     def waiting(self) -> Result:
         """Its results before it has begun."""
         return self.result(History(), 0, None)
 
+    def inherit(self, inheritance: Inheritance) -> list[Block]:
+        """The runs that a new analysis would take over, of those made for other inputs."""
+        return []
+
     def begin(self, opening: Opening) -> Analysis:
         """Find its analysis in the ledger, or begin one."""
-        return Analysis(self, self.case.name, self.case.space, self._blocks(opening), opening)
+        blocks = self._blocks(opening)
+        inherited = blocks.inherited(lambda: self.inherit(opening.inheritance))
+        return Analysis(self, self.case.name, self.case.space, blocks, opening, *inherited)
 
     def propose(self, history: History) -> Block | Stop:
         with located(self.name):
             return self.method.propose(history)
 
     def _whole_identity(self, opening: Opening) -> dict[str, object]:
-        summaries = self._deciding_summaries()
-        return ({"summaries": summaries} if summaries else {}) | {
+        # Left out where empty, so that the analyses of format 1 are still found.
+        added = {
+            "summaries": self._deciding_summaries(),
+            "inherits": self.inherits and opening.inheritance.identity(is_search=self.is_search),
+        }
+        return {key: value for key, value in added.items() if value} | {
             "seed": self.case.seed,
             "space": self.case.space.identity(),
             "models": [[runs.generation, runs.revision] for runs in opening.levels],

@@ -15,15 +15,17 @@ from sobol_core.calibration.problem.settings import (
     ObservationSettings,
 )
 from sobol_core.errors import located
-from sobol_core.loop.history import History, Stop
+from sobol_core.loop.history import Block, History, Stop
 from sobol_core.loop.outputs import Layout
 from sobol_core.results.calibration import CalibrationSummary
 from sobol_flows.study.stages.base import Stage
 from sobol_flows.study.stages.sensitivity import SensitivityStage
 from sobol_tasks.campaign.analysis import Analysis, Opening
+from sobol_tasks.campaign.inheriting import Inheritance
 from sobol_tasks.files.tables import axis_column, number_column, read_table
 from sobol_tasks.ledger.earlier import earlier_calibrations
 from sobol_tasks.ledger.finished import finished_selection
+from sobol_tasks.ledger.in_space import stored_history
 from sobol_tasks.models.loading import load_function, source_digest
 
 
@@ -33,6 +35,7 @@ class CalibrationStage(Stage[CalibrationSettings, CalibrationSummary]):
     section_type = CalibrationSettings
     needs = (SensitivityStage.name,)
     is_search = True
+    inherits = True
 
     method: Optimiser
 
@@ -58,8 +61,15 @@ class CalibrationStage(Stage[CalibrationSettings, CalibrationSummary]):
     def warnings(self, layout: Layout) -> Iterable[str]:
         return self._plan.warnings(layout)
 
+    @property
+    def most_at_once(self) -> int:
+        return self.settings.batch
+
     def waiting(self) -> CalibrationSummary:
         return CalibrationSummary()
+
+    def inherit(self, inheritance: Inheritance) -> list[Block]:
+        return inheritance.for_search(any_constants=self.settings.alternation is not None)
 
     def begin(self, opening: Opening) -> Analysis:
         """The selected inputs are part of its identity, and that decides which runs are earlier."""
@@ -76,8 +86,10 @@ class CalibrationStage(Stage[CalibrationSettings, CalibrationSummary]):
             self.identity["selected"] = selected if kept is None else kept
         blocks = self._blocks(opening)
         earlier = earlier_calibrations(opening.levels[0], self.case.space, blocks.runs_before)
+        inherited = blocks.inherited(lambda: self.inherit(opening.inheritance))
+        known = stored_history(opening.levels[0], self.case.space, inherited)
         with located(self.name):
-            self.method = self._plan.optimiser(screened, earlier)
+            self.method = self._plan.optimiser(screened, earlier, known if known.blocks else None)
         analysis = Analysis(self, self.case.name, self.case.space, blocks, opening)
         if self.identity["selected"] != selected:
             analysis.keep_stored_answer(

@@ -11,7 +11,7 @@ from sobol_core.arrays import plain
 from sobol_core.calibration.plan import Calibrator
 from sobol_core.calibration.screening.stage import Screening
 from sobol_core.errors import located
-from sobol_core.loop.history import History, Stop
+from sobol_core.loop.history import Block, History, Stop
 from sobol_core.loop.outputs import Layout
 from sobol_core.results.indices import Estimate, Indices
 from sobol_core.results.sensitivity import ConvergencePoint, SensitivitySummary
@@ -20,6 +20,7 @@ from sobol_core.sensitivity.registry import build_method, parse_settings
 from sobol_core.sensitivity.settings import SensitivitySettings
 from sobol_core.series.summaries import Summary
 from sobol_flows.study.stages.base import Stage
+from sobol_tasks.campaign.inheriting import Inheritance
 
 
 def _parsed_for_its_method(values: object) -> object:
@@ -41,6 +42,7 @@ class SensitivityStage(Stage[SensitivitySettings, SensitivitySummary]):
         self.method = self._own_method = build_method(settings, case.space, case.seed, case.costs)
         self.method.propose(History())  # Refuses a budget that buys no first block.
         self.budget, self.usage = settings.max_runs, self.method.usage
+        self.inherits = self.method.reuses_runs
         self.identity["method"] = settings.method
         if len(case.costs) > 1:
             self.identity["costs"] = list(case.costs)
@@ -59,6 +61,9 @@ class SensitivityStage(Stage[SensitivitySettings, SensitivitySummary]):
         analysed = replace(self._own_method.usage, summaries=self.case.summaries)
         return sorted(analysed.used_summaries(Layout()))
 
+    def inherit(self, inheritance: Inheritance) -> list[Block]:
+        return inheritance.for_surrogate(self.case.seed, self.usage) if self.inherits else []
+
     def may_stop_by(self, stop: Stop) -> bool:
         """A tolerance that is written out turns early stopping off, even if it is the default."""
         stops_early = isinstance(self.method, Screening) and bool(self.method.stops_early)
@@ -69,7 +74,9 @@ class SensitivityStage(Stage[SensitivitySettings, SensitivitySummary]):
             return self.method.estimate(history) if history.blocks else Estimate(Indices.empty())
 
     def result(self, history: History, runs: int, stop: Stop | None) -> SensitivitySummary:
-        return SensitivitySummary.of(self.method.settings, self.estimate(history), runs, stop)
+        summary = SensitivitySummary.of(self.method.settings, self.estimate(history), runs, stop)
+        reuse = self.method.reuse(history)
+        return summary.with_reuse(reuse) if reuse else summary
 
     def convergence(self, history: History, runs: int) -> JsonValue:
         return ConvergencePoint.of(self.estimate(history), runs).to_data()

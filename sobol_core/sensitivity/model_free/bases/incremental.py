@@ -77,7 +77,7 @@ S = TypeVar("S", bound=SensitivitySettings)
 class ModelFreeMethod(SensitivityMethod[S]):
     """A design that grows by increments, and indices that are read from sums of `moments`."""
 
-    group_kinds = ("plain", "ordered", "correlated")
+    group_kinds = ("plain", "ordered", "correlated", "fractions")
     interval: str = "jackknife"
     stable_steps: int | None = None
     # How many moments `moments` gives for each row and output column.

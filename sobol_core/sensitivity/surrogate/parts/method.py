@@ -70,7 +70,7 @@ Composition = tuple[Design[S, F], Fitter[S, F], Interval[S, F]]
 class SurrogateMethod(SensitivityMethod[S], Generic[S, F]):
     """A method writes `compose`."""
 
-    group_kinds = ("plain", "ordered", "correlated")
+    group_kinds = ("plain", "ordered", "correlated", "fractions")
     # Each is held for every run that tests the surrogate, which makes 800 MB.
     most_pairs = 50_000
     reuses_runs = True

@@ -1,0 +1,94 @@
+"""What `sobol check` expects of a campaign: the runs that it reuses, its time and its room."""
+
+import math
+import shutil
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from sobol_core.presentation.phrases import count, listed
+from sobol_flows.study.stages.base import Stage
+from sobol_tasks.campaign.inheriting import Inheritance
+from sobol_tasks.campaign.progress import duration_text
+from sobol_tasks.compute.settings import ComputeSettings
+from sobol_tasks.ledger.database import LEDGER_FILE, Ledger
+from sobol_tasks.ledger.generations import counting_generation
+from sobol_tasks.ledger.in_space import lacking_inputs
+from sobol_tasks.ledger.runs import RunStore
+from sobol_tasks.ledger.verdicts import OutputRules
+from sobol_tasks.models.recipe import PreparedModel
+
+# A row of the ledger beside its numbers, as measured on a million runs.
+_ROW_BYTES = 100
+_NUMBER_BYTES = 8
+
+
+class RunCost(NamedTuple):
+    """Of one run: its seconds, the bytes of its outputs, and those of its folder."""
+
+    seconds: float
+    output_bytes: int
+    folder_bytes: int
+
+
+def reuse_lines(
+    folder: Path, model: PreparedModel, rules: OutputRules, stages: Sequence[Stage]
+) -> Iterator[str]:
+    """Nothing if there is no campaign yet. The ledger is only read."""
+    if not (folder / LEDGER_FILE).is_file():
+        return
+    with Ledger(folder) as ledger:
+        if (generation := counting_generation(ledger, model)) is None:
+            yield (
+                "No stored run counts: none is of the model as it is now. If they still hold, set "
+                'model.on_change = "keep".'
+            )
+            return
+        runs = RunStore(ledger, generation, rules)
+        spaces = {stage.case.name: stage.case.space for stage in stages}
+        for case, space in spaces.items():
+            inheritance = Inheritance(runs, space, list(spaces.values()))
+            whose = f"the inputs of {case}" if case else "these inputs"
+            yield f"Stored runs within {whose}: {len(inheritance.inside):,} of {runs.count:,}."
+            if lacking := lacking_inputs(runs, space):
+                yield f"  Some lack {listed(lacking)}. Say what it `was`, and they count."
+            for stage in stages if inheritance.follows_edit else ():
+                if stage.case.name == case:
+                    yield f"  The {stage.name} {_reuse(stage, inheritance)}."
+
+
+def _reuse(stage: Stage, inheritance: Inheritance) -> str:
+    if not stage.inherits:
+        return "reuses only runs at the points of its own design"
+    return f"will reuse {count(sum(map(len, stage.inherit(inheritance))), 'run')}"
+
+
+def cost_lines(
+    cost: RunCost,
+    model: PreparedModel,
+    stages: Sequence[Stage],
+    compute: ComputeSettings,
+    folder: Path,
+) -> Iterator[str]:
+    """For the whole of every budget, if each run is like the one that was made."""
+    workers = compute.workers or compute.default_workers
+    runs = sum(stage.budget for stage in stages)
+    turns = sum(math.ceil(s.budget / min(workers or 1, s.most_at_once)) for s in stages)
+    each = _ROW_BYTES + _NUMBER_BYTES * stages[0].case.space.dimension + cost.output_bytes
+    size = runs * (each + (cost.folder_bytes if model.settings.keep_folders == "all" else 0))
+    on = f"on {count(workers, 'worker')}" if workers else "one at a time"
+    yield (
+        f"The whole budget of {count(runs, 'run')} would take about "
+        f"{duration_text(turns * cost.seconds)} of the model's time {on}, and {_size(size)} of disk."
+    )
+    free = shutil.disk_usage(next(path for path in (folder, *folder.parents) if path.exists())).free
+    if size > free:
+        advice = ' Consider model.keep_folders = "failed".' if cost.folder_bytes > each else ""
+        yield f"Warning: only {_size(free)} are free for {folder}.{advice}"
+
+
+def _size(size: float) -> str:
+    for unit, length in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
+        if size >= length:
+            return f"{size / length:,.1f} {unit}"
+    return f"{math.ceil(size / 1e3)} kB"
