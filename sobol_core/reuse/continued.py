@@ -95,7 +95,7 @@ class ContinuedDesign:
         """The fresh rows that arrive before the time `horizon`, and when they do."""
         state = self._state
         points = self.space.from_unit(self.unit_points("fresh", 0, horizon))
-        times = np.arange(horizon) + arrival_offset(self.seed, state.stream)
+        times: Floats = np.arange(horizon, dtype=float) + arrival_offset(self.seed, state.stream)
         if not state.size:
             return points, times
         earlier = InputSpace.from_identity(state.space)

@@ -71,7 +71,8 @@ def cost_lines(
     folder: Path,
 ) -> Iterator[str]:
     """For the whole of every budget, if each run is like the one that was made."""
-    workers = compute.workers or compute.default_workers
+    is_local = compute.cluster == "local" and not (compute.address or compute.block)
+    workers = compute.workers or (compute.local_workers if is_local else None)
     runs = sum(stage.budget for stage in stages)
     turns = sum(math.ceil(s.budget / min(workers or 1, s.most_at_once)) for s in stages)
     each = _ROW_BYTES + _NUMBER_BYTES * stages[0].case.space.dimension + cost.output_bytes
@@ -79,7 +80,7 @@ def cost_lines(
     on = f"on {count(workers, 'worker')}" if workers else "one at a time"
     yield (
         f"The whole budget of {count(runs, 'run')} would take about "
-        f"{duration_text(turns * cost.seconds)} of the model's time {on}, and {_size(size)} of disk."
+        f"{duration_text(turns * cost.seconds)} of model time {on}, and {_size(size)} of disk."
     )
     free = shutil.disk_usage(next(path for path in (folder, *folder.parents) if path.exists())).free
     if size > free:

@@ -32,7 +32,7 @@ from sobol_tasks.models.messages import Outcome
 
 
 class Adopter(NamedTuple):
-    """The call that adopts, its study's `space` with that as stored, and all its `cases`' spaces."""
+    """The call that adopts, its study's `space`, also as stored, and those of its `cases`."""
 
     call: int
     space: InputSpace
@@ -106,7 +106,7 @@ def _places(runs: RunStore, adopter: Adopter, table: pd.DataFrame) -> list[tuple
     groups = defaultdict(list)
     for row in range(len(table)):
         groups[tuple(column[row] for column in columns)].append(row)
-    places = {}
+    places: dict[int, tuple[OpenBlock, int]] = {}
     for values, rows in groups.items():
         block = Block(points[rows], constants=dict(zip(names, values, strict=True)))
         check_derived(table.iloc[rows], space.columns(block.points, block.constants), space)

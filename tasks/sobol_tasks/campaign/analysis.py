@@ -256,7 +256,9 @@ class Analysis:
 
     def _inherited_runs(self, layout: Layout) -> EvaluatedBlock | None:
         runs, block = self._levels[0], self._inherited
-        return block and runs.evaluated(block, stored_keys(runs, self.space, block), layout)
+        if block is None:
+            return None
+        return runs.evaluated(block, stored_keys(runs, self.space, block), layout)
 
     def _shared_layout(self) -> Layout:
         levels = sorted({taken.block.level for taken in self._taken})

@@ -7,7 +7,6 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Scheduler, Security
 from distributed.comm import inproc
 
@@ -79,7 +78,7 @@ class LocalPool(Pool):
     """
 
     def __init__(self, settings: ComputeSettings) -> None:
-        self._count = settings.workers or max(1, CPU_COUNT // settings.cores_per_run)
+        self._count = settings.workers or settings.local_workers
         # Dask would otherwise find this label by routing towards a public address.
         inproc.global_manager._ip = inproc.global_manager._ip or LOOPBACK
         with quiet_stack() as stack:

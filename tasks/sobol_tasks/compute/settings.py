@@ -70,10 +70,8 @@ class ComputeSettings(Settings):
     )
 
     @property
-    def default_workers(self) -> int | None:
-        """On this machine; None where a scheduler or a queue decides."""
-        if self.address or self.cluster != "local" or self.block:
-            return None
+    def local_workers(self) -> int:
+        """As many as this machine has cores for."""
         from dask.system import CPU_COUNT  # It heeds a container's quota, but is slow to load.
 
         return max(1, CPU_COUNT // self.cores_per_run)

@@ -21,7 +21,7 @@ def all_analyses(ledger: Ledger) -> list[StoredAnalysis]:
     """Oldest first."""
     inherits = "EXISTS (SELECT 1 FROM blocks WHERE analysis = id AND step < 0)"
     rows = ledger.rows(f"SELECT id, stage, space, {inherits} FROM analyses ORDER BY id")
-    return [StoredAnalysis(*row[:3], bool(row[3])) for row in rows]
+    return [StoredAnalysis(number, stage, space, bool(has)) for number, stage, space, has in rows]
 
 
 def method_of(ledger: Ledger, analysis: int) -> str | None:

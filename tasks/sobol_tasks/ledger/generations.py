@@ -62,7 +62,7 @@ def open_runs(ledger: Ledger, level: int, model: PreparedModel, rules: OutputRul
 
 
 def counting_generation(ledger: Ledger, model: PreparedModel) -> int | None:
-    """That of the stored runs which `open_runs` would let count for the model. Nothing is written."""
+    """That of the stored runs which `open_runs` would let count. Nothing is written."""
     digest, last = model.fingerprint.digest, last_seen(ledger, 0)
     generation = ledger.value("SELECT generation FROM fingerprints WHERE digest = ?", digest)
     if generation is None and last and model.settings.on_change == "keep":
