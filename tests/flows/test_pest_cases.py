@@ -75,7 +75,7 @@ def test_an_imported_case_gives_pests_objective(project, version):
 
 def test_it_starts_at_the_initial_values_and_rereads_after_a_change_of_instructions(pest):
     imported(pest)
-    pest.edit("max_runs = 100", "max_runs = 1", "case.toml")
+    pest.edit("max_runs = 100", "max_runs = 1\ntarget = 100", "case.toml")
     first = best(pest)
     assert first["objective"] == pytest.approx((2 * 0.5) ** 2)
     assert first["outputs"]["peak"] == 7
