@@ -47,7 +47,7 @@ def test_narrowing_a_range_by_a_tenth_takes_few_runs_and_survives_a_kill(project
     for each in (calm, project):
         each.python_study(SCREEN.format(128))
         each.run()
-        each.edit("a = [0, 1]", "a = [0, 0.9]")
+        each.edit("low = 0, high = 1", "low = 0, high = 0.9")
     assert "The sensitivity will reuse 11" in calm.ok("check", "study.toml")
     expected = calm.run()
     assert expected["sensitivity"]["runs"] == 128
