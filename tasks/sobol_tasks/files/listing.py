@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 from sobol_core.errors import InputError, suggest
@@ -16,6 +17,10 @@ _WORD = re.compile(r"[^\s|]+")
 _PHRASE = re.compile(r"[^\s|]+(?: [^\s|]+)*")
 # A time of day or a duration, or a number too wide for its Fortran field.
 _CLOCK_OR_OVERFLOW = re.compile(r"\d+:\d\d(?::\d\d(?:\.\d+)?)?|\*+")
+# As in CalculiX's `displacements (vx,vy,vz) for set TOP`.
+_COMPONENTS = re.compile(r"\(([^()]+,[^()]+)\)")
+# A title's underline is longer or shorter than the title by at most so many characters.
+_UNDERLINE_SLACK = 4
 # With more lines than this between a marker and its rows, the rows are some other table's.
 _LONGEST_HEADING = 30
 
@@ -48,6 +53,15 @@ class ListedTable:
 
     names: list[list[str]]
     rows: list[_Line]
+    marker: _Line
+
+    def places(self, name: str | int, row: str | int | None) -> list[str]:
+        """A column, or else what follows the name in the marker's line, as in `time = 0.3`."""
+        if isinstance(name, str) and not any(_holds(words, name) for words in self.names):
+            stated = re.search(rf"(?<!\w){re.escape(name)}[\s=:]+([^\s,;]+)", self.marker.text)
+            if stated and _is_value(stated[1]):
+                return [stated[1]] * (len(self.rows) if row is None else 1)
+        return self.column(name, row)
 
     def column(self, name: str | int, row: str | int | None = None) -> list[str]:
         """The cells of a column, given by words of its name or by its position."""
@@ -67,6 +81,7 @@ class ListedTable:
                 raise InputError(f"the table has only {len(self.names)} columns, counted from 0.")
             return name
         whole = [" ".join(words) for words in self.names]
+        name = " ".join(_WORD.findall(name))  # The bars of `|Flow|` are taken for a cell's edges.
         found = [place for place, text in enumerate(whole) if folded(text) == folded(name)]
         found = found or [place for place, words in enumerate(self.names) if _holds(words, name)]
         if len(found) == 1:
@@ -109,8 +124,14 @@ class Listing:
         lines = map(self._line, range(place + 1, len(self._lines)))
         for line in lines:
             if line.is_row:
-                rows = list(_rows(line, lines, heading, marker))
-                return ListedTable(_names(_header(heading) or [marker], rows), rows)
+                if title := _next_title(marker, heading, line):
+                    raise InputError(
+                        f"no rows of numbers follow line {marker.number} before the next title, "
+                        f"{title.text.strip()!r:.60}."
+                    )
+                rows, header = list(_rows(line, lines, heading, marker)), _header(heading)
+                names = _names(header, rows) if header else _marker_names(marker, rows)
+                return ListedTable(names, rows, marker)
             if len(heading) == _LONGEST_HEADING:
                 break
             heading.append(line)
@@ -124,16 +145,39 @@ def _is_value(word: str) -> bool:
     return is_number(word) or is_date(word) or _CLOCK_OR_OVERFLOW.fullmatch(word) is not None
 
 
+def _next_title(marker: _Line, heading: Sequence[_Line], row: _Line) -> _Line | None:
+    """A line in the marker's style. A section with nothing to list must not get the next one's."""
+    style = _underline(marker, heading[0]) if heading else ""
+    header = _header(heading)
+    for line, below in pairwise([*heading, row, _Line(0, "")]):
+        is_renumbered = line.words != marker.words and _unnumbered(line) == _unnumbered(marker)
+        if is_renumbered or (style and line not in header and _underline(line, below) == style):
+            return line
+    return None
+
+
+def _underline(line: _Line, below: _Line) -> str:
+    """The character that underlines a title, if the line is one."""
+    rule = below.text.strip()
+    fits = abs(len(rule) - len(line.text.strip())) <= _UNDERLINE_SLACK
+    is_title = not line.is_gap and len(_PHRASE.findall(line.text)) == 1
+    return rule[0] if is_title and fits and _RULE.fullmatch(rule) else ""
+
+
+def _unnumbered(line: _Line) -> list[str]:
+    return re.sub(r"\d+", "0", line.text).split()
+
+
 def _rows(
     first: _Line, lines: Iterator[_Line], heading: Sequence[_Line], marker: _Line
 ) -> Iterator[_Line]:
     """Up to a closing rule or other text. Empty lines and a new page's header are passed over."""
     yield first
     repeated = [line.words for line in heading if not line.is_gap]
-    width, gap = len(first.words), list[_Line]()
+    width, gap, title = len(first.words), list[_Line](), _unnumbered(marker)
     for line in lines:
         is_overflow = set(line.text) == {"*", " "} and len(line.words) == width > 1
-        if line.words == marker.words:
+        if _unnumbered(line) == title:
             return
         if (line.is_gap and not is_overflow) or line.words in repeated:
             gap.append(line)
@@ -163,6 +207,20 @@ def _header(heading: Sequence[_Line]) -> list[_Line]:
         elif block:
             break
     return block
+
+
+def _marker_names(marker: _Line, rows: Sequence[_Line]) -> list[list[str]]:
+    """Without a header, the marker's line may be one, or list the last columns, or name none."""
+    names = _names([marker], rows)
+    phrases = _PHRASE.findall(marker.text)
+    if len(phrases) == len(names) and not any(map(_is_value, phrases)):
+        return names
+    listed = _COMPONENTS.search(marker.text)
+    parts = [part.split() for part in listed[1].split(",")] if listed else []
+    if not parts and not marker.values:
+        return names
+    parts = parts if len(parts) <= len(names) else []
+    return [[] for _ in names[len(parts) :]] + parts
 
 
 def _names(header: Sequence[_Line], rows: Sequence[_Line]) -> list[list[str]]:

@@ -210,3 +210,54 @@ def test_keys_that_do_not_go_together(keys, message):
 def test_a_default_that_is_spelt_out_leaves_the_fingerprint_alone():
     spelt = OutputReader.parse({"regex": "x", "match": "last"})
     assert spelt.model_dump(exclude_defaults=True) == {"regex": "x"}
+
+
+EMPTY_SECTION = """
+  Node Flooding Summary
+  *********************
+  No nodes were flooded.
+
+  Outfall Loading Summary
+  ***********************
+  ---------------------------
+  Node      |Flow|     Volume
+  ---------------------------
+  River      0.745      3.075
+
+  Step 1
+  did not converge
+  Step 2
+  Node      Volume
+  River      1.000
+"""
+CALCULIX = "".join(
+    f"""
+ displacements (vx,vy,vz) for set TOP and time  0.{step}000000E+00
+
+         1  {step}.100000E+00  2.547206E-04  1.071961E-03
+         7  {step}.700000E+00 -2.546669E-04 -1.078789E-03
+"""
+    for step in (3, 6)
+)
+
+
+@pytest.mark.parametrize("title", ["Node Flooding Summary", "Step 1"])
+def test_a_section_without_a_table_does_not_get_the_next_ones(read, title):
+    with pytest.raises(InputError, match="before the next title"):
+        read(EMPTY_SECTION, after=title, column="Volume", row=0)
+
+
+def test_a_column_is_named_as_it_is_printed(read):
+    assert read(EMPTY_SECTION, after="Outfall Loading Summary", column="|Flow|") == 0.745
+
+
+def test_a_numbered_node_over_the_times_in_calculix_titles(read):
+    keys = {"after": "displacements", "match": "all", "column": "vx"}
+    assert pairs(read(CALCULIX, **keys, row="1", axis="time")) == [("0.3", 3.1), ("0.6", 6.1)]
+    assert read(CALCULIX, **keys, row=1) == [3.7, 6.7]
+    with pytest.raises(InputError, match="there is no column 'time'"):
+        read(CALCULIX, **keys | {"column": "time"})
+
+
+def test_the_next_numbered_title_is_no_row(read):
+    assert read("Step 1\nn  v\n1  5\nStep 2\nn  v\n1  6\n", after="Step 1", column="v") == 5

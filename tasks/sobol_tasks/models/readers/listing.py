@@ -20,11 +20,8 @@ def read_listed(
     listing = Listing(read_text(path))
     places = chosen(listing.find(marker), match, f"the marker {marker!r}")
     tables = [listing.table_after(place) for place in places]
-
-    def cells(name: str | int) -> list[str]:
-        return [cell for table in tables for cell in table.column(name, row)]
-
-    numbers = [parse_number(cell) for cell in cells(column)]
+    numbers = [parse_number(cell) for table in tables for cell in table.column(column, row)]
     if axis:
-        return axis.series([cells(name) for name in axis.names], numbers)
+        cells = [[cell for t in tables for cell in t.places(name, row)] for name in axis.names]
+        return axis.series(cells, numbers)
     return numbers if len(numbers) > 1 or match == "all" else numbers[0]

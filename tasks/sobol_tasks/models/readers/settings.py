@@ -53,7 +53,6 @@ class OutputReader(Settings):
     )
     row: int | str | None = Field(
         None,
-        union_mode="left_to_right",
         description="One row of that column, from 0; -1 is the last. With `after`, also a label.",
     )
     after: str | None = Field(
@@ -101,6 +100,14 @@ class OutputReader(Settings):
         """Spelling out a default must not change the model's fingerprint."""
         is_default = isinstance(given, dict) and not (given.get("after") or given.get("xpath"))
         return given | {"match": None} if is_default and given.get("match") == "last" else given
+
+    @model_validator(mode="before")
+    @classmethod
+    def _quoted_position(cls, given: Any) -> Any:
+        """With `after`, "7" is a label, since nodes have numbers. Other tables have no labels."""
+        row = given.get("row") if isinstance(given, dict) and not given.get("after") else None
+        is_position = isinstance(row, str) and re.fullmatch(r"\s*[-+]?\d+\s*", row)
+        return given | {"row": int(given["row"])} if is_position else given
 
     @model_validator(mode="after")
     def _check(self) -> Self:
