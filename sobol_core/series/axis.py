@@ -16,8 +16,11 @@ KIND_WORDS = {"numbers": "numbers", "dates": "dates", "utc": "dates with a time 
 # With its axis, such a series takes 16 MB a run, and the driver holds every run in memory.
 MAX_STEPS = 1_000_000
 # A solver prints its last time to some six digits, so an end that is missed by less than this
-# share of the span counts as reached.
+# share of both itself and the span counts as reached. The span alone would pass whole decades at
+# the low end of a logarithmic axis.
 _END_ROUNDING = 1e-5
+# What arithmetic leaves of an end at 0, as a share of the span.
+_ZERO_ROUNDING = 1e-12
 _EPOCH = datetime(1970, 1, 1)
 
 
@@ -81,8 +84,10 @@ class Axis:
 
     def covers(self, places: Floats) -> Booleans:
         low, high = self.span
-        slack = _END_ROUNDING * (high - low)
-        return (places >= low - slack) & (places <= high + slack)
+        ends = np.clip(places, low, high)
+        # A solver's first output may come a tiny step after 0.
+        scale = np.where(places == 0, high - low, np.minimum(high - low, np.abs(ends)))
+        return np.abs(places - ends) <= _END_ROUNDING * scale + _ZERO_ROUNDING * (high - low)
 
     def nearest(self, places: Floats) -> Integers:
         """The step that is nearest to each place."""

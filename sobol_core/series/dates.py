@@ -19,6 +19,7 @@ _CLEAR_DATE = re.compile(
     re.IGNORECASE,
 )
 _YEAR_LAST_DATE = re.compile(rf"(\d\d?)([-/.])(\d\d?)\2(?:\d{{4}}|\d\d){_CLOCK}", re.IGNORECASE)
+_SHORT_DATE = re.compile(r"(\d\d)[-/.]\d\d?[-/.](\d\d)(?!\d)")
 _ENDS_IN_ZONE = re.compile(rf":\d\d(?:\.\d+)? ?(?:[AP]M)? ?{_ZONE}$", re.IGNORECASE)
 # Loggers and hydraulic codes write the midnight that ends a day so.
 _END_OF_DAY = re.compile(r"(?<=[T ])24(?=:00(?::00)?(?![:\d]))")
@@ -30,6 +31,17 @@ def is_date(text: str) -> bool:
 
 def has_zone(text: str) -> bool:
     return _ENDS_IN_ZONE.search(text) is not None
+
+
+def refuse_hidden_years(texts: Sequence[str]) -> None:
+    """A year of two digits is taken to come last, but days change more often than years do."""
+    found = [match for text in texts if (match := _SHORT_DATE.match(text))]
+    firsts, lasts = ({int(match[part]) for match in found} for part in (1, 2))
+    if len(lasts) > len(firsts) and min(lasts) >= 1 and max(lasts) <= 31:
+        raise InputError(
+            f"{found[0].string!r} may have the year first or last; write dates as 2024-01-31, or "
+            'give a date_format such as "%y-%m-%d %H:%M".'
+        )
 
 
 def parse_dates(texts: Sequence[str], date_format: str | None = None) -> pd.DatetimeIndex:

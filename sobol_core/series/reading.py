@@ -11,7 +11,7 @@ import pandas as pd
 from sobol_core.arrays import Floats
 from sobol_core.errors import InputError
 from sobol_core.series.axis import Axis, AxisKind
-from sobol_core.series.dates import has_zone, is_date, parse_dates
+from sobol_core.series.dates import has_zone, is_date, parse_dates, refuse_hidden_years
 
 # How spreadsheets, R, pandas and people write an empty cell.
 GAPS = ("", "na", "n/a", "nan", "nat", "<na>", "none", "null", "-")
@@ -42,6 +42,8 @@ def read_places(columns: Sequence[Sequence[object]], date_format: str | None = N
     for row in () if date_format else filled:
         if not is_date(rows[row]):
             raise InputError(f"{rows[row]!r:.60} in data row {row + 1} is no date, unlike others.")
+    if not date_format:
+        refuse_hidden_years(texts)
     zoned = [has_zone(text) or "%z" in (date_format or "") for text in texts]
     if any(zoned) and not all(zoned):
         raise InputError(

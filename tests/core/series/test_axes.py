@@ -115,3 +115,16 @@ def test_summaries_follow_the_axis_and_not_the_steps():
     summaries = parse_summaries({name: f"{name}(y)" for name in names})
     found = [summary.of(Series(Axis.of(t), np.sin(t))) for summary in summaries]
     assert found == pytest.approx([1, np.pi / 2, 2 / np.pi, 2, 0], abs=2e-3)
+
+
+def test_the_low_decades_of_a_logarithmic_axis_are_not_taken_for_rounding():
+    sweep = Axis.of(np.logspace(3, 9, 7))
+    assert sweep.covers(np.array([10, 999.999, 1.000001e9])).tolist() == [False, True, True]
+    assert Axis.of(np.array([1e-9, 1.0])).covers(np.array([0.0, np.nan])).tolist() == [True, False]
+
+
+def test_a_short_year_that_may_come_first_is_refused():
+    with pytest.raises(InputError, match="year first or last"):
+        read_places([["24-06-03", "24-06-04"]])
+    assert np.ptp(read_places([["24-06-03", "24-06-04"]], "%y-%m-%d").values) == 86400
+    assert np.ptp(read_places([["24/06/03", "25/06/03"]]).values) == 86400
