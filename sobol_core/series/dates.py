@@ -57,6 +57,11 @@ def parse_dates(texts: Sequence[str], date_format: str | None = None) -> pd.Date
 
 
 def _by_format(texts: Sequence[str], date_format: str) -> pd.DatetimeIndex:
+    # `strptime` takes both slips without a word: it drops the PM, or puts every date in January.
+    if "%p" in date_format and "%H" in date_format:
+        raise InputError(f"in the date_format {date_format!r}, write the hour before %p as %I.")
+    if "%M" in date_format and "%d" in date_format and not re.search("%[mbB]", date_format):
+        raise InputError(f"in the date_format {date_format!r}, %M is the minute; the month is %m.")
     try:
         dates = pd.to_datetime(texts, format=date_format, utc=True, errors="coerce")
     except (ValueError, re.error) as error:

@@ -44,7 +44,7 @@ def read_places(columns: Sequence[Sequence[object]], date_format: str | None = N
             raise InputError(f"{rows[row]!r:.60} in data row {row + 1} is no date, unlike others.")
     if not date_format:
         refuse_hidden_years(texts)
-    zoned = [has_zone(text) or "%z" in (date_format or "") for text in texts]
+    zoned = [has_zone(text) or "%z" in (date_format or "").lower() for text in texts]
     if any(zoned) and not all(zoned):
         raise InputError(
             f"{texts[zoned.index(True)]!r} has a time zone and {texts[zoned.index(False)]!r} has "
@@ -52,6 +52,10 @@ def read_places(columns: Sequence[Sequence[object]], date_format: str | None = N
         )
     values[filled] = seconds_of(parse_dates(texts, date_format))
     return Places(values, "utc" if zoned[0] else "dates")
+
+
+def has_elapsed_times(cells: Sequence[object]) -> bool:
+    return any(_ELAPSED.fullmatch(_text(cell)) or isinstance(cell, timedelta) for cell in cells)
 
 
 def read_axis(

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -12,7 +13,7 @@ from sobol_core.arrays import Booleans, Floats
 from sobol_core.calibration.problem.settings import ObservationSettings
 from sobol_core.errors import InputError, located
 from sobol_core.series.axis import KIND_WORDS, AxisKind, place_label
-from sobol_core.series.reading import Places, read_places, seconds_of
+from sobol_core.series.reading import Places, has_elapsed_times, read_places, seconds_of
 
 _SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400}
 _OFFSET = re.compile(r"(?:UTC|GMT)?([-+])(\d\d?)(?::?([0-5]\d))?")
@@ -27,8 +28,11 @@ class ObservedTimes:
         self._model_zone = _zone(settings.model_timezone, "model_timezone")
         with located("axis"):
             self.places = self._zoned(read_places(columns, settings.date_format))
+        is_scaled = self.places.kind == "numbers" and settings.unit not in (None, "seconds")
+        if is_scaled and has_elapsed_times(columns[0]):
+            raise InputError('times such as 1:30 are taken in seconds; write "seconds".', "unit")
         with located("origin"):
-            self._origin = None if settings.origin is None else read_places([[settings.origin]])
+            self._origin = None if settings.origin is None else self._read([settings.origin])
             if self._origin and self._origin.kind == "numbers":
                 raise InputError('give a date, as in "2024-03-01 00:00".')
         with located("window"):
@@ -73,6 +77,12 @@ class ObservedTimes:
             )
         return places.values
 
+    def _read(self, given: Sequence[object]) -> Places:
+        """The study's own dates may be written as the table's are."""
+        with suppress(InputError):
+            return read_places([given], self.settings.date_format)
+        return read_places([given])
+
     def _zoned(self, places: Places) -> Places:
         return _in_utc(places, self._zone) if self._zone and places.kind == "dates" else places
 
@@ -80,7 +90,7 @@ class ObservedTimes:
         values, kind = self.places
         if self.settings.window is None:
             return np.ones(len(values), dtype=bool)
-        window = self._zoned(read_places([self.settings.window]))
+        window = self._zoned(self._read(self.settings.window))
         if window.kind != kind:
             raise InputError(
                 f"the observations are at {KIND_WORDS[kind]}; give two of those, not "

@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 from scipy.interpolate import make_interp_spline
 
 from sobol_core import InputError
+from sobol_core.calibration.problem.settings import ObservationSettings
+from sobol_core.calibration.problem.times import ObservedTimes
 from sobol_core.results.axes import AxisRecord
 from sobol_core.series.axis import MAX_STEPS, Axis, Series
 from sobol_core.series.placement import common_placement
@@ -128,3 +130,31 @@ def test_a_short_year_that_may_come_first_is_refused():
         read_places([["24-06-03", "24-06-04"]])
     assert np.ptp(read_places([["24-06-03", "24-06-04"]], "%y-%m-%d").values) == 86400
     assert np.ptp(read_places([["24/06/03", "25/06/03"]]).values) == 86400
+
+
+def observed(cells, **keys):
+    return ObservedTimes(ObservationSettings(file="gauge.csv", axis="t", **keys), [cells])
+
+
+def test_a_zone_given_by_name_is_known_as_one():
+    places = read_places([["1970-01-01 01:00 CET"]], "%Y-%m-%d %H:%M %Z")
+    assert (places.values.tolist(), places.kind) == ([0], "utc")
+
+
+@pytest.mark.parametrize(
+    ("cell", "keys", "advice"),
+    [
+        ("6/13/2024 1:00 PM", {"date_format": "%m/%d/%Y %H:%M %p"}, "as %I"),
+        ("2024-06-13", {"date_format": "%Y-%M-%d"}, "the month is %m"),
+        ("1:30", {"origin": "2024-01-01", "unit": "hours"}, "taken in seconds"),
+    ],
+)
+def test_slips_that_would_shift_the_observations_are_refused(cell, keys, advice):
+    with pytest.raises(InputError, match=advice):
+        observed([cell], **keys)
+
+
+@pytest.mark.parametrize("window", [("01/06/2024", "01/07/2024"), ("2024-06-01", "2024-07-01")])
+def test_a_window_may_be_written_like_the_table(window):
+    times = observed(["13/06/2024", "02/07/2024"], date_format="%d/%m/%Y", window=window)
+    assert times.in_window.tolist() == [True, False]
