@@ -61,6 +61,13 @@ class Layout:
     def axis(self, output: str) -> Axis | None:
         return dict(self.axes).get(output)
 
+    def quoted(self, column: str) -> str:
+        """For a message. A step comes with its place on the axis: `'flow[17]' (at 0.5)`."""
+        output, step = split_step(column)
+        if step is None or (axis := self.axis(output)) is None:
+            return repr(column)
+        return f"{column!r} (at {axis.label(axis.places[step])})"
+
     def select(self, names: Iterable[str]) -> tuple["Layout", list[int]]:
         """The layout of the named outputs (or single steps), and their columns in this one."""
         lengths, chosen = dict(self.lengths), []

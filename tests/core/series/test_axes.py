@@ -13,6 +13,7 @@ from scipy.interpolate import make_interp_spline
 from sobol_core import InputError
 from sobol_core.calibration.problem.settings import ObservationSettings
 from sobol_core.calibration.problem.times import ObservedTimes
+from sobol_core.loop.outputs import Layout
 from sobol_core.results.axes import AxisRecord
 from sobol_core.series.axis import MAX_STEPS, Axis, Series
 from sobol_core.series.placement import common_placement
@@ -158,3 +159,9 @@ def test_slips_that_would_shift_the_observations_are_refused(cell, keys, advice)
 def test_a_window_may_be_written_like_the_table(window):
     times = observed(["13/06/2024", "02/07/2024"], date_format="%d/%m/%Y", window=window)
     assert times.in_window.tolist() == [True, False]
+
+
+def test_a_message_places_a_step_on_its_axis():
+    layout = Layout((("flow", 2), ("bare", 2)), (("flow", Axis.of(np.array([0, 0.5]))),))
+    assert layout.quoted("flow[1]") == "'flow[1]' (at 0.5)"
+    assert layout.quoted("bare[1]") == "'bare[1]'"

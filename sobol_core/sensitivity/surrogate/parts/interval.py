@@ -63,8 +63,9 @@ def allowing_for_failures(fitted: FittedRuns[S, F], indices: Indices) -> Indices
 
 
 def fit_warnings(fitted: FittedRuns[S, F]) -> list[str]:
+    named = fitted.history.layout.quoted
     warnings = [
-        f"The surrogate leaves {share:.0%} of the variance of {name!r} unexplained, so it is "
+        f"The surrogate leaves {share:.0%} of the variance of {named(name)} unexplained, so it is "
         "too poor to conclude from: trust the intervals only. The cause may be too few runs, "
         "jumps, noise or a missing input."
         for name, share in sorted(fitted.unexplained.items(), key=lambda item: -item[1])[:3]
@@ -72,7 +73,7 @@ def fit_warnings(fitted: FittedRuns[S, F]) -> list[str]:
     ]
     if fitted.stretch.max() > _HEAVY_STRETCH:
         warnings.append(
-            f"Much of the variance of {fitted.labels[fitted.stretch.argmax()]!r} seems to lie "
+            f"Much of the variance of {named(fitted.labels[fitted.stretch.argmax()])} seems to lie "
             "in a tail that no run has reached, which makes its intervals wide. If it is "
             "positive, its logarithm may be easier to analyse."
         )
