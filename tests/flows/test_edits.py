@@ -164,3 +164,52 @@ def test_check_estimates_the_disk_from_its_run(project):
     project.edit("outputs.y", 'keep_folders = "none"\noutputs.y')
     assert " kB of disk" in project.ok("check", "study.toml")
     assert not (project.folder / "study.campaign").exists()
+
+
+def test_editing_one_case_leaves_the_other_finished(project):
+    cases = "[cases.one]\ninputs.a = [0, 0.8]\n[cases.two]\ninputs.a = [0.1, 1]\n"
+    project.write("study.toml", WIDE + SEARCH.format(4) + cases)
+    run_by_hand(project)
+    project.edit("b = [0, 1]", "b = [0, 0.9]")
+    run_by_hand(project)
+    before = results(project)["cases"]["one"]
+    project.edit("[0.1, 1]", "[0.2, 1]")
+    assert project.ok("check", "study.toml").count("will reuse") == 1
+    assert run_by_hand(project) == 4
+    assert results(project)["cases"]["one"] == before
+    assert "will reuse" not in project.ok("check", "study.toml")
+
+
+def test_undoing_an_edit_keeps_what_was_found_meanwhile(project):
+    project.write("study.toml", WIDE + SEARCH.format(4))
+    run_by_hand(project)
+    project.edit("a = [0, 1]", "a = [0.25, 0.35]")
+    run_by_hand(project)
+    best = results(project)["calibration"]["best"]["objective"]
+    project.edit("a = [0.25, 0.35]", "a = [0, 1]")
+    run_by_hand(project)
+    assert results(project)["calibration"]["best"]["objective"] <= best
+    assert run_by_hand(project) == 0
+
+
+def test_a_former_value_that_no_run_needs_reopens_nothing(project):
+    project.write("study.toml", WIDE + SEARCH.format(4))
+    run_by_hand(project)
+    project.edit("k = 0.5", "k = { value = 0.5, was = 0.5 }")
+    assert run_by_hand(project) == 0
+
+
+def test_runs_at_another_value_of_an_added_constant_are_no_answers(project):
+    project.write("study.toml", WIDE.replace("k = 0.5\n", "") + SEARCH.format(4))
+    run_by_hand(project)
+    project.edit("b = [0, 1]", "b = [0, 1]\nk = { value = 100, was = 0.5 }")
+    run_by_hand(project)
+    assert results(project)["calibration"]["best"]["objective"] >= 100
+
+
+def test_adopted_runs_that_lack_an_analysed_output_are_not_dropped_silently(project):
+    project.write("study.toml", WIDE + SCREEN.format(32))
+    table = elsewhere(project, z=lambda t: t.pop("y"))
+    project.ok("adopt", "study.toml", "old.csv")
+    run_by_hand(project)
+    assert f"None of the {len(table)} stored runs" in " ".join(results(project)["warnings"])

@@ -53,8 +53,13 @@ def reuse_lines(
             if lacking := lacking_inputs(runs, space):
                 yield f"  Some lack {listed(lacking)}. Say what it `was`, and they count."
             for stage in stages if inheritance.follows_edit else ():
-                if stage.case.name == case:
+                if stage.case.name == case and not _has_begun(stage, inheritance):
                     yield f"  The {stage.name} {_reuse(stage, inheritance)}."
+
+
+def _has_begun(stage: Stage, inheritance: Inheritance) -> bool:
+    """It chose its runs then, and keeps to them."""
+    return inheritance.has_begun(stage.name, is_search=stage.is_search)
 
 
 def _reuse(stage: Stage, inheritance: Inheritance) -> str:

@@ -138,6 +138,7 @@ class Session:
             models=list(map(_planned_model, models, self.levels)),
             warnings=[*study_warnings(study, models[0]), *notices],
             cases={case: self._planned_case(case) for case in study.variants},
+            inherits=True,
         )
 
     def _planned_case(self, case: str) -> PlannedCase:

@@ -18,7 +18,7 @@ from sobol_core.sensitivity.surrogate.parts.state import DesignState, RowsState
 from sobol_tasks.ledger.analyses import ADOPTED, StoredAnalysis, all_analyses, method_of
 from sobol_tasks.ledger.blocks import inherited_blocks, stored_blocks
 from sobol_tasks.ledger.calls import all_calls
-from sobol_tasks.ledger.in_space import StoredRun, runs_in_space, stored_keys
+from sobol_tasks.ledger.in_space import StoredRun, former_values_in_use, runs_in_space, stored_keys
 from sobol_tasks.ledger.runs import RunStore
 
 
@@ -38,22 +38,21 @@ class Inheritance:
         """What begins an analysis anew, so that it can inherit more. Usually empty.
 
         That is an adoption, or another former value. For a search it is also a later search that
-        went on from its runs, so that undoing an edit loses nothing that was found meanwhile.
+        went on while the study lacked this space, so that undoing an edit loses nothing that was
+        found meanwhile. An edit of another case is no reason.
         """
-        sources = {
-            analysis.id
-            for analysis in self._analyses.values()
-            if analysis.stage == ADOPTED
-            or (
-                is_search
-                and analysis.stage == "calibration"
-                and analysis.inherits
-                and self._is_foreign(analysis)
-            )
-        }
-        latest = max(sources & {run.analysis for run in self.inside}, default=0) if sources else 0
-        parts = {"after": latest, "former": dict(self._space.former)}
+        former = former_values_in_use(self._runs.ledger, self._space)
+        parts = {"after": self._latest_source(is_search), "former": former}
         return {key: value for key, value in parts.items() if value}
+
+    def has_begun(self, stage: str, *, is_search: bool) -> bool:
+        """Whether such a stage has begun on this space since there was last more to inherit."""
+        latest, today = self._latest_source(is_search), self._space
+        begun = (a for a in self._analyses.values() if a.stage == stage and a.id > latest)
+        return any(
+            (then.identity(), then.former) == (today.identity(), today.former)
+            for then in map(self._space_of, begun)
+        )
 
     @cached_property
     def inside(self) -> Sequence[StoredRun]:
@@ -97,6 +96,26 @@ class Inheritance:
         """Whether any run was adopted, or made for inputs that the study no longer has."""
         return bool(self._foreign)
 
+    def _latest_source(self, is_search: bool) -> int:
+        """The last analysis that `identity` speaks of; 0 if there is none."""
+        analyses = self._analyses.values()
+        adopted = {each.id for each in analyses if each.stage == ADOPTED}
+        searches = {each.id for each in analyses if each.stage == "calibration"}
+        away = {
+            call.id
+            for call in (all_calls(self._runs.ledger) if is_search else ())
+            if call.plan.get("inherits")
+            and not any(self._is(c["space"], self._space) for c in call.plan["cases"].values())
+        }
+        if not (adopted or away):
+            return 0
+        sources = (
+            run.analysis
+            for run in self.inside
+            if run.analysis in adopted or (run.analysis in searches and run.call in away)
+        )
+        return max(sources, default=0)
+
     @cached_property
     def _answers(self) -> set[int]:
         """The analyses whose runs a user may hold to be the best so far.
@@ -115,15 +134,20 @@ class Inheritance:
     def _is_foreign(self, analysis: StoredAnalysis) -> bool:
         if analysis.stage == ADOPTED:
             return True
-        then = with_former_values(self._space_of(analysis), self._space).identity()
-        return all(then != case.identity() for case in self._cases)
+        return not any(self._is(analysis.space, case) for case in self._cases)
+
+    def _is(self, text: str, space: InputSpace) -> bool:
+        return with_former_values(self._parsed(text), self._space).identity() == space.identity()
 
     def _space_of(self, analysis: StoredAnalysis) -> InputSpace:
+        return self._parsed(analysis.space)
+
+    def _parsed(self, text: str) -> InputSpace:
         """Without its formulas, which have no part in where a run lies."""
-        if analysis.space not in self._spaces:
-            stored = json.loads(analysis.space)
-            self._spaces[analysis.space] = InputSpace.parse(stored["inputs"], stored["groups"])
-        return self._spaces[analysis.space]
+        if text not in self._spaces:
+            stored = json.loads(text)
+            self._spaces[text] = InputSpace.parse(stored["inputs"], stored["groups"])
+        return self._spaces[text]
 
     @cached_property
     def _surrogate_blocks(self) -> dict[int, list[Block]]:

@@ -32,7 +32,10 @@ class PlannedCase(TypedDict):
 
 
 class CallPlan(TypedDict):
-    """`study` is the file's name. `models` is by level. A study without cases has the case ""."""
+    """`study` is the file's name. `models` is by level. A study without cases has the case "".
+
+    Calls of a release that kept no runs across edits lack `inherits`, and reopen no search.
+    """
 
     study: str
     title: str
@@ -40,6 +43,7 @@ class CallPlan(TypedDict):
     models: list[PlannedModel]
     warnings: list[str]
     cases: dict[str, PlannedCase]
+    inherits: NotRequired[bool]
 
 
 class Call(NamedTuple):

@@ -17,9 +17,11 @@ def earlier_calibrations(runs: RunStore, space: InputSpace, last_run: int) -> Hi
         if group.has_inputs_of(space):
             _, points = by_shape.setdefault(group.records[0].input_shape, (group.shape, {}))
             points.update(zip(group.keys, group.points, strict=True))
+    former = {name: value for name, value in space.former.items() if name in space.constants}
     blocks = []
     for _, (shape, points) in sorted(by_shape.items()):
         keys = sorted(points)
-        block = Block(np.array([points[key] for key in keys]), constants=shape["constants"])
+        constants = former | shape["constants"]
+        block = Block(np.array([points[key] for key in keys]), constants=constants)
         blocks.append(runs.evaluated(block, keys))
     return History(tuple(blocks), runs.layout) if blocks and runs.layout else None

@@ -96,6 +96,12 @@ def lacking_inputs(runs: RunStore, space: InputSpace) -> list[str]:
     return sorted(added - space.former.keys())
 
 
+def former_values_in_use(ledger: Ledger, space: InputSpace) -> dict[str, Constant]:
+    """Of the inputs that some earlier study lacked. Any other `was` changes nothing."""
+    added = {name for names in _additions(ledger, space) for name in names} if space.former else ()
+    return {name: value for name, value in space.former.items() if name in added}
+
+
 def _added_inputs(ledger: Ledger, space: InputSpace) -> list[tuple[str, ...]]:
     """For each earlier study that lacked only inputs with a former value, those inputs."""
     return [added for added in _additions(ledger, space) if space.former.keys() >= set(added)]

@@ -75,8 +75,16 @@ class SensitivityStage(Stage[SensitivitySettings, SensitivitySummary]):
 
     def result(self, history: History, runs: int, stop: Stop | None) -> SensitivitySummary:
         summary = SensitivitySummary.of(self.method.settings, self.estimate(history), runs, stop)
-        reuse = self.method.reuse(history)
-        return summary.with_reuse(reuse) if reuse else summary
+        if not (reuse := self.method.reuse(history)):
+            return summary
+        inherited = self.method.analysed(history).inherited
+        if history.blocks and inherited and not inherited.succeeded.any():
+            summary = summary.warned(
+                f"None of the {len(inherited):,} stored runs could train the surrogate, since "
+                "each lacks an output that is analysed. Name those that they have in "
+                "sensitivity.outputs."
+            )
+        return summary.with_reuse(reuse)
 
     def convergence(self, history: History, runs: int) -> JsonValue:
         return ConvergencePoint.of(self.estimate(history), runs).to_data()
