@@ -1,6 +1,6 @@
 """What the workflow itself costs: start-up, dispatch, idle workers, and very large campaigns.
 
-    python -m benchmarks.workflow [start] [dispatch] [busy] [scale] [series]
+    python -m benchmarks.workflow [start] [dispatch] [busy] [scale] [series] [series_auto]
 
 These are wall times of the real command, so run them on a machine that does nothing else.
 """
@@ -27,15 +27,16 @@ def simulate(x):
         time.sleep(x["pause"])
     return abs(4 * x["a"] - 2) * (1 + x["b"]) + x["c"] ** 2
 """
-# Each run has 10,000 steps of its own, as with adaptive time steps.
+# A `power` that varies gives each run steps of its own, as adaptive time steps do.
 SERIES_MODEL = """\
 import numpy as np
 import pandas as pd
 
 def simulate(x):
-    t = np.linspace(0, 1, 10_000) ** (1 + x["c"] * {adaptive}) * 10
-    return {{"flow": pd.Series((1 + x["b"]) * t * np.exp(-(0.5 + x["a"]) * t), index=t)}}
+    t = np.linspace(0, 1, 10_000) ** {power} * 10
+    return {{"flow": pd.Series((1 + x["b"]) * t * np.exp(-(0.5 + x["a"]) * t), index={index})}}
 """
+WHOLE_BUDGET = "[sensitivity]\ntolerance = 0\nmax_runs = 10_000\n"
 STUDY = """\
 [model]
 python = "model.py:simulate"
@@ -125,30 +126,37 @@ def busy(folder):
         yield label, f"{own / workers / (last - first):.1%}"
 
 
+def _twice(trial):
+    first, again = trial.run(2), trial.run(2)
+    size = trial.ledger.stat().st_size / 1e6
+    peak = max(first.peak_megabytes, again.peak_megabytes)
+    figures = f"{first.seconds:.0f} s, again {again.seconds:.0f} s"
+    return f"{figures}, ledger {size:.0f} MB, driver {peak:.0f} MB"
+
+
 def scale(folder):
     for runs in (10, 100_000, 300_000, 1_000_000):
-        trial = Trial(folder, f"[sweep]\nruns = {runs}")
-        first, again = trial.run(2), trial.run(2)
-        size = trial.ledger.stat().st_size / 1e6
-        peak = max(first.peak_megabytes, again.peak_megabytes)
-        figures = f"{first.seconds:.0f} s, again {again.seconds:.0f} s"
-        yield f"{runs:,} runs", f"{figures}, ledger {size:.0f} MB, driver {peak:.0f} MB"
+        yield f"{runs:,} runs", _twice(Trial(folder, f"[sweep]\nruns = {runs}"))
+
+
+def _with_series(folder, stage, power="1", index="t"):
+    return _twice(Trial(folder, stage, model=SERIES_MODEL.format(power=power, index=index)))
 
 
 def series(folder):
-    for label, adaptive in (("one axis", 0), ("an axis each", 1)):
-        trial = Trial(
-            folder, "[sweep]\nruns = 10_000", model=SERIES_MODEL.format(adaptive=adaptive)
-        )
-        first, again = trial.run(2), trial.run(2)
-        size = trial.ledger.stat().st_size / 1e6
-        peak = max(first.peak_megabytes, again.peak_megabytes)
-        figures = f"{first.seconds:.0f} s, again {again.seconds:.0f} s"
-        yield f"10,000 series, {label}", f"{figures}, ledger {size:.0f} MB, driver {peak:.0f} MB"
+    sweep = "[sweep]\nruns = 10_000"
+    yield "A sweep, no axis", _with_series(folder, sweep, index="None")
+    yield "A sweep, one axis", _with_series(folder, sweep)
+    yield "A sweep, an axis for each run", _with_series(folder, sweep, power='(1 + x["c"])')
+    yield "`saltelli`, one axis", _with_series(folder, f'{WHOLE_BUDGET}method = "saltelli"')
+
+
+def series_auto(folder):
+    yield "`auto`, one axis", _with_series(folder, WHOLE_BUDGET)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (start, dispatch, busy, scale, series)}
+    parts = {part.__name__: part for part in (start, dispatch, busy, scale, series, series_auto)}
     print("| Figure | Value |\n|---|---|")
     with tempfile.TemporaryDirectory() as scratch:
         for name in sys.argv[1:] or parts:

@@ -1,6 +1,7 @@
 """A sweep: a fixed design, run for its own sake, with statistics of the outputs."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -113,7 +114,7 @@ class Sweep:
         return Block(self.space.from_unit(unit))
 
     def result(self, history: History, runs: int, stop: Stop | None) -> SweepSummary:
-        statistics, warnings = [], []
+        statistics, warnings = list[OutputStatistics](), []
         if history.blocks:
             with located("outputs"):
                 history = history.selected(self.settings.outputs or history.layout.names)
@@ -166,20 +167,25 @@ class Sweep:
         return [_axis(each, named.get(name, 1)) for name, each in self.space.by_name.items()]
 
 
-def _statistics(history: History, output: str) -> list[OutputStatistics]:
+def _statistics(history: History, output: str) -> Iterator[OutputStatistics]:
     """A row for each column of the output, over the runs in which all of it is good."""
     part = history.layout.slices[output]
-    values = history.outputs[:, part]
-    if not len(good := values[np.isfinite(values).all(axis=1)]):
-        return []
-    figures = {
-        "mean": good.mean(axis=0),
-        "sd": good.std(axis=0, ddof=1) if len(good) > 1 else np.nan * good[0],
-    } | dict(zip(_QUANTILES, np.quantile(good, [*_QUANTILES.values()], 0), strict=True))
-    return [
-        OutputStatistics(output=name, count=len(good), **{k: v[column] for k, v in figures.items()})
-        for column, name in enumerate(history.layout.columns[part])
-    ]
+    tables = [block.outputs[:, part] for block in history.blocks]
+    names = history.layout.columns[part]
+    goods = [np.isfinite(table).all(axis=1) for table in tables]
+    if not (count := sum(map(np.count_nonzero, goods))):
+        return
+    width = max(1, _BLOCK_VALUES // count)  # Quantiles sort a copy, too large for a long series.
+    for start in range(0, len(names), width):
+        columns = slice(start, start + width)
+        values = np.concatenate([t[good, columns] for t, good in zip(tables, goods, strict=True)])
+        figures = {
+            "mean": values.mean(axis=0),
+            "sd": values.std(axis=0, ddof=1) if count > 1 else np.nan * values[0],
+        } | dict(zip(_QUANTILES, np.quantile(values, [*_QUANTILES.values()], 0), strict=True))
+        for column, name in enumerate(names[columns]):
+            own = {key: figure[column] for key, figure in figures.items()}
+            yield OutputStatistics(output=name, count=count, **own)
 
 
 def _axis(distribution: Distribution, count: int) -> Floats:

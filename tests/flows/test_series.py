@@ -134,3 +134,6 @@ def test_a_commands_series_stands_beside_a_parsers_outputs(project):
     first, again = project.run(), project.run()
     assert [row["mean"] for row in first["sweep"]["statistics"]] == pytest.approx([2, 3])
     assert again["runs"]["new"] == 0
+    project.ok("export", "study.toml", "runs.csv")
+    table = pd.read_csv(project.folder / "runs.csv")
+    assert table["area"].tolist() == pytest.approx(2 * table["a"])

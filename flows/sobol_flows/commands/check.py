@@ -16,6 +16,7 @@ from sobol_core.loop.history import Block, History
 from sobol_core.loop.outputs import Layout
 from sobol_core.loop.returned import scalar_warning
 from sobol_core.loop.usage import Usage, joint_usage
+from sobol_core.presentation.phrases import count
 from sobol_core.presentation.tables import input_table
 from sobol_core.series.axis import Series
 from sobol_core.series.summaries import Summary
@@ -131,7 +132,7 @@ def _described(output: Series | Floats) -> str:
     shown = ", ".join(f"{number:.10g}" for number in np.atleast_1d(value)[:_SHOWN_STEPS])
     more = ", ..." if value.size > _SHOWN_STEPS else ""
     span = f", from {output.axis.span_label}" if isinstance(output, Series) else ""
-    return f"[{shown}{more}] ({value.size} steps{span})" if value.ndim else shown
+    return f"[{shown}{more}] ({count(value.size, 'step')}{span})" if value.ndim else shown
 
 
 def _split(outcome: Outcome, rules: OutputRules) -> tuple[RawRuns, dict[str, Series]]:

@@ -156,6 +156,8 @@ def _planned_model(model: PreparedModel, runs: RunStore) -> PlannedModel:
     planned = PlannedModel(fingerprint=model.fingerprint.digest, generation=runs.generation)
     if model.settings.missing:
         planned["missing"] = sorted(model.settings.missing)
+    if model.settings.summaries:
+        planned["summaries"] = model.settings.summaries
     return planned
 
 

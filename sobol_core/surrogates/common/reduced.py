@@ -60,6 +60,11 @@ class OutputBasis:
         """Names the fit of these columns among a block's warm starts."""
         return f"{self.columns[0]}-{self.columns[-1]}"
 
+    def part(self, chosen: slice) -> "OutputBasis":
+        """The same components, of only some of its columns."""
+        figures = self.columns[chosen], self.mean[chosen], self.scale[chosen]
+        return OutputBasis(*figures, self.loadings[:, chosen], self.loss)
+
     def standardise(self, outputs: Floats) -> Floats:
         return (outputs[..., self.columns] - self.mean) / self.scale
 
@@ -69,10 +74,9 @@ class OutputBasis:
     def outputs(self, scores: Floats) -> Floats:
         return self.mean + self.scale * (scores @ self.loadings)
 
-    def variances(self, covariances: Floats, chosen: slice = slice(None)) -> Floats:
+    def variances(self, covariances: Floats) -> Floats:
         """The standardised columns' variances (..., m), from the scores' (..., q, q)."""
-        loadings = self.loadings[:, chosen]
-        products = loadings[:, None, :] * loadings
+        products = self.loadings[:, None, :] * self.loadings
         return np.tensordot(covariances, products, axes=2)
 
 

@@ -7,8 +7,9 @@ Write the model as f = g + r, with g the surrogate. For a partial variance N who
 and runs that g has not seen estimate E[h r] and Var r.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -92,43 +93,64 @@ class Evidence:
 class HeldOut:
     """Runs beside fits that did not see them.
 
-    `observed` (n, m) is standardised; `predicted` (n, q) and `effects` (n, 1 + terms, q) are in
-    the basis's scores. Run k was judged by the fit with `covariances[fit[k]]` (1 + terms, q, q);
+    `outputs` are as the model gave them; `predicted` (n, q) and `effects` (n, 1 + terms, q) are
+    in the basis's scores. Run k was judged by the fit with `covariances[fit[k]]` (1 + terms, q, q);
     the last fit is the one that no fold was left out of.
     """
 
     basis: OutputBasis
-    observed: Floats
+    outputs: Floats
     predicted: Floats
     effects: Floats
     covariances: Floats
     fit: Integers
     optimism: float
 
+    def pieces(self) -> Iterator[tuple[slice, "HeldOut"]]:
+        """A few columns at a time, so that a long series needs little memory."""
+        width = max(1, _CHUNK // self.effects[:, :, 0].size)
+        for start in range(0, len(self.basis.columns), width):
+            chosen = slice(start, start + width)
+            yield chosen, replace(self, basis=self.basis.part(chosen))
+
+    def by_column(self, figure: Callable[["HeldOut"], Floats]) -> Floats:
+        """A figure (m,) of each column, worked out piece by piece."""
+        return np.concatenate([figure(piece) for _, piece in self.pieces()])
+
+    @cached_property
+    def observed(self) -> Floats:
+        """The basis's columns (n, m), standardised."""
+        return self.basis.standardise(self.outputs)
+
     @property
     def residuals(self) -> Floats:
         return self.observed - self.predicted @ self.basis.loadings
 
-    @property
+    @cached_property
     def q2(self) -> Floats:
         """The share of each column's variance that the predictions explain; it can be negative."""
-        return 1 - (self.residuals**2).mean(axis=0) / np.maximum(self.observed.var(axis=0), 1e-30)
+
+        def unexplained(piece: HeldOut) -> Floats:
+            return (piece.residuals**2).mean(axis=0) / np.maximum(piece.observed.var(axis=0), 1e-30)
+
+        return 1 - self.by_column(unexplained)
+
+    def stretch(self, scores: Floats) -> Floats:
+        """`tail_stretch`, given the `scores` that are predicted over all the input distribution."""
+        return self.by_column(lambda own: tail_stretch(scores @ own.basis.loadings, own.observed))
 
     def evidence(self) -> Iterator[tuple[slice, Evidence]]:
-        """A few columns at a time, so that a long series needs little memory."""
-        residuals = self.residuals
-        residuals = (residuals - residuals.mean(axis=0)) * np.sqrt(self.optimism)
-        width = max(1, _CHUNK // self.effects[:, :, 0].size)
-        for start in range(0, residuals.shape[1], width):
-            chosen = slice(start, start + width)
-            refits = self.basis.variances(self.covariances[:-1], chosen)
-            known, unknown = self.known(residuals, chosen), residuals[:, chosen] ** 2
-            yield chosen, Evidence(known, unknown, refits, float(np.mean(self.fit < len(refits))))
+        for chosen, piece in self.pieces():
+            residuals = piece.residuals
+            residuals = (residuals - residuals.mean(axis=0)) * np.sqrt(self.optimism)
+            refits = piece.basis.variances(self.covariances[:-1])
+            in_folds = float(np.mean(self.fit < len(refits)))
+            yield chosen, Evidence(piece.known(residuals), residuals**2, refits, in_folds)
 
-    def known(self, residuals: Floats, chosen: slice = slice(None)) -> Floats:
+    def known(self, residuals: Floats) -> Floats:
         """Each run's sample (n, 1 + terms, m) of N(g) + 2 E[h r]."""
-        known = 2 * (self.effects @ self.basis.loadings[:, chosen]) * residuals[:, None, chosen]
-        known += self.basis.variances(self.covariances, chosen)[self.fit]
+        known = 2 * (self.effects @ self.basis.loadings) * residuals[:, None, :]
+        known += self.basis.variances(self.covariances)[self.fit]
         return known
 
 

@@ -71,7 +71,7 @@ def main_effects(
 
 
 def validation(held: HeldOut, shown: Mapping[str, int]) -> list[JsonValue]:
-    observed = (held.basis.mean + held.basis.scale * held.observed)[:_MOST_POINTS]
+    observed = held.outputs[:_MOST_POINTS, held.basis.columns]
     predicted, q2 = held.basis.outputs(held.predicted[:_MOST_POINTS]), held.q2
     checks = [
         {"output": name, "q2": q2[at], "observed": observed[:, at], "predicted": predicted[:, at]}

@@ -90,7 +90,7 @@ class OutputFit(Generic[F]):
             effects[rows] = self.effects(version, points[rows], self.wanted.parts)
         return HeldOut(
             self.basis,
-            self.basis.standardise(outputs),
+            outputs,
             predicted,
             self.wanted.combine(effects),
             self.version_covariances,

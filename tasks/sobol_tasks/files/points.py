@@ -13,6 +13,9 @@ from sobol_core.inputs.distributions import Distribution
 from sobol_core.inputs.space import InputSpace
 from sobol_tasks.files.tables import number_column, read_table
 
+# Beyond this a double no longer holds every whole number.
+_LARGEST_WHOLE = 2**53
+
 
 def label_names(space: InputSpace) -> dict[str, list[str]]:
     """The inputs and constants whose columns must be read as text, each with its texts."""
@@ -55,7 +58,8 @@ def input_column(table: pd.DataFrame, name: str, distribution: Distribution) -> 
             values = label_positions(table[name], distribution.labels)
     else:
         values = number_column(table, name)
-    unfit = ~np.isfinite(values) | (distribution.is_discrete & (values != np.round(values)))
+    is_whole = (values == np.round(values)) & (np.abs(values) <= _LARGEST_WHOLE)
+    unfit = ~np.isfinite(values) | (distribution.is_discrete & ~is_whole)
     if unfit.any():
         number = "whole number" if distribution.is_discrete else "number"
         kind = "label" if distribution.labels else number

@@ -13,11 +13,12 @@ _LIBRARIES = ("sobol-flows", "numpy", "scipy", "prefect", "distributed")
 
 
 class PlannedModel(TypedDict):
-    """`missing` lists the model's failure codes, if it has any."""
+    """`missing` lists the model's failure codes, and `summaries` is that table, if it has any."""
 
     fingerprint: str
     generation: int
     missing: NotRequired[list[float]]
+    summaries: NotRequired[dict[str, str]]
 
 
 class PlannedCase(TypedDict):

@@ -24,6 +24,8 @@ _LOCK_PATIENCE = 1.0
 _BUSY_PATIENCE = 600.0
 # A reader holds the file for one page at a time, which takes a fraction of a second.
 _PAGE_ROWS = 20_000
+# Runs with long series come fewer to a page, which is held in memory whole.
+_PAGE_BYTES = 2**26
 
 
 class Ledger:
@@ -76,8 +78,10 @@ class Ledger:
         """Rows of `runs`, a page at a time, so that a reader never keeps the writer waiting."""
         last = self.value("SELECT max(id) FROM runs") or 0
         statement = f"SELECT {columns} FROM runs WHERE id > ? AND id <= ? AND {condition}"
-        for start in range(0, last, _PAGE_ROWS):
-            yield from self.rows(statement, start, min(start + _PAGE_ROWS, last), *parameters)
+        stored = self.value("PRAGMA page_count") * self.value("PRAGMA page_size")
+        size = max(1, min(_PAGE_ROWS, last * _PAGE_BYTES // stored))
+        for start in range(0, last, size):
+            yield from self.rows(statement, start, min(start + size, last), *parameters)
 
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:

@@ -1,13 +1,17 @@
 """Every stored run as one table, with where it came from."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from sobol_core.loop.outputs import split_step
+from sobol_core.arrays import Floats
+from sobol_core.loop.outputs import Layout, split_step
+from sobol_core.series.axis import Axis, Series
+from sobol_core.series.companions import companions
+from sobol_core.series.summaries import Summary, parse_summaries
 from sobol_tasks.files.overwriting import refuse_foreign_table
 from sobol_tasks.files.run_keys import run_name
 from sobol_tasks.files.tables import write_table
@@ -30,7 +34,9 @@ def run_table(ledger: Ledger) -> pd.DataFrame:
     columns = [input_columns(group.shape, group.points) for group in groups]
     inputs = pd.concat(map(pd.DataFrame, columns), ignore_index=True)
     generations = all_generations(ledger)
-    outputs = pd.concat([_outputs(group, generations) for group in groups], ignore_index=True)
+    summaries = parse_summaries(latest_call(ledger).plan["models"][0].get("summaries", {}))
+    tables = [_outputs(group, generations, summaries) for group in groups]
+    outputs = pd.concat(tables, ignore_index=True)
     outputs = outputs[_by_output(outputs.columns)]
     facts = pd.concat([pd.DataFrame(group.records) for group in groups], ignore_index=True)
     outputs.columns = [unused_name(name, inputs.columns, "output_") for name in outputs.columns]
@@ -63,14 +69,33 @@ def _by_output(columns: Iterable[str]) -> list[str]:
     return [column for own in outputs.values() for column in own]
 
 
-def _outputs(group: RunGroup, generations: Mapping[int, Generation]) -> pd.DataFrame:
+def _outputs(
+    group: RunGroup, generations: Mapping[int, Generation], summaries: Sequence[Summary]
+) -> pd.DataFrame:
     """A failed run keeps its good outputs, but not a series of the wrong length."""
     values = group.outputs.copy()
     for row, run in enumerate(group.records):
         if not run.is_good and (lengths := generations[run.generation].lengths):
             for name, _ in set(RunShape(group.layout).layout.lengths) - set(lengths):
                 values[row, group.layout.slices[name]] = np.nan
-    return pd.DataFrame(values, columns=group.layout.columns)
+    table = pd.DataFrame(values, columns=group.layout.columns)
+    for summary in summaries:
+        if dict(group.layout.lengths).get(summary.source) and summary.name not in table:
+            table[summary.name] = list(
+                map(summary.of, _series(group.layout, values, summary.source))
+            )
+    return table
+
+
+def _series(layout: Layout, values: Floats, output: str) -> Iterator[Series]:
+    """Each run's, along its steps if it has no axis."""
+    companion = next((each for each in companions(layout.names) if each.output == output), None)
+    for row in values:
+        own = row[layout.slices[output]]
+        if companion:
+            yield Series(Axis(row[layout.slices[companion.name]].tobytes(), companion.kind), own)
+        else:
+            yield Series(Axis.of(np.arange(len(own), dtype=float)), own)
 
 
 def _about(ledger: Ledger, names: pd.Series, facts: pd.DataFrame) -> pd.DataFrame:

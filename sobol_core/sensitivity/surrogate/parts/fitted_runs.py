@@ -24,7 +24,6 @@ from sobol_core.surrogates.validation.cross_validated import (
     Evidence,
     HeldOut,
     cross_validated_bounds,
-    tail_stretch,
 )
 from sobol_core.surrogates.validation.diagnostics import shown_columns
 from sobol_core.surrogates.validation.output_fit import F, OutputFit
@@ -48,7 +47,9 @@ class UsableRuns(NamedTuple):
             for step, block in enumerate(history.blocks)
         ]
         kept = np.flatnonzero(history.succeeded[: question.most_runs])
-        return cls(np.concatenate(points)[kept], history.outputs[kept], kept)
+        # Long series fill much of the memory, so they are copied only if they must be.
+        outputs = history.outputs if len(kept) == history.runs else history.outputs[kept]
+        return cls(np.concatenate(points)[kept], outputs, kept)
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +145,7 @@ class FittedRuns(Generic[S, F]):
         unit = sobol_points(self.question.rng("tails", 0), space.dimension, 0, _TAIL_POINTS)
         points = self.ran.sample(_TAIL_POINTS) if self.ran else space.from_unit(unit)
         stretches = [
-            tail_stretch(fit.model.predict(points) @ fit.basis.loadings, held.observed)
+            held.stretch(fit.model.predict(points))
             for fit, held in zip(self.fits, self.held_out, strict=True)
         ]
         return self.with_mean(stretches)

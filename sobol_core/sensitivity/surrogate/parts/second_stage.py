@@ -25,6 +25,7 @@ from sobol_core.sensitivity.settings import MAX_RUNS
 from sobol_core.sensitivity.surrogate.parts.fitted_runs import FittedRuns
 from sobol_core.sensitivity.surrogate.parts.question import S
 from sobol_core.sensitivity.surrogate.parts.state import RowsState
+from sobol_core.surrogates.validation.cross_validated import HeldOut
 from sobol_core.surrogates.validation.output_fit import F
 
 FEWEST_ROWS = FEWEST_BATCHES * SMALLEST_BATCH
@@ -100,7 +101,7 @@ class SecondStage(Generic[S, F]):
         """The forecast half-width with the surrogate as control, times the root of the rows."""
         fitted, bounds = self.fitted, self.fitted.bounds
         sampling = np.maximum((bounds.high - bounds.low).max(axis=1) - bounds.unexplained, 0) / 2
-        fourths = np.concatenate([(held.residuals**4).mean(axis=0) for held in fitted.held_out])
+        fourths = np.concatenate([held.by_column(_fourth_moments) for held in fitted.held_out])
         sampling, fourth = sampling[fitted.is_judged], max(compress(fourths, fitted.is_judged))
         quantile = special.ndtri((1 + fitted.settings.confidence) / 2)
         # A row's runs share most of their inputs: on E[h r] they are worth about two free ones.
@@ -259,6 +260,10 @@ class SecondStage(Generic[S, F]):
         lacking = stop - start - len(kept)
         a = np.concatenate([kept, own[:lacking]])
         return np.concatenate([a[:, None], own[lacking:].reshape(len(a), -1, own.shape[1])], axis=1)
+
+
+def _fourth_moments(held: HeldOut) -> Floats:
+    return np.asarray((held.residuals**4).mean(axis=0))
 
 
 def _batch_starts(block: Block) -> list[int]:
