@@ -41,11 +41,13 @@ def compare_readers(python, folder, listings):
         for name in listings
     }
     seconds = time.perf_counter() - began
-    same = sum(ours[name] == theirs["values"][name] == listings[name].values for name in listings)
+    right = sum(ours[name] == listings[name].values for name in listings)
+    read = {name: values for name, values in theirs["values"].items() if values is not None}
+    same = sum(ours[name] == values for name, values in read.items())
     print(
-        f"{same} of {len(listings)} files agree with pyemu and with what was written, over "
-        f"{sum(map(len, ours.values())):,} observations: {seconds:.2f} s, "
-        f"pyemu {theirs['seconds']:.2f} s"
+        f"{len(listings)} files, {sum(map(len, ours.values())):,} observations: {right} read as "
+        f"written, in {seconds:.2f} s. pyemu reads {len(read)}, in {theirs['seconds']:.2f} s, and "
+        f"agrees on {same}."
     )
 
 

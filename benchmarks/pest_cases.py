@@ -20,7 +20,7 @@ class Listing(NamedTuple):
 
 def listing(seed: int, rows: int = 12, plain: bool = False) -> Listing:
     """With `plain`, only what pyemu's reader supports: it has no tabs, `&`, D exponents or markers
-    that end a number, and takes a semi-fixed number from the first column on."""
+    that end a number, and takes a semi-fixed number from the first column up to a blank."""
     random = Random(seed)
     mark = random.choice("@~$%" if plain else "@~$#")
     output, instructions, values = [], [f"pif {mark}"], {}
@@ -35,7 +35,8 @@ def listing(seed: int, rows: int = 12, plain: bool = False) -> Listing:
         for column in range(random.randint(1, 6)):
             name, text = f"Obs_{row}.{column}", _number(random, plain)
             values[name.lower()] = float(text.replace("D", "E"))
-            line, more = _cell(random, line, name, text, mark, plain)
+            may_abut = not (plain and items[-1].startswith("("))
+            line, more = _cell(random, line, name, text, mark, plain, may_abut)
             items += more if plain or random.random() < 0.8 else ["\n&", *more]
         output += [*passed, line]
         instructions.append(" ".join(items))
@@ -49,11 +50,12 @@ def _number(random: Random, plain: bool) -> str:
 
 
 def _cell(
-    random: Random, line: str, name: str, text: str, mark: str, plain: bool
+    random: Random, line: str, name: str, text: str, mark: str, plain: bool, may_abut: bool
 ) -> tuple[str, list[str]]:
     """The line with one more number, and the instructions that reach and read it."""
     gap, free = " " * random.randint(1, 4), f"!{name}!"
     ways = ["free", "comma", "dummy", "whitespace", "marker", "fixed", "semi_fixed"]
+    ways = [way for way in ways if may_abut or way != "comma"]
     first = len(line + gap) + 1
     match random.choice(ways if plain else [*ways, "tab", "ended", "touching"]):
         case "comma":

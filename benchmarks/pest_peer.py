@@ -10,11 +10,14 @@ import pyemu
 
 
 def read():
-    """What each instruction file in the folder reads, and the seconds that all took."""
+    """What each instruction file in the folder reads, or None, and the seconds that all took."""
     began, values = time.perf_counter(), {}
     for path in Path().glob("*.ins"):
         file = pyemu.pst_utils.InstructionFile(str(path))
-        values[path.stem] = file.read_output_file(f"{path.stem}.out")["obsval"].to_dict()
+        try:
+            values[path.stem] = file.read_output_file(f"{path.stem}.out")["obsval"].to_dict()
+        except Exception:  # pyemu raises nothing narrower.
+            values[path.stem] = None
     return {"values": values, "seconds": time.perf_counter() - began}
 
 
