@@ -12,7 +12,7 @@ demo: install
 	$(BIN)/sobol run examples/land_use/demo.toml
 
 test: .venv/.test
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 # A short set, on the lowest version of each direct dependency that pyproject.toml allows.
 test-lowest: $(LOWEST)/.installed

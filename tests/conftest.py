@@ -30,6 +30,11 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_collection_modifyitems(items):
+    """The campaigns are the slow tests. Begun first, they leave no worker idle at the end."""
+    items.sort(key=lambda item: item.path.parent.name != "flows")
+
+
 @pytest.fixture
 def project(tmp_path):
     from benchmarks.services import survivors

@@ -18,6 +18,9 @@ from sobol_tasks.ledger.runs import CURRENT, Origin
 from sobol_tasks.ledger.shapes import input_shape
 from sobol_tasks.models.messages import as_lengths
 
+# A sample is read while the driver still holds every run, and is copied a few times over.
+_SAMPLE_BYTES = 2**26
+
 
 class RunRecord(NamedTuple):
     """What the table `runs` says about a run, beside its numbers."""
@@ -79,8 +82,13 @@ def calibration_runs(ledger: Ledger, generation: int, last_run: int) -> list[Run
 
 
 def sampled_runs(ledger: Ledger, generation: int, size: int) -> list[RunGroup]:
-    """About `size` of a generation's runs. Keys are hashes, so the least are a fair sample."""
-    stored = ledger.value("SELECT count(*) FROM runs WHERE generation = ?", generation)
+    """About `size` of a generation's runs, or fewer if they are very large.
+
+    Keys are hashes, so the least are a fair sample.
+    """
+    counts = "SELECT count(*), max(length(outputs)) FROM runs WHERE generation = ?"
+    stored, largest = ledger.rows(counts, generation)[0]
+    size = min(size, _SAMPLE_BYTES // (largest or 1) or 1)
     bound = min(int(size / max(size, stored) * 2**32), 2**32 - 1).to_bytes(4) + b"\xff"
     return _read(ledger, "generation = ? AND key <= ?", generation, bound)
 
