@@ -22,7 +22,7 @@ from sobol_core.calibration.search.viability import Viability
 # The kriging is poor if an end of the set may be over the cut-off by this many margins. Nearer
 # than that, a range around a quadratic minimum is right to within a factor of two.
 _POOR = 2.0
-# A poor kriging's set takes in what is within this many standard errors of the cut-off.
+# A set in doubt takes in what is within this many standard errors of the cut-off or a failing edge.
 _STANDARD_ERRORS = 2.0
 # Widened ranges under this share of the searched ones still pin the inputs down,
 _NARROW = 0.05
@@ -67,7 +67,8 @@ def near_optimal_set(
     else:
         good = good[runs.losses[good] <= cutoff.loss]
     good = np.array([run, *good[good != run]])
-    doubts = [doubt] if (doubt := edge_doubt(runs, region, run)) else []
+    at_edge = edge_doubt(runs, region, run)
+    doubts = [at_edge] if at_edge else []
     sample, members = region.members(runs.coordinates[good], rng)
 
     def errors(points: Floats) -> Floats:
@@ -101,6 +102,10 @@ def near_optimal_set(
         level = smooth.predict(middle[:1]).mean[0] + region.level - lowest
         blurred = replace(region, posterior=smooth, level=level + np.sqrt(smooth.noise))
         members = np.concatenate([members, blurred.members(middle, rng)[1]])
+    if at_edge:
+        # The optimum lies on the edge, whose place is itself only estimated.
+        beyond = replace(region, least_score=-_STANDARD_ERRORS)
+        members = np.concatenate([members, beyond.members(np.vstack([ends, sample]), rng)[1]])
     if len(beside := neighbours(domain, runs.coordinates[[run]])):
         # A discrete input is held to one value only if the next ones are surely worse.
         members = np.vstack(

@@ -22,12 +22,16 @@ _DESCENTS = 24
 
 @dataclass(frozen=True, eq=False)
 class SublevelSet:
-    """Where the posterior's mean is at most `level`, in its own scale, and runs should succeed."""
+    """Where the posterior's mean is at most `level`, in its own scale, and runs should succeed.
+
+    They should where the normal score of success is over `least_score`; 0 is even odds.
+    """
 
     domain: Domain
     posterior: LossPosterior
     level: float
     viability: Viability | None
+    least_score: float = 0.0
 
     def descend(self, start: Floats) -> Floats:
         """The bottom of the predicted basin that holds `start`, whether or not runs fail there."""
@@ -62,7 +66,7 @@ class SublevelSet:
         inside = self.posterior.predict(points).mean <= self.level + allowance
         if self.viability is None:
             return inside
-        return inside & (self.viability.score(points)[0] > 0)
+        return inside & (self.viability.score(points)[0] > self.least_score)
 
     def _depth(self, points: Floats, gradients: bool) -> Scores:
         at = self.posterior.predict(points, gradients)

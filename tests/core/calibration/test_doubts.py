@@ -48,6 +48,17 @@ def test_a_search_against_a_failing_region_is_in_doubt_and_its_ranges_hold_the_o
     assert ((result.ranges["low"] < optimum) & (optimum < result.ranges["high"])).all()
 
 
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_the_ranges_allow_for_the_error_in_the_place_of_a_failing_edge(seed):
+    def model(x):
+        return np.where(x["a"] + x["b"] > 0.8, np.nan, bowl(x) + (x["c"] - 0.5) ** 2)
+
+    inputs = SQUARE | {"c": (0, 1)}
+    result = sobol_core.minimize(model, inputs, max_runs=50, tolerance=1e-2, seed=seed)
+    optimum = [0.1, 0.7, 0.5]
+    assert ((result.ranges["low"] < optimum) & (optimum < result.ranges["high"])).all()
+
+
 def test_a_failing_region_away_from_the_optimum_is_no_doubt():
     result = sobol_core.minimize(lambda x: np.where(x["a"] > 0.7, np.nan, bowl(x)), SQUARE)
     assert (result.status, result.doubts) == ("converged", [])
