@@ -36,27 +36,25 @@ def test_a_clean_search_says_what_stopped_it_and_has_no_doubt():
         assert result.ranges["identified"].all()
 
 
-def test_a_search_against_a_failing_region_is_in_doubt_and_its_ranges_hold_the_optimum():
-    def model(x):
-        return np.where(x["a"] + x["b"] > 0.8, np.nan, bowl(x) + (x["c"] - 0.5) ** 2)
-
-    result = sobol_core.minimize(model, SQUARE | {"c": (0, 1)}, max_runs=50, tolerance=1e-2)
-    assert_in_doubt(result, "at the edge of a region where runs fail")
-    assert re.findall(r"(\w) \(from", result.doubts[0]) == ["a", "b"]
-    assert result.stopped_by == "doubt"
-    optimum = [0.1, 0.7, 0.5]
-    assert ((result.ranges["low"] < optimum) & (optimum < result.ranges["high"])).all()
-
-
-@pytest.mark.parametrize("seed", range(1, 5))
-def test_the_ranges_allow_for_the_error_in_the_place_of_a_failing_edge(seed):
+def search_against_an_edge(seed):
     def model(x):
         return np.where(x["a"] + x["b"] > 0.8, np.nan, bowl(x) + (x["c"] - 0.5) ** 2)
 
     inputs = SQUARE | {"c": (0, 1)}
-    result = sobol_core.minimize(model, inputs, max_runs=50, tolerance=1e-2, seed=seed)
-    optimum = [0.1, 0.7, 0.5]
-    assert ((result.ranges["low"] < optimum) & (optimum < result.ranges["high"])).all()
+    return sobol_core.minimize(model, inputs, max_runs=50, tolerance=1e-2, seed=seed)
+
+
+def test_a_search_against_a_failing_region_is_in_doubt():
+    result = search_against_an_edge(seed=0)
+    assert_in_doubt(result, "at the edge of a region where runs fail")
+    assert re.findall(r"(\w) \(from", result.doubts[0]) == ["a", "b"]
+    assert result.stopped_by == "doubt"
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_ranges_against_a_failing_region_hold_the_optimum(seed):
+    ranges, optimum = search_against_an_edge(seed).ranges, [0.1, 0.7, 0.5]
+    assert ((ranges["low"] < optimum) & (optimum < ranges["high"])).all()
 
 
 def test_a_failing_region_away_from_the_optimum_is_no_doubt():
