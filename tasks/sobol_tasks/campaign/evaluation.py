@@ -95,7 +95,7 @@ class Evaluator:
             pool.close(self._owner)
 
     def _open_pool(self) -> "Pool":
-        from sobol_tasks.compute.pool import LocalPool, SchedulerPool
+        from sobol_tasks.compute.dask_pools import LocalPool, SchedulerPool
         from sobol_tasks.compute.queues.pool import QueuePool
 
         with located("compute"):

@@ -4,20 +4,15 @@ import math
 import queue
 import sys
 import time
-import uuid
 from collections import Counter, deque
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
-
-from distributed import Future, KilledWorker
-from distributed.client import FutureCancelledError
 
 from sobol_core.errors import InputError
 from sobol_tasks.compute.pace import Pace
-from sobol_tasks.compute.pool import Pool
-from sobol_tasks.compute.worker import run_batch
+from sobol_tasks.compute.pool import BatchResult, Pool
 from sobol_tasks.errors import PlatformError
 from sobol_tasks.models.messages import Batch, Outcome, Recipe, SourcesMissing
 from sobol_tasks.models.recipe import bundled
@@ -59,7 +54,7 @@ class _Task:
     worker: str
     slots: int
     is_alone: bool
-    future: Future
+    release: Callable[[], None] = field(init=False)
 
 
 class Dispatcher:
@@ -117,7 +112,7 @@ class _Dispatch:
         self.tasks: set[_Task] = set()
         self.ended: list[_Task] = []
         self.taken: Counter[str] = Counter()
-        self.results: queue.SimpleQueue[tuple[_Task, object]] = queue.SimpleQueue()
+        self.results: queue.SimpleQueue[tuple[_Task, BatchResult]] = queue.SimpleQueue()
         self.slots: dict[str, int] = {}
         self.draining: set[str] = set()
         self.received = self.unfinished = 0
@@ -137,7 +132,7 @@ class _Dispatch:
             self._fill()
             # Only now: Dask holds a message back for 10 ms after it has sent another.
             while self.ended:
-                self.ended.pop().future.release()
+                self.ended.pop().release()
             if self.work.may_grow() and self._has_idle_slot() and self._may_start():
                 return True
             self.collect(_TEND_SECONDS)
@@ -187,27 +182,16 @@ class _Dispatch:
                     break
 
     def _submit(self, rows: list[int], worker: str, slots: int) -> None:
-        client, recipe = self.pool.client, self.dispatcher.recipe_for(worker)
-        future = client.submit(
-            run_batch,
+        task = _Task(rows, worker, slots, slots == self.slots[worker])
+        task.release = self.pool.start(
+            worker,
             self.dispatcher.owner,
-            recipe,
+            self.dispatcher.recipe_for(worker),
             self.work.batch(rows),
-            key=f"sobol_runs-{uuid.uuid4().hex}",
-            workers=[worker],
+            lambda result: self.results.put((task, result)),
         )
-        task = _Task(rows, worker, slots, slots == self.slots[worker], future)
         self.tasks.add(task)
         self.taken[worker] += slots
-        assert client.loop
-        client.loop.add_callback(self._await, task)
-
-    async def _await(self, task: _Task) -> None:
-        try:
-            result = await task.future
-        except BaseException as error:
-            result = error
-        self.results.put((task, result))
 
     def collect(self, patience: float) -> None:
         with suppress(queue.Empty):
@@ -215,7 +199,7 @@ class _Dispatch:
             while True:
                 self._settle(*self.results.get_nowait())
 
-    def _settle(self, task: _Task, result: object) -> None:
+    def _settle(self, task: _Task, result: BatchResult) -> None:
         if task not in self.tasks:
             return
         self.tasks.remove(task)
@@ -223,7 +207,7 @@ class _Dispatch:
         self.ended.append(task)
         if isinstance(result, list):
             self._take(task.rows, result)
-        elif isinstance(result, KilledWorker | OSError | FutureCancelledError):
+        elif isinstance(result, OSError):
             self._lose(task)
         else:
             self.again.appendleft(task.rows)

@@ -103,7 +103,8 @@ class Outcome(NamedTuple):
 
     With values, `error` has a line for each bad output. `interrupted` marks an end that may not be
     the run's fault, and so deserves another try. `scalars` are the outputs for which a vectorized
-    model gives one number however many points it gets.
+    model gives one number however many points it gets. `host` and `job` say where it was made, as
+    far as that is known.
     """
 
     lengths: Lengths = ()
@@ -114,6 +115,8 @@ class Outcome(NamedTuple):
     attempt: int = 0
     interrupted: bool = False
     scalars: tuple[tuple[str, float], ...] = ()
+    host: str = ""
+    job: str = ""
 
     def fails(self, used: Collection[str] | None) -> bool:
         """Whether the run is lost to a study that uses these outputs; all of them, for None."""

@@ -2,7 +2,7 @@ from contextlib import ExitStack
 
 from distributed import LocalCluster
 
-from sobol_tasks.compute.pool import LOOPBACK, Pool, connect, quiet_stack
+from sobol_tasks.compute.dask_pools import LOOPBACK, DaskPool, connect, quiet_stack
 from sobol_tasks.compute.settings import ComputeSettings
 
 
@@ -20,6 +20,6 @@ def test_all_workers_are_seen_though_the_clients_cache_is_overwritten(monkeypatc
         )
         client = connect(stack.enter_context(cluster), stack)
         monkeypatch.setattr(client, "scheduler_info", lambda **_: {"workers": {}})
-        addresses = Pool(ComputeSettings(), client, ExitStack()).worker_addresses()
+        addresses = DaskPool(ComputeSettings(), client, ExitStack()).worker_addresses()
         assert addresses == {name: worker.address for name, worker in cluster.workers.items()}
         assert len(addresses) == 7

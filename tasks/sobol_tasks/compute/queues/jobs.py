@@ -7,7 +7,7 @@ from typing import Any
 from dask.utils import parse_bytes
 
 from sobol_core.errors import InputError
-from sobol_tasks.compute.pool import LOOPBACK
+from sobol_tasks.compute.dask_pools import LOOPBACK
 from sobol_tasks.compute.queues.kinds import QUEUES
 from sobol_tasks.compute.settings import ComputeSettings
 

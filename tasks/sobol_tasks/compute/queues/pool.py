@@ -15,7 +15,7 @@ from typing import Any
 import dask
 
 from sobol_core.errors import InputError
-from sobol_tasks.compute.pool import Pool, connect, quiet_stack, security_for
+from sobol_tasks.compute.dask_pools import DaskPool, connect, quiet_stack, security_for
 from sobol_tasks.compute.queues.jobs import cluster_arguments, runs_per_job
 from sobol_tasks.compute.queues.kinds import QUEUES
 from sobol_tasks.compute.settings import ComputeSettings
@@ -38,7 +38,7 @@ class _Job:
     last_busy: float | None = None
 
 
-class QueuePool(Pool):
+class QueuePool(DaskPool):
     """Keeps the jobs itself, since Dask's adaptive scaling would retire a worker in mid-run."""
 
     def __init__(self, settings: ComputeSettings, folder: Path, campaign: Path) -> None:
