@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 from sobol_tasks.compute.settings import ComputeSettings
 from sobol_tasks.models.messages import Batch, Outcome, Recipe
@@ -10,11 +11,19 @@ from sobol_tasks.models.messages import Batch, Outcome, Recipe
 BatchResult = list[Outcome] | BaseException
 
 
+class Limit(NamedTuple):
+    """What a new job gets, in seconds or bytes, and the key of the study that raises it."""
+
+    amount: float
+    key: str
+
+
 class Pool(ABC):
     """Named workers, each with slots for runs. `owner` names the driver's call."""
 
     def __init__(self, settings: ComputeSettings) -> None:
         self.settings = settings
+        self.avoided_hosts: set[str] = set()
 
     @abstractmethod
     def slots(self) -> dict[str, int]:
@@ -37,6 +46,25 @@ class Pool(ABC):
     def tend(self, runs: int, busy: Mapping[str, int], longest_run: float) -> set[str]:
         """Called every so often while `runs` are unfinished. Returns workers to give no more."""
         return set()
+
+    def limits(self) -> Mapping[str, Limit]:
+        """Those of a new job, by the `cause` of a `Kill`."""
+        return {}
+
+    def explain(self, worker: str, outcome: Outcome, seconds: float) -> Outcome:
+        """The outcome of a run that was cut off after so long, with what the pool knows of why.
+
+        Asked when a worker is lost or a run is `interrupted`, unless there is a `kill` already.
+        """
+        return outcome
+
+    def host_of(self, worker: str) -> str:
+        """As in `Outcome.host`. Empty if it is not known before a run begins."""
+        return ""
+
+    def avoid(self, host: str) -> None:
+        """Keep new jobs off this host. The dispatcher gives its workers no more runs."""
+        self.avoided_hosts.add(host)
 
     def rest(self) -> None:  # noqa: B027
         """Called when a block is over."""

@@ -9,7 +9,7 @@ from array import array
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 if TYPE_CHECKING:
     import numpy as np
@@ -98,13 +98,24 @@ class Batch:
         return len(self.names)
 
 
+class Kill(NamedTuple):
+    """The platform ended a run: at a limit of its job, or by losing the job or its node.
+
+    `limit` is the one that the job had, in seconds or bytes. `walltime` is only for a run to which
+    a new job would give no more time; one that began late in its job was `lost`.
+    """
+
+    cause: Literal["walltime", "memory", "lost"]
+    limit: float | None = None
+
+
 class Outcome(NamedTuple):
     """One run. `values` holds its raw outputs as doubles, and is empty if none is good.
 
     With values, `error` has a line for each bad output. `interrupted` marks an end that may not be
     the run's fault, and so deserves another try. `scalars` are the outputs for which a vectorized
     model gives one number however many points it gets. `host` and `job` say where it was made, as
-    far as that is known.
+    far as that is known. With a `kill`, it is no result of the model's, and is never stored as one.
     """
 
     lengths: Lengths = ()
@@ -117,6 +128,7 @@ class Outcome(NamedTuple):
     scalars: tuple[tuple[str, float], ...] = ()
     host: str = ""
     job: str = ""
+    kill: Kill | None = None
 
     def fails(self, used: Collection[str] | None) -> bool:
         """Whether the run is lost to a study that uses these outputs; all of them, for None."""
