@@ -14,7 +14,7 @@ from sobol_tasks.errors import PlatformError, disk_full, is_disk_full
 from sobol_tasks.files.overwriting import refuse_foreign_folder
 from sobol_tasks.files.writing import drafted
 from sobol_tasks.ledger import faults
-from sobol_tasks.ledger.schema import APPLICATION_ID, FORMAT, SCHEMA
+from sobol_tasks.ledger.schema import ADDED_TABLES, APPLICATION_ID, FORMAT, SCHEMA
 
 LEDGER_FILE = "ledger.sqlite"
 _LOCK_FILE = "driver.lock"
@@ -29,7 +29,11 @@ _PAGE_BYTES = 2**26
 
 
 class Ledger:
-    """A connection. It keeps SQLite's rollback journal, as WAL fails on shared file systems."""
+    """A connection. It keeps SQLite's rollback journal, as WAL fails on shared file systems.
+
+    A ledger of an older format is read as it is, with empty stand-ins for the tables that it lacks.
+    It is migrated as part of the first transaction, so a call that is refused leaves it untouched.
+    """
 
     def __init__(self, folder: Path, *, writer: bool = False) -> None:
         self.folder, self.path = folder, folder / LEDGER_FILE
@@ -47,7 +51,12 @@ class Ledger:
                     self.path, timeout=_BUSY_PATIENCE, isolation_level=None, check_same_thread=False
                 )
             stack.callback(self._connection.close)
+            self._is_older = self.value("PRAGMA user_version") < FORMAT
             self._check()
+            if self._is_older:
+                self.rows("PRAGMA temp_store = MEMORY")
+                for name, columns in ADDED_TABLES.items():
+                    self.rows(f"CREATE TEMP TABLE {name} ({columns})")
             self._resources = stack.pop_all()
 
     def __enter__(self) -> Self:
@@ -90,7 +99,10 @@ class Ledger:
             return
         with self._explained(), self._connection:
             self._connection.execute("BEGIN IMMEDIATE")
+            if self._is_older:
+                self._migrate()
             yield self._connection
+        self._is_older = False
 
     def write(self, statement: str, *parameters: Any) -> int:
         """Returns the id of the row that it inserted."""
@@ -168,8 +180,14 @@ class Ledger:
         if (verdict := self.value("PRAGMA quick_check(1)")) != "ok":
             raise faults.failed_check(self.path, verdict)
         with self._explained():
-            if missing := faults.missing_columns(self._connection):
+            if missing := faults.missing_columns(self._connection, self._is_older):
                 raise self.damaged(f"it lacks the column {missing[0]}")
+
+    def _migrate(self) -> None:
+        for name, columns in ADDED_TABLES.items():
+            self.rows(f"DROP TABLE temp.{name}")
+            self.rows(f"CREATE TABLE IF NOT EXISTS {name} ({columns})")
+        self.rows(f"PRAGMA user_version = {FORMAT}")
 
     @contextmanager
     def _explained(self) -> Iterator[None]:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from sobol_core.errors import InputError
 from sobol_tasks.errors import PlatformError, disk_full
-from sobol_tasks.ledger.schema import SCHEMA
+from sobol_tasks.ledger.schema import FIRST_SCHEMA, SCHEMA
 
 _PRIMARY_CODE = 0xFF  # The low byte of an extended result code.
 _DAMAGE_CODES = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
@@ -69,10 +69,10 @@ def failed_check(path: Path, verdict: str) -> InputError | PlatformError:
     return _fault(path, code, verdict.splitlines()[-1])
 
 
-def missing_columns(connection: sqlite3.Connection) -> list[str]:
-    """Those of today's schema that this database lacks, each as `table.column`."""
+def missing_columns(connection: sqlite3.Connection, is_older: bool) -> list[str]:
+    """Those of its format that this database lacks, each as `table.column`."""
     with closing(sqlite3.connect(":memory:")) as whole:
-        whole.executescript(SCHEMA)
+        whole.executescript(FIRST_SCHEMA if is_older else SCHEMA)
         return sorted(_columns(whole) - _columns(connection))
 
 

@@ -1,12 +1,11 @@
 """The ledger's tables. A change here needs a new format number, a migration and a fixture."""
 
-FORMAT = 1
+FORMAT = 2
 APPLICATION_ID = int.from_bytes(b"Sobl")
 
 # Arrays are little-endian doubles, and other compound values are JSON.
-SCHEMA = f"""
+FIRST_SCHEMA = f"""
 PRAGMA application_id = {APPLICATION_ID};
-PRAGMA user_version = {FORMAT};
 
 -- One row each time a driver opens the campaign.
 CREATE TABLE calls (
@@ -95,3 +94,27 @@ CREATE TABLE runs (
     next_attempt INTEGER
 );
 """
+
+# Format 2 is format 1 and these tables, each by its name with its columns. An older ledger lacks
+# them, which means the same as if they were empty.
+ADDED_TABLES = {
+    # A job that makes one run and outlives the driver. The row is written before the job is
+    # submitted, so `queue_id` may be NULL for a job that exists. `name` is that of its files,
+    # `attempt` the run's first, `model` a fingerprint, and `runs_before` the last run stored by
+    # then. The row is deleted once nothing more is to be had from the job.
+    "jobs": """
+        name TEXT PRIMARY KEY,
+        run TEXT NOT NULL,
+        attempt INTEGER NOT NULL,
+        model TEXT NOT NULL,
+        cluster TEXT NOT NULL,
+        walltime REAL NOT NULL,
+        memory INTEGER NOT NULL,
+        queue_id TEXT,
+        runs_before INTEGER NOT NULL
+    """,
+}
+
+SCHEMA = f"{FIRST_SCHEMA} PRAGMA user_version = {FORMAT};" + "".join(
+    f"CREATE TABLE {name} ({columns});" for name, columns in ADDED_TABLES.items()
+)
