@@ -4,7 +4,6 @@ import math
 import time
 import uuid
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,7 +14,9 @@ from sobol_core.loop.outputs import Layout
 from sobol_tasks.campaign.analysis import Analysis
 from sobol_tasks.campaign.open_block import OpenBlock, joined
 from sobol_tasks.campaign.progress import Progress
+from sobol_tasks.compute.placing import placed, with_implied_ranks
 from sobol_tasks.compute.settings import ComputeSettings
+from sobol_tasks.compute.work import Work
 from sobol_tasks.files.run_keys import run_name
 from sobol_tasks.models.messages import Batch, Outcome
 from sobol_tasks.models.receipts import tidy_up
@@ -80,9 +81,7 @@ class Evaluator:
             )
         if level not in self._dispatchers:
             self._pool = self._pool or self._open_pool()
-            recipe = replace(
-                model.recipe, runs_folder=str(self.runs_folder), cores=self.compute.cores_per_run
-            )
+            recipe = placed(model.recipe, self.compute, self.runs_folder)
             self._dispatchers[level] = Dispatcher(self._pool, recipe, self._owner)
         return self._dispatchers[level]
 
@@ -98,8 +97,8 @@ class Evaluator:
         from sobol_tasks.compute.dask_pools import LocalPool, SchedulerPool
         from sobol_tasks.compute.queues.pool import QueuePool
 
+        compute = with_implied_ranks(self.compute, (model.recipe for model in self.models))
         with located("compute"):
-            compute = self.compute
             if compute.address:
                 return SchedulerPool(compute, self._study_folder)
             if compute.cluster != "local":
@@ -116,7 +115,7 @@ def model_columns(
     return {n: c.tolist() if isinstance(c, np.ndarray) else c for n, c in columns.items()}
 
 
-class _BlockWork:
+class _BlockWork(Work):
     def __init__(
         self, evaluator: Evaluator, analysis: Analysis, opened: OpenBlock, rows: list[int]
     ) -> None:

@@ -3,10 +3,11 @@
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from sobol_core.errors import InputError
 from sobol_core.settings import Settings
+from sobol_tasks.compute.walltime import DEFAULT_WALLTIME, read_walltime
 
 # Beyond this, the number is more likely a slip than an allocation.
 MAX_WORKERS = 10_000
@@ -15,8 +16,12 @@ _AMOUNT = r"\s*(\d+(?:\.\d+)?)\s*(s(?:ec(?:ond)?)?|m(?:in(?:ute)?)?|h(?:our|r)?|
 
 
 def _seconds(given: Any) -> Any:
+    if isinstance(given, bool):
+        raise InputError('give seconds, or a time such as "90m", not true or false.')
     if not isinstance(given, str):
         return given
+    if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", given.strip()):
+        return sum(int(n or 0) * _UNITS[u] for n, u in zip(clock.groups(), "dhms", strict=True))
     if not re.fullmatch(f"(?:{_AMOUNT})+", given.lower()):
         raise InputError(f'give seconds, or a time such as "90m" or "7h 30m", not {given!r}.')
     return sum(float(n) * _UNITS[unit[0]] for n, unit in re.findall(_AMOUNT, given.lower()))
@@ -43,7 +48,19 @@ class ComputeSettings(Settings):
         description="The most runs at once. By default: this machine's cores, all that a "
         "scheduler has, or one job's worth.",
     )
-    cores_per_run: int = Field(1, ge=1, description="Cores set aside for a run, and its threads.")
+    cores_per_run: int = Field(
+        1,
+        ge=1,
+        description="Cores set aside for a run, on all its nodes together. With `ranks`, the "
+        "default is one for each rank.",
+    )
+    ranks: int | None = Field(
+        None,
+        ge=1,
+        description="MPI ranks of a run: `{ranks}` in a command. Each gets `cores_per_run / ranks` "
+        "threads. By default, one on each node.",
+    )
+    nodes: int = Field(1, ge=1, description="Nodes of a job queue that each run spreads over.")
     memory_per_run: str | None = Field(
         None, description='Memory to ask of a job queue for each run, such as `"4GB"`.'
     )
@@ -51,10 +68,33 @@ class ComputeSettings(Settings):
     cluster: Literal["local", "slurm", "pbs", "sge", "lsf"] = Field(
         "local", description="The job queue to start workers on."
     )
-    options: dict[str, Any] = Field(
-        {}, description="Passed to dask-jobqueue: `queue`, `account`, `walltime` and so on."
+    jobs: Literal["workers", "per_run"] = Field(
+        "workers",
+        description="Whether a job is a worker that makes run after run, or a single run that "
+        "outlives the driver.",
     )
-    idle_time: Seconds = Field(60, description="How long a job may idle before it is given back.")
+    walltime: Seconds | None = Field(
+        None, description='The time limit of a job, such as `"4h"`. By default, 30 minutes.'
+    )
+    setup: tuple[str, ...] = Field(
+        (), description='Shell lines to run before the model, such as `["module load openmpi"]`.'
+    )
+    options: dict[str, Any] = Field(
+        {}, description="Passed to dask-jobqueue: `queue`, `account`, `interface` and so on."
+    )
+    idle_time: Seconds | None = Field(
+        None,
+        description="How long a job may idle before it is given back. By default, as long as jobs "
+        "have had to wait in the queue, and at least a minute.",
+    )
+    patience: Annotated[float, BeforeValidator(_seconds)] = Field(
+        1800,
+        ge=0,
+        description="How long to wait out an outage, or a queue that takes no job, before exit 1.",
+    )
+    run_ahead: bool = Field(
+        False, description="Idle workers make the runs that the next block will probably ask for."
+    )
     tls: TlsSettings | bool = Field(
         False, description="Certificates; or `true`, for a job queue, to make throwaway ones."
     )
@@ -76,15 +116,64 @@ class ComputeSettings(Settings):
 
         return max(1, CPU_COUNT // self.cores_per_run)
 
+    @property
+    def ranks_per_run(self) -> int:
+        return self.ranks or self.nodes
+
+    @property
+    def walltime_seconds(self) -> float | None:
+        """A job's time limit, however it was given. None without a queue, or without a limit."""
+        if self.cluster == "local" or self.walltime:
+            return self.walltime
+        if (given := self.options.get("walltime")) is None:
+            import dask
+
+            name = self.options.get("config_name", self.cluster)
+            given = dask.config.get(f"jobqueue.{name}.walltime", None)
+        return DEFAULT_WALLTIME if given is None else read_walltime(given, self.cluster)
+
+    @field_validator("setup")
+    @classmethod
+    def _check_setup(cls, lines: tuple[str, ...]) -> tuple[str, ...]:
+        if any("\0" in line for line in lines):
+            raise InputError("a shell line cannot hold a NUL character; remove it.")
+        return tuple(line for line in lines if line.strip())
+
+    @model_validator(mode="after")
+    def _check_ranks(self) -> Self:
+        ranks = self.ranks_per_run
+        if "cores_per_run" not in self.model_fields_set:
+            # It still counts as not given, so that a block's value may take its place.
+            self.__dict__["cores_per_run"] = ranks
+        if self.block:
+            return self
+        if ranks % self.nodes:
+            raise InputError(f"give a multiple of the {self.nodes} nodes.", "ranks")
+        if self.cores_per_run % ranks:
+            shared_by = f"{ranks} ranks" if self.ranks else f"{ranks} nodes"
+            raise InputError(
+                f"these are the cores of a whole run; give a multiple of its {shared_by}.",
+                "cores_per_run",
+            )
+        return self
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         queued = self.cluster != "local"
         if self.address and queued:
             raise InputError("give address or cluster, not both.", "address")
+        if self.walltime and "walltime" in self.options:
+            raise InputError("give walltime or options.walltime, not both.", "walltime")
         if self.block:
             return self
-        for key in ("options", "memory_per_run"):
-            if getattr(self, key) and not queued:
+        if self.walltime and not queued:
+            raise InputError(
+                'this is for a job queue; add cluster = "slurm", or limit a run with model.timeout '
+                "or a call with max_time.",
+                "walltime",
+            )
+        for key in ("options", "memory_per_run", "nodes", "jobs"):
+            if getattr(self, key) != type(self).model_fields[key].default and not queued:
                 raise InputError(
                     'this is for a job queue; add cluster = "slurm", or remove it.', key
                 )

@@ -62,7 +62,8 @@ class Recipe:
 
     `sources` gives the digest of every file of the model, and `files` says where in an attempt's
     folder each provided file goes. `bundle` holds the sources' bytes, for a worker that cannot see
-    them. With neither a `function` nor a `command`, runs are made by hand.
+    them. With neither a `function` nor a `command`, runs are made by hand. A run's `ranks` share
+    its `cores`, and `setup` holds shell lines to run before its host starts.
     """
 
     key: str
@@ -76,6 +77,8 @@ class Recipe:
     files: Mapping[str, str]
     runs_folder: str = ""
     cores: int = 1
+    ranks: int = 1
+    setup: tuple[str, ...] = ()
     search_path: tuple[str, ...] = ()
     bundle: Mapping[str, bytes] | None = field(default=None, repr=False)
 

@@ -1,8 +1,9 @@
-"""Ending whole process trees."""
+"""Where a process runs, and ending whole process trees."""
 
 import ctypes
 import os
 import signal
+import socket
 import sys
 import time
 from contextlib import suppress
@@ -13,6 +14,19 @@ import psutil
 _PR_SET_CHILD_SUBREAPER = 36
 # Seconds. A process that is stuck in the kernel cannot be killed, and must not hang its host.
 _PATIENCE = 5.0
+# Slurm's, PBS's and LSF's. SGE's JOB_ID is too common a name to be believed by itself.
+_JOB_VARIABLES = ("SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID")
+
+
+def this_host() -> str:
+    """The node's name as its queue knows it."""
+    return os.environ.get("SLURMD_NODENAME") or socket.gethostname()
+
+
+def this_job() -> str:
+    """The id of the job that this process is part of, if any."""
+    names = (*_JOB_VARIABLES, "JOB_ID") if "SGE_ROOT" in os.environ else _JOB_VARIABLES
+    return next((os.environ[name].partition(".")[0] for name in names if name in os.environ), "")
 
 
 def adopt_orphans() -> None:

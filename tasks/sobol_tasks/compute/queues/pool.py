@@ -91,7 +91,7 @@ class QueuePool(DaskPool):
                     draining.add(job.worker)
             elif self._is_expiring(job, longest_run) or (
                 len(self._jobs) > wanted
-                and now - (job.last_busy or job.started or now) > self.settings.idle_time
+                and now - (job.last_busy or job.started or now) > (self.settings.idle_time or 60)
             ):
                 draining.add(job.worker)
                 self._release(name)
@@ -105,7 +105,7 @@ class QueuePool(DaskPool):
         return draining
 
     def rest(self) -> None:
-        self._resting = threading.Timer(self.settings.idle_time, self._release_all)
+        self._resting = threading.Timer(self.settings.idle_time or 60, self._release_all)
         self._resting.daemon = True
         self._resting.start()
 
