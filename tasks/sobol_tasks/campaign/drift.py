@@ -10,6 +10,7 @@ from sobol_core.arrays import Floats
 from sobol_core.errors import InputError
 from sobol_core.loop.outputs import Layout
 from sobol_tasks.campaign.evaluation import Evaluator, model_columns
+from sobol_tasks.compute.work import Work
 from sobol_tasks.files.run_keys import DOUBLE, run_name
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.generations import last_seen
@@ -49,16 +50,12 @@ def compare_runs(ledger: Ledger, evaluator: Evaluator, count: int) -> list[Compa
 
 
 @dataclass
-class _Repeats:
+class _Repeats(Work):
     model: PreparedModel
     group: RunGroup
     rows: Sequence[int]
     comparisons: list[Comparison] = field(default_factory=list)
     used: Collection[str] | None = None
-    rows_to_come = 0
-
-    def may_grow(self) -> bool:
-        return False
 
     def batch(self, rows: Sequence[int]) -> Batch:
         shape = self.group.shape.copy()
@@ -71,12 +68,6 @@ class _Repeats:
         for row, outcome in zip(rows, outcomes, strict=True):
             verdict = _compare(self.group.layout, self.group.outputs, row, outcome)
             self.comparisons.append(Comparison(run_name(self.group.keys[row]), *verdict))
-
-    def may_start(self, *_: object) -> bool:
-        return True
-
-    def tick(self, *_: object) -> None:
-        pass
 
 
 def _compare(layout: Layout, stored: Floats, row: int, outcome: Outcome) -> tuple[float, str]:

@@ -5,45 +5,22 @@ import queue
 import sys
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Protocol
 
 from sobol_core.errors import InputError
 from sobol_tasks.compute.pace import Pace
 from sobol_tasks.compute.pool import BatchResult, Pool
+from sobol_tasks.compute.work import Work
 from sobol_tasks.errors import PlatformError
-from sobol_tasks.models.messages import Batch, Outcome, Recipe, SourcesMissing
+from sobol_tasks.models.messages import Outcome, Recipe, SourcesMissing
 from sobol_tasks.models.recipe import bundled
 
 # How often a run may be cut off, with nothing else to blame, before it is stored as failed.
 MOST_INTERRUPTIONS = 3
 # How soon new and lost workers are noticed, and how often progress is shown.
 _TEND_SECONDS = 0.5
-
-
-class Work(Protocol):
-    """Between two calls of `Dispatcher.run`, more may be appended to its `rows`."""
-
-    rows: Sequence[int]
-    used: Collection[str] | None
-
-    @property
-    def rows_to_come(self) -> int:
-        """How many may yet be appended, for which a job queue is to keep workers."""
-
-    def may_grow(self) -> bool:
-        """Whether rows may be appended now, if a worker is free."""
-
-    def batch(self, rows: Sequence[int]) -> Batch: ...
-
-    def store(self, rows: Sequence[int], outcomes: Sequence[Outcome]) -> None: ...
-
-    def may_start(self, started: int, slots: int, typical_run: float) -> bool:
-        """Whether another run may begin. With none under way, False ends the dispatch."""
-
-    def tick(self, slots: int, typical_run: float) -> None: ...
 
 
 @dataclass(eq=False)
@@ -68,7 +45,7 @@ class Dispatcher:
         self._dispatch: _Dispatch | None = None
 
     def run(self, work: Work) -> bool:
-        """Whether it came back for more rows, with runs under way. If so, call it again."""
+        """Whether it came back early, with runs under way. If so, call it again."""
         self._dispatch = self._dispatch or _Dispatch(self, work)
         is_under_way = False
         try:
@@ -81,6 +58,11 @@ class Dispatcher:
                 self._dispatch = None
                 self.pool.rest()
         return is_under_way
+
+    def wake(self) -> None:
+        """From any thread: have `run` ask its work at once whether to pause."""
+        if dispatch := self._dispatch:
+            dispatch.results.put(None)
 
     def abandon(self) -> None:
         """Store the runs that have ended, and wait for no other."""
@@ -112,7 +94,7 @@ class _Dispatch:
         self.tasks: set[_Task] = set()
         self.ended: list[_Task] = []
         self.taken: Counter[str] = Counter()
-        self.results: queue.SimpleQueue[tuple[_Task, BatchResult]] = queue.SimpleQueue()
+        self.results: queue.SimpleQueue[tuple[_Task, BatchResult] | None] = queue.SimpleQueue()
         self.slots: dict[str, int] = {}
         self.draining: set[str] = set()
         self.received = self.unfinished = 0
@@ -120,10 +102,9 @@ class _Dispatch:
         self.fatal: Exception | None = None
 
     def run(self) -> bool:
-        new, self.received = self.work.rows[self.received :], len(self.work.rows)
-        self.fresh.extend(new)
-        self.unfinished += len(new)
+        self._receive()
         self._tend()
+        self._fill()
         while self.tasks or (self.unfinished and self._may_start()):
             # A longer run than any before may no longer fit a worker's remaining walltime.
             is_due = time.monotonic() - self.tended > _TEND_SECONDS
@@ -135,10 +116,19 @@ class _Dispatch:
                 self.ended.pop().release()
             if self.work.may_grow() and self._has_idle_slot() and self._may_start():
                 return True
+            if self.work.should_pause():
+                return True
             self.collect(_TEND_SECONDS)
         if self.fatal:
             raise self.fatal
         return False
+
+    def _receive(self) -> bool:
+        """Whether the work has appended rows."""
+        new, self.received = self.work.rows[self.received :], len(self.work.rows)
+        self.fresh.extend(new)
+        self.unfinished += len(new)
+        return bool(new)
 
     @property
     def _capacity(self) -> int:
@@ -178,8 +168,13 @@ class _Dispatch:
                 elif self.fresh:
                     size = min(self.pace.size, math.ceil(len(self.fresh) / self._capacity))
                     self._submit([self.fresh.popleft() for _ in range(size)], worker, 1)
-                else:
+                elif self.suspects:
                     break
+                else:
+                    self.work.fill(self.pace.size, self._capacity)
+                    if not self._receive():
+                        return
+                    self._submit([self.fresh.popleft() for _ in range(len(self.fresh))], worker, 1)
 
     def _submit(self, rows: list[int], worker: str, slots: int) -> None:
         task = _Task(rows, worker, slots, slots == self.slots[worker])
@@ -192,12 +187,15 @@ class _Dispatch:
         )
         self.tasks.add(task)
         self.taken[worker] += slots
+        self.work.begin(rows, worker)
 
     def collect(self, patience: float) -> None:
         with suppress(queue.Empty):
-            self._settle(*self.results.get(patience > 0, patience))
+            ended = self.results.get(patience > 0, patience)
             while True:
-                self._settle(*self.results.get_nowait())
+                if ended:
+                    self._settle(*ended)
+                ended = self.results.get_nowait()
 
     def _settle(self, task: _Task, result: BatchResult) -> None:
         if task not in self.tasks:
