@@ -98,19 +98,19 @@ CREATE TABLE runs (
 # Format 2 is format 1 and these tables, each by its name with its columns. An older ledger lacks
 # them, which means the same as if they were empty.
 ADDED_TABLES = {
-    # A job that makes one run and outlives the driver. The row is written before the job is
-    # submitted, so `queue_id` may be NULL for a job that exists. `name` is that of its files,
-    # `attempt` the run's first, `model` a fingerprint, and `runs_before` the last run stored by
-    # then. The row is deleted once nothing more is to be had from the job.
+    # A job that makes one run and outlives the driver; `Job` explains the columns. The row is
+    # written before the job is submitted, so `queue_id` may be NULL for a job that exists, and is
+    # deleted once nothing more is to be had from it. `runs_before` is the last run stored by then.
     "jobs": """
         name TEXT PRIMARY KEY,
         run TEXT NOT NULL,
         attempt INTEGER NOT NULL,
         model TEXT NOT NULL,
         cluster TEXT NOT NULL,
-        walltime REAL NOT NULL,
+        walltime REAL,
         memory INTEGER NOT NULL,
         queue_id TEXT,
+        missed REAL,
         runs_before INTEGER NOT NULL
     """,
 }
