@@ -7,6 +7,13 @@ class PlatformError(RuntimeError):
     """The disk, the cluster or a server let the campaign down. The same command resumes it."""
 
 
+class Cancelled(BaseException):
+    """Someone asked the campaign to stop. Like an interrupt, it is no failure, and passes handlers.
+
+    The message says how it was asked, as in "cancelled in Prefect".
+    """
+
+
 def is_disk_full(error: BaseException) -> bool:
     return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
 
