@@ -9,6 +9,7 @@ from pydantic import Field, field_validator
 
 from sobol_core.errors import InputError
 from sobol_tasks.compute.settings import ComputeSettings
+from sobol_tasks.errors import PlatformError
 
 
 class ClusterSettings(Block):
@@ -31,7 +32,12 @@ def saved_settings(name: str) -> dict[str, object]:
         raise InputError("blocks live on a Prefect server; set PREFECT_API_URL to yours.", "block")
     try:
         return ClusterSettings.load(name, _sync=True).compute  # type: ignore[call-arg,union-attr]
-    except (ValueError, RuntimeError, httpx.HTTPError) as error:
+    except (RuntimeError, httpx.HTTPError) as error:
+        raise PlatformError(
+            f"The Prefect server, which holds the block {name!r}, does not answer ({error}). Start "
+            "it, or write the block's keys under [compute] in place of `block`."
+        ) from None
+    except ValueError as error:
         raise InputError(
             f"{error}. Save it with ClusterSettings(compute={{...}}).save({name!r}).", "block"
         ) from None

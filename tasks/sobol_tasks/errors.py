@@ -2,9 +2,15 @@
 
 import errno
 
+from sobol_core.errors import InputError
+
 
 class PlatformError(RuntimeError):
     """The disk, the cluster or a server let the campaign down. The same command resumes it."""
+
+
+class CampaignBusy(InputError):
+    """Another driver holds the campaign's lock."""
 
 
 class Cancelled(BaseException):

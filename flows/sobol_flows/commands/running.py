@@ -7,6 +7,7 @@ from sobol_flows.commands.terminal import note, print_results
 from sobol_flows.session.campaign import Campaign
 from sobol_flows.session.opening import Session, campaign_folder, open_session, study_models
 from sobol_flows.study.sections import Study
+from sobol_tasks.errors import Cancelled
 from sobol_tasks.publishing.results import REPORT_FILE
 
 
@@ -51,8 +52,12 @@ def serve(
 
 
 def _run_flow(session: Session, workers: int | None) -> None:
-    from sobol_flows.flows import run_campaign, using
-    from sobol_flows.session.embedded import explained_api_failure
+    from prefect.exceptions import CancelledRun
 
-    with using(session), explained_api_failure():
-        run_campaign(session.study.path, session.ledger.folder, workers)
+    from sobol_flows.flows import run_campaign, using
+
+    try:
+        with using(session):
+            run_campaign(session.study.path, session.ledger.folder, workers)
+    except CancelledRun as error:
+        raise Cancelled(str(error)) from None

@@ -14,7 +14,6 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, Literal
 
-import httpx
 from prefect.context import FlowRunContext
 from prefect.events.worker import EventsWorker
 from prefect.settings import get_current_settings, temporary_settings
@@ -26,31 +25,21 @@ _SHUTDOWN_SECONDS = 10  # Within the time that the command allows itself for exi
 
 
 @contextmanager
-def prefect_api(*, scheduling: bool = False) -> Iterator[None]:
-    """The configured API, or else the embedded one. `scheduling` adds the background services."""
+def prefect_api(*, scheduling: bool = False) -> Iterator[bool]:
+    """The configured API, or else the embedded one; yields whether it is the embedded one.
+
+    `scheduling` adds the background services.
+    """
     # Inside a user's flow there is a server already, if only Prefect's temporary one.
     if get_current_settings().api.url or FlowRunContext.get():
-        yield
+        yield False
         return
     with temporary_settings(_start_server(scheduling)):
         try:
-            yield
+            yield True
         finally:
             # Prefect would otherwise send what is queued at exit, and complain of the wait.
             EventsWorker.instance().wait_until_empty()
-
-
-@contextmanager
-def explained_api_failure() -> Iterator[None]:
-    try:
-        yield
-    except (httpx.HTTPError, RuntimeError) as error:
-        if not isinstance(error, httpx.HTTPError) and "reach API" not in str(error):
-            raise
-        raise PlatformError(
-            f"The Prefect server at {get_current_settings().api.url} does not answer ({error}). "
-            "Finished runs are kept. Start it, or unset PREFECT_API_URL, and run again."
-        ) from None
 
 
 @cache

@@ -17,11 +17,19 @@ from sobol_tasks.campaign.analysis import Analysis, Opening
 from sobol_tasks.campaign.evaluation import Evaluator
 from sobol_tasks.campaign.inheriting import Inheritance
 from sobol_tasks.campaign.open_block import OpenBlock
+from sobol_tasks.campaign.progress import say
 from sobol_tasks.compute.settings import ComputeSettings
 from sobol_tasks.errors import PlatformError
 from sobol_tasks.files.text import read_text
 from sobol_tasks.files.writing import write_whole
-from sobol_tasks.ledger.calls import CallPlan, PlannedCase, PlannedModel, begin_call, fail_call
+from sobol_tasks.ledger.calls import (
+    CallPlan,
+    PlannedCase,
+    PlannedModel,
+    begin_call,
+    changed_versions,
+    fail_call,
+)
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.finished import deciding_settings, record_earlier_finishes
 from sobol_tasks.ledger.generations import open_runs
@@ -80,7 +88,13 @@ class Session:
                 self.levels.append(next(same, store))
             text = read_text(study.path) if study.path.is_file() else repr(study)
             self._plan = self._call_plan()
+            changed = changed_versions(ledger)
             self.call = begin_call(ledger, text, self._plan)
+        if changed:
+            say(
+                f"This campaign last ran under other versions: {', '.join(changed)}. Its runs are "
+                "kept, but designs and estimates may differ from what those would have given.\n"
+            )
 
     def analyses(self, name: str) -> Iterator[Analysis]:
         """That stage of each case that has it. The stages that it needs must have finished."""
@@ -111,6 +125,10 @@ class Session:
         if not if_due or time.monotonic() - self._written > _RESULTS_SECONDS:
             write_whole(self.ledger.folder / RESULTS_FILE, results_text(read_results(self.ledger)))
             self._written = time.monotonic()
+
+    def cancel(self) -> None:
+        """Stop every run, also those that would outlive the driver."""
+        self.evaluator.close()
 
     def publish(self) -> None:
         self.write_results()

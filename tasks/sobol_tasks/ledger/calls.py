@@ -55,7 +55,6 @@ class Call(NamedTuple):
 
 
 def begin_call(ledger: Ledger, study: str, plan: CallPlan) -> int:
-    versions = {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}
     with ledger.transaction():
         # As data, since the order of keys may differ between releases.
         if latest_plan(ledger) != json.loads(json.dumps(plan)):
@@ -63,8 +62,18 @@ def begin_call(ledger: Ledger, study: str, plan: CallPlan) -> int:
         return ledger.write(
             "INSERT INTO calls (started, study, plan, versions) VALUES (?, ?, ?, ?)",
             datetime.now(UTC).isoformat(timespec="seconds"),
-            *(study, json.dumps(plan), json.dumps(versions)),
+            *(study, json.dumps(plan), json.dumps(_versions())),
         )
+
+
+def changed_versions(ledger: Ledger) -> list[str]:
+    """Each library that the last call had in another version, as in "numpy 2.3 (now 2.4)"."""
+    then = ledger.data("SELECT versions FROM calls ORDER BY id DESC LIMIT 1") or {}
+    return [
+        f"{name} {then[name]} (now {now})"
+        for name, now in _versions().items()
+        if then.get(name, now) != now
+    ]
 
 
 def fail_call(ledger: Ledger, call: int, error: str) -> None:
@@ -94,3 +103,7 @@ def all_calls(ledger: Ledger) -> list[Call]:
             "SELECT id, plan, versions, error FROM calls ORDER BY id"
         )
     ]
+
+
+def _versions() -> dict[str, str]:
+    return {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}

@@ -10,7 +10,7 @@ from typing import Any, Self
 from filelock import FileLock, Timeout
 
 from sobol_core.errors import InputError
-from sobol_tasks.errors import PlatformError, disk_full, is_disk_full
+from sobol_tasks.errors import CampaignBusy, PlatformError, disk_full, is_disk_full
 from sobol_tasks.files.overwriting import refuse_foreign_folder
 from sobol_tasks.files.writing import drafted
 from sobol_tasks.ledger import faults
@@ -150,7 +150,7 @@ class Ledger:
                 ):
                     connection.executescript(f"PRAGMA journal_mode = OFF; BEGIN; {SCHEMA} COMMIT;")
         except Timeout:
-            raise InputError(
+            raise CampaignBusy(
                 "another driver is already running this campaign and holds its lock; wait for "
                 "it, or follow it with `sobol status`.",
                 file=self.folder,
