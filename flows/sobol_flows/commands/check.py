@@ -26,7 +26,7 @@ from sobol_flows.session.opening import campaign_folder, study_models
 from sobol_flows.study.sections import Study
 from sobol_flows.study.stages.base import Stage
 from sobol_flows.study.warnings import study_warnings
-from sobol_tasks.campaign.evaluation import model_columns
+from sobol_tasks.campaign.block_work import model_columns
 from sobol_tasks.files.run_keys import DOUBLE
 from sobol_tasks.ledger.axes import RunShape
 from sobol_tasks.ledger.verdicts import OutputRules, RawRuns

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Literal, NamedTuple, NoReturn
 
@@ -14,17 +13,12 @@ from sobol_core.loop.outputs import Layout
 from sobol_core.loop.returned import varying_scalar
 from sobol_core.results.stage import StageResult
 from sobol_core.series.placement import Placement
-from sobol_tasks.campaign.in_flight import (
-    have_same_constants,
-    history_so_far,
-    may_join,
-    pending_names,
-)
+from sobol_tasks.campaign.asynchrony import OpenBlocks
 from sobol_tasks.campaign.inheriting import Inheritance
 from sobol_tasks.campaign.open_block import OpenBlock, joined
 from sobol_tasks.campaign.stage import LoopStage
 from sobol_tasks.campaign.watch import FailureWatch, tally_of
-from sobol_tasks.ledger.blocks import BlockStore, StoredBlock
+from sobol_tasks.ledger.blocks import BlockStore
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.failures import commonest_cause, explain_failures
 from sobol_tasks.ledger.in_space import stored_keys
@@ -72,7 +66,7 @@ class Analysis:
     also holds the `inherited` block of stored runs.
 
     An asynchronous search opens further blocks while runs are being made. They are taken in, once
-    whole, in the order of their proposal. Until then, their runs that have ended are `ahead`.
+    whole, in the order of their proposal. Until then, their runs that have ended are `untaken`.
     """
 
     watch: FailureWatch
@@ -98,13 +92,7 @@ class Analysis:
         self._stored = blocks.stored()
         self._taken: list[OpenBlock] = []
         self._keys: set[bytes] = set()
-        self._open: list[OpenBlock] = []
-        self.ahead = Tally()
-        # The history with the runs that are ahead, if more may be proposed from it.
-        self._so_far: History | None = None
-        self._is_caught_up = self._was_asynchronous = False
-        # How many runs were stored when the search last had nothing to add to those being made.
-        self._declined_at: int | None = None
+        self._open = OpenBlocks(stage, blocks, self._levels[0], self._opened)
 
     @property
     def label(self) -> str:
@@ -120,11 +108,15 @@ class Analysis:
 
     @property
     def blocks(self) -> list[OpenBlock]:
-        return [*self._taken, *self._open]
+        return [*self._taken, *self._open.blocks]
+
+    @property
+    def untaken(self) -> Tally:
+        return self._open.ended
 
     @property
     def next_step(self) -> int:
-        return len(self._taken) + len(self._open)
+        return len(self._taken) + len(self._open.blocks)
 
     @property
     def last_step(self) -> int:
@@ -133,12 +125,12 @@ class Analysis:
     @property
     def runs_to_come(self) -> int:
         """How many more an asynchronous search may be expected to add to those being made."""
-        return self._room if self._declined_at is None else 0
+        return self._open.runs_to_come(self.history)
 
     @property
     def may_propose_more(self) -> bool:
-        """Whether to ask now. A search that had nothing to add first needs another run to end."""
-        return self._room > 0 and self._declined_at != self._levels[0].count
+        """Whether to ask an asynchronous search now."""
+        return self._open.may_propose_more(self.history)
 
     def propose(self, *, for_workers: bool = False) -> OpenBlock | Stop:
         """The runs to work on: those of unfinished stored blocks, or else the method's next.
@@ -149,33 +141,33 @@ class Analysis:
         if self.stop:
             return self.stop
         is_asynchronous = for_workers and self.stage.is_asynchronous
-        if self._open:
+        if self._open.blocks:
             if is_asynchronous and self.may_propose_more:
-                self._propose_more()
-            return joined(self._open)
-        self._open, self._declined_at = self._catch_up(), None
-        if not self._open:
+                is_failing = self._rule(0).applies(self._tally + self.untaken)
+                self._open.propose_more(self.history, is_failing=is_failing)
+            return joined(self._open.blocks)
+        self._open.begin_with(self._catch_up())
+        if not self._open.blocks:
             proposal = self._earlier_stop() or self.stage.propose(self.history)
             if isinstance(proposal, Stop):
                 self._finish(proposal)
                 return proposal
-            self._add(self._opened(proposal), [] if is_asynchronous else None)
-        for opened in self._open:
+            self._open.add(self._opened(proposal), self.history, is_asynchronous=is_asynchronous)
+        for opened in self._open.blocks:
             opened.fail_undefined()
         if self.result is None:
             self.result = self._result(None)
             self._blocks.record(self.result.to_data())
         self._watch_oldest()
-        if self.stage.is_asynchronous:
-            self._look_ahead()
-        return joined(self._open)
+        self._open.review(self._raw, self._keys)
+        return joined(self._open.blocks)
 
     def check_runs(self, *, on_trial: bool = False) -> None:
         """Raise if the open block's runs so far show that more would be wasted.
 
         `on_trial`, a few first runs that all fail are enough; runs made by hand are not.
         """
-        runs = self._open[0].runs
+        runs = self._open.blocks[0].runs
         self._check_scalars(runs)
         if on_trial and self.watch.first_runs_failed():
             self._give_up(runs, self.watch.judged)
@@ -184,15 +176,15 @@ class Analysis:
 
     def estimate(self) -> None:
         """Take in the oldest open blocks, as far as all their runs are stored."""
-        convergence = {}
-        while self._open and self._open[0].is_whole():
+        convergence, blocks = {}, self._open.blocks
+        while blocks and blocks[0].is_whole():
             self.check_runs()
-            self._take(self._open[0])
-            del self._open[0]
+            self._take(blocks[0])
+            del blocks[0]
             convergence[self.history.step - 1] = self.stage.convergence(self.history, self.runs)
-            if self._open:
+            if blocks:
                 self._watch_oldest()
-        self._look_ahead()
+        self._open.review(self._raw, self._keys)
         self.result = self._result(None)
         self._blocks.record_steps(convergence, self.result.to_data())
 
@@ -223,50 +215,9 @@ class Analysis:
         placements = {name: Placement(axis, len(axis)) for name, axis in self.history.layout.axes}
         return replace(usage, placer=lambda *_: placements).laid_out(History(tuple(own), layout))
 
-    @property
-    def _room(self) -> int:
-        if not (self.stage.is_asynchronous and self._is_caught_up):
-            return 0
-        return self.stage.budget - self.history.runs - sum(len(each.block) for each in self._open)
-
-    def _add(self, opened: OpenBlock, pending: list[str] | None) -> None:
-        self._blocks.add(self.next_step, opened.block, self.stage.stopping, pending)
-        self._open.append(opened)
-        self._was_asynchronous |= pending is not None
-
-    def _propose_more(self) -> None:
-        """A stop, or a mistake in the study, counts only once the runs that are paid for are in."""
-        proposal = None
-        if self._so_far and not self._rule(0).applies(self._tally + self.ahead):
-            with suppress(InputError):
-                proposal = self.stage.propose(self._so_far)
-        self._declined_at = self._levels[0].count
-        if isinstance(proposal, Block) and len(proposal) <= self._room:
-            opened = self._opened(proposal)
-            if may_join(opened, self._open):
-                self._add(opened, pending_names(self._open))
-                opened.fail_undefined()
-                self._declined_at = None
-
-    def _look_ahead(self) -> None:
-        """Nothing is built on a first block, or on a round's first, until it has a success."""
-        self.ahead, self._so_far = Tally(), None
-        if not (self._open and self.stage.is_asynchronous and self._is_caught_up):
-            return
-        ended, usage = joined(self._open).ended(), self.stage.usage
-        keys = [ended.keys[row] for row in ended.rows_not_in(self._keys)]
-        self.ahead = tally_of(len(keys), ended.runs.causes(keys, usage))
-        raw = self._raw
-        goes_on = raw.layout.lengths and have_same_constants(raw.blocks[-1], ended.block)
-        if goes_on or self.ahead.failed < self.ahead.runs:
-            # The first runs to end may lack what the study needs; the whole block decides that.
-            with suppress(InputError):
-                so_far = history_so_far(raw, self._open, usage)
-                self.stage.result(so_far, self.runs + self.ahead.runs, None)
-                self._so_far = so_far
-
     def _watch_oldest(self) -> None:
-        opened, level = self._open[0], self._open[0].block.level
+        opened = self._open.blocks[0]
+        level = opened.block.level
         rows, earlier = opened.rows_not_in(self._keys), None if level else self._tally
         self.watch = FailureWatch(opened, rows, self.stage.usage, self._rule(level), earlier)
 
@@ -282,9 +233,9 @@ class Analysis:
         return finish.stop if finish and self.stayed_finished else None
 
     def _result(self, stop: Stop | None) -> StageResult:
-        history = self._so_far or self.history
-        result = self.stage.result(history, self.runs + self.ahead.runs, stop)
-        caveats = [_NOT_REPRODUCIBLE] if self._was_asynchronous else []
+        history = self._open.so_far or self.history
+        result = self.stage.result(history, self.runs + self.untaken.runs, stop)
+        caveats = [_NOT_REPRODUCIBLE] if self._open.was_asynchronous else []
         result = result.warned(*history.warnings, *caveats)
         return result.warned(commonest_cause(self._causes)) if self._causes else result
 
@@ -320,34 +271,15 @@ class Analysis:
         """Take in the stored blocks that were estimated from, and open those that are due."""
         for stored in self._stored:
             due = [stored] if stored.is_estimated else [stored, *self._stored]
-            self._was_asynchronous |= any(each.pending is not None for each in due)
+            self._open.was_asynchronous |= any(each.pending is not None for each in due)
             if not stored.is_estimated:
-                self._is_caught_up = True
-                return self._reopened(due)
+                self._open.are_latest = True
+                return self._open.reopened(due, self.history)
             if not (opened := self._opened(stored.block)).is_whole():
                 return [opened]
             self._take(opened)
-        self._is_caught_up = True
+        self._open.are_latest = True
         return []
-
-    def _reopened(self, stored: list[StoredBlock]) -> list[OpenBlock]:
-        """The blocks that the last driver left open, as far as the study still calls for them."""
-        blocks = [self._opened(each.block) for each in stored]
-        if all(opened.is_whole() for opened in blocks):
-            return blocks
-        if len(stored) == 1 and not stored[0].pending:
-            if stored[0].stopping == self.stage.stopping:
-                return blocks
-            # A looser tolerance or a smaller budget may no longer call for this block.
-            self._blocks.withdraw(self.history.step, [])
-            return []
-        if self.history.runs + sum(len(each.block) for each in stored) <= self.stage.budget:
-            return blocks
-        # These would not be proposed again, so their finished runs must stay with the search.
-        ended = [opened.ended() for opened in blocks]
-        cut = (each._replace(block=part.block) for each, part in zip(stored, ended, strict=True))
-        self._blocks.withdraw(self.history.step, [each for each in cut if len(each.block)])
-        return [part for part in ended if part.keys]
 
     def _opened(self, block: Block) -> OpenBlock:
         runs, shape = self._levels[block.level], input_shape(self.space, block.constants)

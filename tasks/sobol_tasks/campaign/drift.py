@@ -9,7 +9,8 @@ import numpy as np
 from sobol_core.arrays import Floats
 from sobol_core.errors import InputError
 from sobol_core.loop.outputs import Layout
-from sobol_tasks.campaign.evaluation import Evaluator, model_columns
+from sobol_tasks.campaign.block_work import model_columns
+from sobol_tasks.campaign.evaluation import Evaluator
 from sobol_tasks.compute.work import Work
 from sobol_tasks.files.run_keys import DOUBLE, run_name
 from sobol_tasks.ledger.database import Ledger

@@ -26,8 +26,8 @@ class Progress:
     def begin_block(self, analysis: Analysis, missing: int) -> None:
         if analysis is not self._analysis:
             self._shown = -math.inf
-        self._analysis, self._block = analysis, analysis.ahead.runs + missing
-        self._done, self._failed_now = analysis.ahead.runs, analysis.ahead.failed
+        self._analysis, self._block = analysis, analysis.untaken.runs + missing
+        self._done, self._failed_now = analysis.untaken.runs, analysis.untaken.failed
 
     def count(self, outcomes: Sequence[Outcome]) -> None:
         self._done += len(outcomes)
@@ -40,8 +40,8 @@ class Progress:
         self._shown = time.monotonic()
         done = analysis.runs + self._done
         needed = analysis.stage.runs_needed(analysis.result) if analysis.result else None
-        ahead = analysis.stage.budget - analysis.runs
-        left = max(self._block, ahead if needed is None else min(ahead, needed)) - self._done
+        room = analysis.stage.budget - analysis.runs
+        left = max(self._block, room if needed is None else min(room, needed)) - self._done
         parts = _state(analysis, done, self._failed_now)
         if not slots:
             parts.append("waiting for workers")
@@ -54,20 +54,20 @@ class Progress:
 
     def end_stage(self, analysis: Analysis) -> None:
         status = analysis.stop.status if analysis.stop else "stopped for now"
-        ahead = analysis.ahead
-        parts = [*_state(analysis, analysis.runs + ahead.runs, ahead.failed), status]
+        untaken = analysis.untaken
+        parts = [*_state(analysis, analysis.runs + untaken.runs, untaken.failed), status]
         self._write(f"{analysis.label}: {', '.join(parts)}", 1.0 if analysis.stop else 0.0)
         self.close()
 
     def close(self) -> None:
         if self._live and self._shown > -math.inf:
-            _say("\n")
+            say("\n")
         self._analysis, self._shown = None, -math.inf
 
     def _write(self, line: str, share: float) -> None:
         self._shown = time.monotonic()
         width = shutil.get_terminal_size().columns - 1
-        _say(f"\r\x1b[K{line[:width]}" if self._live else f"{line}\n")
+        say(f"\r\x1b[K{line[:width]}" if self._live else f"{line}\n")
         if self.listener:
             self.listener(line, share)
 
@@ -87,6 +87,6 @@ def duration_text(seconds: float) -> str:
     return f"{math.ceil(seconds)} s"
 
 
-def _say(text: str) -> None:
+def say(text: str) -> None:
     with suppress(OSError):  # A closed terminal or a full log must not end the campaign.
         print(text, end="", file=sys.stderr, flush=True)
