@@ -1,9 +1,9 @@
 """Campaigns on real simulators: the study file, the Prefect flows and the `sobol` command."""
 
-import os
 from typing import TYPE_CHECKING
 
 from sobol_core.lazy import lazy_exports
+from sobol_tasks.models.environment import set_default
 
 if TYPE_CHECKING:
     from sobol_flows.blocks import ClusterSettings
@@ -19,10 +19,10 @@ if TYPE_CHECKING:
     from sobol_tasks.errors import PlatformError
 
 # Prefect reports usage by default, and decides when it is imported.
-os.environ.setdefault("DO_NOT_TRACK", "1")
-os.environ.setdefault("PREFECT_SERVER_ANALYTICS_ENABLED", "false")
+set_default("DO_NOT_TRACK", "1")
+set_default("PREFECT_SERVER_ANALYTICS_ENABLED", "false")
 # The server that Prefect starts for a user's own flow often needs more than its default 20 s.
-os.environ.setdefault("PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS", "180")
+set_default("PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS", "180")
 
 __all__ = [
     "Campaign",

@@ -2,6 +2,7 @@
 
 import gc
 import io
+import logging
 import os
 import signal
 import sys
@@ -15,12 +16,14 @@ from typer.main import get_group
 from sobol_core.errors import InputError, ModelError
 from sobol_flows.commands.app import app
 from sobol_flows.commands.spelling import spelt_out
-from sobol_tasks.errors import PlatformError
+from sobol_tasks.errors import Cancelled, PlatformError
+from sobol_tasks.models.environment import set_default
 
 FAILED = 1  # The model, the disk, the cluster or a server.
 BAD_INPUT = 2  # As for a misused command line.
 _SIGNALLED = 128  # A shell reports death by a signal as this plus the signal's number.
 _EXIT_SECONDS = 15  # Ample for a server that is up to take the last events.
+_GO_ON = "Finished runs are kept; run again to go on."
 
 
 class Terminated(BaseException):
@@ -30,7 +33,10 @@ class Terminated(BaseException):
 def program() -> NoReturn:
     """`main`, with the settings that only a process of its own may take."""
     # Errors reach the user once, from `main`. Prefect's own record of a run stays on its server.
-    os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+    set_default("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+    # So does a server that is down, of which Prefect would complain for each event and log record.
+    set_default("PREFECT_INTERNAL_LOGGING_LEVEL", "CRITICAL")
+    logging.raiseExceptions = False
     # Loading Prefect makes millions of lasting objects; searching them for cycles takes seconds.
     gc.set_threshold(200_000)
     # A shell starts background commands deaf to this, and `kill -INT` should stop those too.
@@ -70,8 +76,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _SIGNALLED + signal.SIGPIPE
     except (KeyboardInterrupt, Terminated) as error:
         number = error.args[0] if isinstance(error, Terminated) else signal.SIGINT
-        advice = "Finished runs are kept; run again to go on."
-        return _complain(f"interrupted. {advice}", _SIGNALLED + number)
+        return _complain(f"interrupted. {_GO_ON}", _SIGNALLED + number)
+    except Cancelled as error:  # As when Prefect cancels a deployment's run, which is by SIGTERM.
+        return _complain(f"{error}. {_GO_ON}", _SIGNALLED + signal.SIGTERM)
     return 0
 
 

@@ -61,7 +61,8 @@ class DaskPool(Pool):
 
     def close(self, owner: str) -> None:
         with self._resources, suppress(Exception):  # The scheduler may be what failed.
-            self.client.run(stop_runs, owner, on_error="ignore", callback_timeout=10)
+            seconds = self.settings.grace_time + 10
+            self.client.run(stop_runs, owner, on_error="ignore", callback_timeout=seconds)
 
     def worker_addresses(self) -> dict[str, str]:
         """Each living worker's address by its name.

@@ -18,12 +18,15 @@ _RANK_ON_EACH_CORE = re.compile(
 
 def placed(recipe: Recipe, compute: ComputeSettings, runs_folder: Path) -> Recipe:
     """The recipe as a host gets it. A job has run the `setup` lines in its script already."""
+    is_queued = compute.cluster != "local"
     return replace(
         recipe,
         runs_folder=str(runs_folder),
         cores=compute.cores_per_run,
         ranks=_ranks(recipe, compute),
-        setup=compute.setup if compute.cluster == "local" else (),
+        shares_cores=not is_queued or "cores" in compute.options,
+        setup=() if is_queued else compute.setup,
+        grace_time=compute.grace_time,
     )
 
 

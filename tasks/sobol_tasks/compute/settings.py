@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from sobol_core.errors import InputError
 from sobol_core.settings import Settings
 from sobol_tasks.compute.walltime import DEFAULT_WALLTIME, read_walltime
+from sobol_tasks.models.messages import GRACE_TIME
 
 # Beyond this, the number is more likely a slip than an allocation.
 MAX_WORKERS = 10_000
@@ -91,6 +92,9 @@ class ComputeSettings(Settings):
         1800,
         ge=0,
         description="How long to wait out an outage, or a queue that takes no job, before exit 1.",
+    )
+    grace_time: Annotated[float, BeforeValidator(_seconds)] = Field(
+        GRACE_TIME, ge=0, le=3600, description="How long a solver has between SIGTERM and SIGKILL."
     )
     run_ahead: bool = Field(
         False, description="Idle workers make the runs that the next block will probably ask for."

@@ -1,7 +1,9 @@
 """What runs on a Dask worker: it keeps hosts between tasks, and hands each a batch."""
 
+import asyncio
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 from sobol_core.errors import InputError
@@ -36,13 +38,14 @@ def run_batch(owner: str, recipe: Recipe, batch: Batch) -> list[Outcome] | Excep
         lease.idle_since = time.monotonic()
 
 
-def stop_runs(owner: str) -> None:
+async def stop_runs(owner: str) -> None:
     """End the owner's solvers. Cancelling a Dask future would leave them running."""
     with _lock:
         _stopped.add(owner)
         hosts = [lease.host for lease in _leases if lease.owner == owner]
-    for host in hosts:
-        host.close()
+    # All at once, since each may take its grace time, and without holding up the worker's loop.
+    with ThreadPoolExecutor(len(hosts) or 1) as closers:
+        await asyncio.gather(*(asyncio.wrap_future(closers.submit(host.close)) for host in hosts))
 
 
 def _lease(owner: str, recipe: Recipe) -> _Lease:

@@ -20,12 +20,20 @@ from sobol_tasks.files.templates import InputValue, Template, UndefinedField
 from sobol_tasks.files.text import read_text
 from sobol_tasks.models.copies import SharedCopies, copy_permissions, locked, private_copy
 from sobol_tasks.models.messages import Batch, CommandRecipe, Outcome, log_tail, outcome_of
-from sobol_tasks.models.processes import describe_exit, end_descendants
+from sobol_tasks.models.processes import (
+    await_descendants,
+    describe_exit,
+    end_descendants,
+    heed_stop,
+    terminate_descendants,
+    this_host,
+    this_job,
+)
 from sobol_tasks.models.readers.folder import DAKOTA_FILES, STDERR, STDOUT, FolderReader
 from sobol_tasks.models.receipts import Receipt, attempt_folder, read_receipt, write_receipt
 from sobol_tasks.models.workplace import Workplace
 
-BUILT_IN_FIELDS = ("python", "study", "cores")
+BUILT_IN_FIELDS = ("python", "study", "cores", "ranks")
 RECEIPT = ".finished.json"
 # Bytes. With less than this free after a run, the disk may have been full during it.
 _NEARLY_FULL = 64 * 2**10
@@ -39,7 +47,12 @@ class CommandModel:
         self.workplace, self.recipe, self.command = workplace, workplace.recipe, command
         self.reader = FolderReader(workplace, command)
         self.shared = SharedCopies(workplace.runs)
-        values: list[InputValue] = [sys.executable, str(workplace.folder), self.recipe.cores]
+        values: list[InputValue] = [
+            sys.executable,
+            str(workplace.folder),
+            self.recipe.cores,
+            self.recipe.ranks,
+        ]
         self.built_ins = dict(zip(BUILT_IN_FIELDS, values, strict=True))
         self.arguments = [
             Template(
@@ -109,7 +122,7 @@ class CommandModel:
     def _solve(self, values: Mapping[str, InputValue], folder: Path) -> Receipt:
         self.workplace.verify()
         arguments = self._prepare(values, folder)
-        started, expired = time.perf_counter(), threading.Event()
+        started = time.perf_counter()
         with (folder / STDOUT).open("wb") as stdout, (folder / STDERR).open("wb") as stderr:
             try:
                 # A group of its own, since scripts end their children with `kill 0`.
@@ -122,22 +135,14 @@ class CommandModel:
                     "give its path, and make it executable; name a script's interpreter first.",
                     "command",
                 ) from None
-
-        def end_group() -> None:
-            with suppress(OSError):
-                os.killpg(solver.pid, signal.SIGKILL)
-
-        def expire() -> None:
-            expired.set()
-            end_group()
-
-        timer = threading.Timer(self.recipe.timeout or threading.TIMEOUT_MAX, expire)
-        timer.start()
-        code = solver.wait()
-        timer.cancel()
-        timeout = self.recipe.timeout if expired.is_set() and code else None
-        receipt = Receipt(code, time.perf_counter() - started, timeout)
-        end_group()
+        code, is_late = self._await(solver)
+        duration, timeout = time.perf_counter() - started, self.recipe.timeout if is_late else None
+        receipt = Receipt(code, duration, timeout, this_host(), this_job())
+        heed_stop(duration)
+        if code in _INTERRUPTED and not is_late:  # Its children may still be tidying up.
+            terminate_descendants()
+            await_descendants(self.recipe.grace_time)
+        _kill_group(solver)
         end_descendants()
         self.shared.verify()
         # A solver may cut its output short on a full disk and still exit 0.
@@ -146,6 +151,28 @@ class CommandModel:
         if timeout or code not in _INTERRUPTED:
             write_receipt(folder / RECEIPT, receipt)
         return receipt
+
+    def _await(self, solver: "subprocess.Popen[bytes]") -> tuple[int, bool]:
+        """Its exit code, and whether it was told to end for exceeding the timeout."""
+        ended = threading.Event()
+        deadlines: list[float] = []
+
+        def watch() -> None:
+            if not ended.wait(self.recipe.timeout):
+                deadlines.append(time.monotonic() + self.recipe.grace_time)
+                terminate_descendants()
+                if not ended.wait(self.recipe.grace_time):
+                    _kill_group(solver)
+                    solver.kill()
+
+        watcher = threading.Thread(target=watch, daemon=True)
+        watcher.start()
+        code = solver.wait()
+        ended.set()
+        watcher.join()
+        if deadlines:
+            await_descendants(deadlines[0] - time.monotonic())
+        return code, bool(deadlines)
 
     def _prepare(self, values: Mapping[str, InputValue], folder: Path) -> list[str]:
         for target, source in self.recipe.files.items():
@@ -177,7 +204,7 @@ class CommandModel:
         return arguments
 
     def _judge(self, folder: Path, receipt: Receipt, attempt: int) -> Outcome:
-        code, duration, timeout = receipt
+        code, duration, timeout, host, job = receipt
         outcome = Outcome(duration=duration, attempt=attempt)
         if timeout:
             outcome = outcome._replace(error=f"timed out after {timeout:g} s (timeout)")
@@ -189,7 +216,12 @@ class CommandModel:
                 outcome = outcome_of(self.reader.read(folder), duration, attempt)
             except ValueError as error:
                 outcome = outcome._replace(error=str(error))
-        return outcome._replace(log=_log(folder)) if outcome.error else outcome
+        return outcome._replace(log=_log(folder) if outcome.error else "", host=host, job=job)
+
+
+def _kill_group(solver: "subprocess.Popen[bytes]") -> None:
+    with suppress(OSError):
+        os.killpg(solver.pid, signal.SIGKILL)
 
 
 def _created(folder: Path) -> bool:

@@ -18,7 +18,8 @@ from sobol_tasks.models.messages import (
     log_tail,
     outcome_of,
 )
-from sobol_tasks.models.receipts import keep_outcome, kept_outcome
+from sobol_tasks.models.processes import heed_stop
+from sobol_tasks.models.receipts import WORTH_KEEPING, keep_outcome, kept_outcome
 from sobol_tasks.models.workplace import Workplace
 
 if TYPE_CHECKING:
@@ -41,6 +42,7 @@ class FunctionModel:
             outcome = kept_outcome(*run)
             if outcome is None:
                 outcome = self._call(batch, 0)[0]
+                heed_stop(outcome.duration if outcome.duration >= WORTH_KEEPING else 0.0)
                 if not outcome.fails(batch.used):
                     keep_outcome(*run, outcome)
             yield [outcome]

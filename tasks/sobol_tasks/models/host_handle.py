@@ -1,6 +1,8 @@
 """A host as the process that started it sees it."""
 
 import os
+import shutil
+import socket
 import subprocess
 import sys
 import tempfile
@@ -9,22 +11,13 @@ import time
 import weakref
 from contextlib import suppress
 from multiprocessing import Pipe
+from pathlib import Path
 from typing import Any
 
 from sobol_core.errors import InputError
+from sobol_tasks.models.environment import after_setup, model_environment
 from sobol_tasks.models.messages import Batch, Outcome, Recipe, log_tail
-from sobol_tasks.models.processes import describe_exit, end_session
-
-# What numerical libraries read to learn how many threads to start.
-_THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "NUMEXPR_NUM_THREADS",
-    "NUMBA_NUM_THREADS",
-    "JULIA_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-)
+from sobol_tasks.models.processes import describe_exit, end_session, this_host, this_job
 
 
 class Host:
@@ -40,14 +33,17 @@ class Host:
         shared = (far_channel.fileno(), far_lifeline)
         # -P keeps the working folder's modules from shadowing ours.
         program = [sys.executable, "-P", "-u", "-m", "sobol_tasks.models.host"]
+        self._scratch = tempfile.mkdtemp(prefix="sobol-")
+        program += [*map(str, shared), self._scratch, str(recipe.grace_time)]
         self._process = subprocess.Popen(
-            [*program, *map(str, shared), tempfile.mkdtemp(prefix="sobol-")],
+            after_setup(recipe, program),
+            cwd=recipe.folder if recipe.setup and Path(recipe.folder).is_dir() else None,
             stdin=subprocess.DEVNULL,
             stdout=self._log,
             stderr=self._log,
             pass_fds=shared,
             start_new_session=True,
-            env=os.environ | dict.fromkeys(_THREAD_VARIABLES, str(recipe.cores)),
+            env=model_environment(recipe),
         )
         far_channel.close()
         os.close(far_lifeline)
@@ -60,6 +56,13 @@ class Host:
 
     def run(self, batch: Batch) -> list[Outcome]:
         """The outcomes of the batch's first runs. None at all means: try it in smaller parts."""
+        host, job = this_host(), this_job()
+        # An adopted run keeps the place that its receipt gives.
+        return [
+            each if each.host else each._replace(host=host, job=job) for each in self._run(batch)
+        ]
+
+    def _run(self, batch: Batch) -> list[Outcome]:
         function = self.recipe.function
         # A command's timeout is kept inside the host, which outlives it.
         timeout = self.recipe.timeout if function else None
@@ -94,8 +97,16 @@ class Host:
             with suppress(OSError):
                 os.write(self._lifeline, b"!")
             os.close(self._lifeline)
+            # An idle host then ends at once, even if its model has taken SIGTERM over.
+            with suppress(OSError), socket.socket(fileno=os.dup(self._channel.fileno())) as channel:
+                channel.shutdown(socket.SHUT_WR)
+            if self.recipe.setup and not self._loaded:  # There may be no guardian yet.
+                with suppress(subprocess.TimeoutExpired):
+                    self._process.wait(1)
+                end_session(self._process.pid)
             if self._process.wait() < 0:  # The guardian was killed, and ended nothing.
                 end_session(self._process.pid)
+            shutil.rmtree(self._scratch, ignore_errors=True)
 
     def _receive(self, timeout: float | None) -> Any:
         if timeout and not self._channel.poll(timeout):

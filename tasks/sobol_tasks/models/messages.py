@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 Lengths = tuple[tuple[str, int | None], ...]
 # Enough for a traceback, and little enough to store with every failed run.
 _LOG_TAIL_BYTES = 2000
+# Seconds from SIGTERM to SIGKILL: time to hand back a licence, and within the 30 that Slurm gives.
+GRACE_TIME = 10
 
 
 class OutputSource(NamedTuple):
@@ -62,8 +64,8 @@ class Recipe:
 
     `sources` gives the digest of every file of the model, and `files` says where in an attempt's
     folder each provided file goes. `bundle` holds the sources' bytes, for a worker that cannot see
-    them. With neither a `function` nor a `command`, runs are made by hand. A run's `ranks` share
-    its `cores`, and `setup` holds shell lines to run before its host starts.
+    them. With neither a `function` nor a `command`, runs are made by hand. The fields from `cores`
+    to `grace_time` follow from `[compute]`. With `shares_cores`, other runs may use the same ones.
     """
 
     key: str
@@ -78,7 +80,9 @@ class Recipe:
     runs_folder: str = ""
     cores: int = 1
     ranks: int = 1
+    shares_cores: bool = False
     setup: tuple[str, ...] = ()
+    grace_time: float = GRACE_TIME
     search_path: tuple[str, ...] = ()
     bundle: Mapping[str, bytes] | None = field(default=None, repr=False)
 

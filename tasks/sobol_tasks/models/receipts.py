@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from sobol_tasks.files.writing import drafted
 from sobol_tasks.models.messages import Lengths, Outcome, as_lengths
+from sobol_tasks.models.processes import this_host, this_job
 
 RUNS_FOLDER = "runs"
 # A quicker function is cheaper to call again than to write a file for.
@@ -20,6 +21,8 @@ class Receipt(NamedTuple):
     exit: int = 0
     duration: float = 0.0
     timeout: float | None = None
+    host: str = ""
+    job: str = ""
 
 
 class _KeptOutcome(NamedTuple):
@@ -30,6 +33,8 @@ class _KeptOutcome(NamedTuple):
     time: float
     error: str = ""
     scalars: tuple[tuple[str, float], ...] = ()
+    host: str = ""
+    job: str = ""
 
 
 def attempt_folder(runs: Path, name: str, attempt: int) -> Path:
@@ -49,7 +54,13 @@ def keep_outcome(runs: Path, name: str, attempt: int, outcome: Outcome) -> None:
     """Leave a slow function's outputs behind until the driver has stored them."""
     if outcome.duration >= WORTH_KEEPING and outcome.values:
         kept = _KeptOutcome(
-            outcome.lengths, outcome.values.hex(), outcome.duration, outcome.error, outcome.scalars
+            outcome.lengths,
+            outcome.values.hex(),
+            outcome.duration,
+            outcome.error,
+            outcome.scalars,
+            this_host(),
+            this_job(),
         )
         with suppress(OSError):  # The outcome is still on its way to the driver.
             runs.mkdir(parents=True, exist_ok=True)
@@ -62,7 +73,13 @@ def kept_outcome(runs: Path, name: str, attempt: int) -> Outcome | None:
     kept = _KeptOutcome(**stored)
     values, scalars = bytes.fromhex(kept.values), tuple((n, value) for n, value in kept.scalars)
     return Outcome(
-        as_lengths(kept.lengths), values, kept.error, duration=kept.time, scalars=scalars
+        as_lengths(kept.lengths),
+        values,
+        kept.error,
+        duration=kept.time,
+        scalars=scalars,
+        host=kept.host,
+        job=kept.job,
     )
 
 
