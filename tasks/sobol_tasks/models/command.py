@@ -30,7 +30,13 @@ from sobol_tasks.models.processes import (
     this_job,
 )
 from sobol_tasks.models.readers.folder import DAKOTA_FILES, STDERR, STDOUT, FolderReader
-from sobol_tasks.models.receipts import Receipt, attempt_folder, read_receipt, write_receipt
+from sobol_tasks.models.receipts import (
+    Receipt,
+    attempt_folder,
+    read_receipt,
+    shows_log,
+    write_receipt,
+)
 from sobol_tasks.models.workplace import Workplace
 
 BUILT_IN_FIELDS = ("python", "study", "cores", "ranks")
@@ -216,7 +222,7 @@ class CommandModel:
                 outcome = outcome_of(self.reader.read(folder), duration, attempt)
             except ValueError as error:
                 outcome = outcome._replace(error=str(error))
-        return outcome._replace(log=_log(folder) if outcome.error else "", host=host, job=job)
+        return outcome._replace(log=_log(folder) if shows_log(outcome) else "", host=host, job=job)
 
 
 def _kill_group(solver: "subprocess.Popen[bytes]") -> None:

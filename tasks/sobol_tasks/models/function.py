@@ -19,7 +19,7 @@ from sobol_tasks.models.messages import (
     outcome_of,
 )
 from sobol_tasks.models.processes import heed_stop
-from sobol_tasks.models.receipts import WORTH_KEEPING, keep_outcome, kept_outcome
+from sobol_tasks.models.receipts import WORTH_KEEPING, keep_outcome, kept_outcome, shows_log
 from sobol_tasks.models.workplace import Workplace
 
 if TYPE_CHECKING:
@@ -78,9 +78,9 @@ class FunctionModel:
                 if vectorized
                 else [outcome_of(returned, duration)]
             )
-        if any(outcome.error for outcome in outcomes):
+        if any(map(shows_log, outcomes)):
             log = log_tail(_LOG)
-            return [o._replace(log=log) if o.error else o for o in outcomes]
+            return [o._replace(log=log) if shows_log(o) else o for o in outcomes]
         return outcomes
 
     def _split(self, result: Any, batch: Batch, duration: float) -> list[Outcome]:

@@ -83,6 +83,11 @@ def kept_outcome(runs: Path, name: str, attempt: int) -> Outcome | None:
     )
 
 
+def shows_log(outcome: Outcome) -> bool:
+    """A failed run's log is stored. A slow one's may be shown in Prefect."""
+    return bool(outcome.error) or outcome.duration >= WORTH_KEEPING
+
+
 def tidy_up(runs: Path, name: str, first_attempt: int, outcome: Outcome, keep: str) -> None:
     """Remove what a stored run no longer needs. `keep` is the `keep_folders` setting."""
     if not outcome.attempt and outcome.duration >= WORTH_KEEPING:
