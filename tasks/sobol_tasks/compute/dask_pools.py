@@ -139,7 +139,7 @@ class SchedulerPool(DaskPool):
             super().__init__(settings, client, stack.pop_all())
         self._nudge: Any = None
 
-    def tend(self, runs: int, busy: Mapping[str, int], longest_run: float) -> set[str]:
+    def tend(self, runs: int, busy: Mapping[str, int], long_run: float) -> set[str]:
         if not busy and (self._nudge is None or self._nudge.done()):
             # Runs go to named workers, and so would never wake a cluster that scaled to none.
             self._nudge = self.client.submit(int, pure=False)

@@ -98,7 +98,7 @@ class _Dispatch:
         self.slots: dict[str, int] = {}
         self.draining: set[str] = set()
         self.received = self.unfinished = 0
-        self.tended = self.longest_tended = 0.0
+        self.tended = self.long_tended = 0.0
         self.fatal: Exception | None = None
 
     def run(self) -> bool:
@@ -106,9 +106,9 @@ class _Dispatch:
         self._tend()
         self._fill()
         while self.tasks or (self.unfinished and self._may_start()):
-            # A longer run than any before may no longer fit a worker's remaining walltime.
+            # Runs that have grown longer may no longer fit a worker's remaining walltime.
             is_due = time.monotonic() - self.tended > _TEND_SECONDS
-            if is_due or self.pace.longest_run > self.longest_tended:
+            if is_due or self.pace.long_run > self.long_tended:
                 self._tend()
             self._fill()
             # Only now: Dask holds a message back for 10 ms after it has sent another.
@@ -151,9 +151,9 @@ class _Dispatch:
         self.collect(0)
         for task in [task for task in self.tasks if task.worker not in self.slots]:
             self._settle(task, ConnectionError())
-        self.tended, self.longest_tended = time.monotonic(), self.pace.longest_run
+        self.tended, self.long_tended = time.monotonic(), self.pace.long_run
         wanted = self.unfinished + self.work.rows_to_come
-        self.draining = self.pool.tend(wanted, +self.taken, self.longest_tended)
+        self.draining = self.pool.tend(wanted, +self.taken, self.long_tended)
         self.work.tick(self._capacity, self.pace.typical_run)
 
     def _fill(self) -> None:

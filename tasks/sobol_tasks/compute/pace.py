@@ -1,5 +1,6 @@
 """How many runs go in one Dask task, from how long they have taken."""
 
+from collections import deque
 from collections.abc import Sequence
 
 from sobol_tasks.models.messages import FunctionRecipe, Outcome
@@ -10,6 +11,9 @@ _EXPENSIVE = 0.02
 _BATCH_SECONDS = 0.2
 # Bounds the size of a task's message, and of its commit.
 _LARGEST_BATCH = 5000
+# A long run is this quantile of the last so many tasks, which always leaves out the very longest:
+# to cut off a rare outlier once costs less than to end every job early for fear of another.
+_LONG_QUANTILE, _RECENT_TASKS = 0.95, 100
 
 
 class Pace:
@@ -17,7 +21,8 @@ class Pace:
 
     def __init__(self, function: FunctionRecipe | None) -> None:
         self.size = 1
-        self.typical_run = self.longest_run = 0.0
+        self.typical_run = self.long_run = 0.0
+        self._recent: deque[float] = deque(maxlen=_RECENT_TASKS)
         self._vectorized = function is not None and function.vectorized
         self._ceiling = _LARGEST_BATCH if function else 1
         self._quickest_call = float("inf")
@@ -26,9 +31,10 @@ class Pace:
         elapsed = sum(outcome.duration for outcome in outcomes)
         each = elapsed / len(outcomes)
         self.typical_run = 0.8 * self.typical_run + 0.2 * each if self.typical_run else each
-        self.longest_run = max(self.longest_run, elapsed)
         if all(outcome.error for outcome in outcomes):
             return  # A quick failure says nothing of the time that a good run takes.
+        self._recent.append(elapsed)
+        self.long_run = sorted(self._recent)[int(_LONG_QUANTILE * (len(self._recent) - 1))]
         if self._vectorized:
             size = self._vectorized_size(len(outcomes), elapsed)
         else:

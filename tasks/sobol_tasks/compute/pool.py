@@ -43,7 +43,7 @@ class Pool(ABC):
         Returns what to call once the result is stored, so that the pool may forget it.
         """
 
-    def tend(self, runs: int, busy: Mapping[str, int], longest_run: float) -> set[str]:
+    def tend(self, runs: int, busy: Mapping[str, int], long_run: float) -> set[str]:
         """Called every so often while `runs` are unfinished. Returns workers to give no more."""
         return set()
 

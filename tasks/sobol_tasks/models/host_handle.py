@@ -16,6 +16,7 @@ from typing import Any
 
 from sobol_core.errors import InputError
 from sobol_tasks.models.environment import after_setup, model_environment
+from sobol_tasks.models.memory import OUT_OF_MEMORY, memory_kills
 from sobol_tasks.models.messages import Batch, Outcome, Recipe, log_tail
 from sobol_tasks.models.processes import describe_exit, end_session, this_host, this_job
 
@@ -57,10 +58,12 @@ class Host:
     def run(self, batch: Batch) -> list[Outcome]:
         """The outcomes of the batch's first runs. None at all means: try it in smaller parts."""
         host, job = this_host(), this_job()
+        kills = memory_kills() if job else 0
+        outcomes = self._run(batch)
+        if job and outcomes and outcomes[-1].interrupted and memory_kills() > kills:
+            outcomes[-1] = outcomes[-1]._replace(error=f"{outcomes[-1].error} {OUT_OF_MEMORY}")
         # An adopted run keeps the place that its receipt gives.
-        return [
-            each if each.host else each._replace(host=host, job=job) for each in self._run(batch)
-        ]
+        return [each if each.host else each._replace(host=host, job=job) for each in outcomes]
 
     def _run(self, batch: Batch) -> list[Outcome]:
         function = self.recipe.function

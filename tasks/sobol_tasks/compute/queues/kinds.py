@@ -1,22 +1,33 @@
 """What differs between Slurm, PBS, SGE and LSF, beyond what dask-jobqueue knows."""
 
+import getpass
 import os
 import re
+import subprocess
 from typing import Any, NamedTuple
 
 from sobol_core.errors import InputError
 
+# A controller that is silent for longer is asked again later.
+_ANSWER_SECONDS = 30
+# Some releases of LSF take an empty list for an error.
+_NO_JOBS = re.compile(r"No (unfinished )?job found")
+
 
 class JobQueue(NamedTuple):
-    """`first_units` are the seconds that `a` stands for in the walltimes `a` and `a:b`.
+    """How to ask a queue about jobs.
 
-    `list_jobs` prints the ids of the user's jobs. `own_requests` are the options, of which the
-    user must give one, where dask-jobqueue cannot ask for cores and memory by itself.
+    `list_jobs` prints a line for each of the user's jobs, which begins with its id. Such a line
+    matches `ended` if the job is over, and `stuck` if it will never start. Each of `describe_job`
+    takes a job's id and may say how it ended. `own_requests` are the options, of which the user
+    must give one, where dask-jobqueue cannot ask for cores and memory by itself.
     """
 
     class_name: str
-    first_units: tuple[int, int]
-    list_jobs: tuple[str, ...] = ()
+    list_jobs: str
+    describe_job: tuple[str, ...]
+    ended: str = ""
+    stuck: str = ""
     own_requests: tuple[str, ...] = ()
 
     def cluster_class(self) -> Any:
@@ -28,21 +39,78 @@ class JobQueue(NamedTuple):
             ) from None
         return getattr(dask_jobqueue, self.class_name)
 
-    def walltime_seconds(self, walltime: object) -> float | None:
-        """A job's time limit as this queue reads it; None if it is not known."""
-        match = re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", str(walltime).strip())
-        if match is None:
+    def living_jobs(self) -> dict[str, str] | None:
+        """Each unfinished job's id, with the queue's word for it if it is stuck.
+
+        None if the queue does not answer, which says nothing about any job.
+        """
+        words = self.list_jobs.split()
+        listing = _answer([word.format(user=_user(), uid=os.getuid()) for word in words])
+        if listing is None:
             return None
-        days, parts = match[1], [int(part) for part in match[2].split(":")]
-        first_unit = 3600 if days or len(parts) == 3 else self.first_units[len(parts) - 1]
-        seconds = sum(part * first_unit / 60**place for place, part in enumerate(parts))
-        return 86400 * int(days or 0) + seconds or None
+        jobs = {}
+        for line in listing.splitlines():
+            number = re.match(r"\s*(\d+)", line)
+            if number and not (self.ended and re.search(self.ended, line)):
+                stuck = re.search(self.stuck, line) if self.stuck else None
+                jobs[number[1]] = stuck[0].strip() if stuck else ""
+        return jobs
+
+    def description(self, job_id: str) -> str:
+        """From the first command that knows the job; empty where no accounts are kept."""
+        answers = (_answer([*command.split(), job_id]) for command in self.describe_job)
+        return next((text for text in answers if text and text.strip()), "")
 
 
-_SQUEUE = ("squeue", "--noheader", "--all", "--format=%A", f"--user={os.getuid()}")
+def _user() -> str:
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):  # A container's user may have no name.
+        return str(os.getuid())
+
+
+def _answer(command: list[str]) -> str | None:
+    try:
+        done = subprocess.run(
+            command,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            timeout=_ANSWER_SECONDS,
+            # A user's own filters, such as SQUEUE_STATES, would hide jobs that are alive.
+            env={name: text for name, text in os.environ.items() if not name.startswith("SQUEUE_")},
+        )
+    except (OSError, subprocess.SubprocessError):
+        return None
+    is_empty = _NO_JOBS.search(done.stderr + done.stdout)
+    return done.stdout if done.returncode == 0 or is_empty else None
+
+
 QUEUES = {
-    "slurm": JobQueue("SLURMCluster", (60, 60), list_jobs=_SQUEUE),
-    "pbs": JobQueue("PBSCluster", (1, 60)),
-    "sge": JobQueue("SGECluster", (1, 60), own_requests=("job_extra_directives", "resource_spec")),
-    "lsf": JobQueue("LSFCluster", (60, 3600)),
+    "slurm": JobQueue(
+        "SLURMCluster",
+        "squeue --noheader --all --format=%A:%r --user={uid}",
+        ("scontrol show job", "sacct --noheader --parsable2 --format=State --jobs"),
+        stuck=r"Partition(Time|Node)Limit|\w*Max\w+PerJob\w*|launch failed requeued held",
+    ),
+    "pbs": JobQueue(
+        "PBSCluster",
+        "qstat -u {user}",
+        ("qstat -f", "qstat -x -f"),
+        ended=r"\s[CF]\s+\S+\s*$",
+    ),
+    "sge": JobQueue(
+        "SGECluster",
+        "qstat -u {user}",
+        ("qacct -j",),
+        stuck=r"\sEh?R?qw\s",
+        own_requests=("job_extra_directives", "resource_spec"),
+    ),
+    "lsf": JobQueue(
+        "LSFCluster",
+        "bjobs -w",
+        ("bjobs -l", "bhist -l"),
+        ended=r"^\s*\d+\s+\S+\s+(DONE|EXIT|ZOMBI)\s",
+    ),
 }

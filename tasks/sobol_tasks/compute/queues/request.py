@@ -3,9 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
-from dask.utils import parse_bytes
-
 from sobol_core.errors import InputError
+from sobol_tasks.compute.pool import Limit
 from sobol_tasks.compute.settings import ComputeSettings
 from sobol_tasks.models.environment import setup_script
 
@@ -38,6 +37,10 @@ class JobRequest(NamedTuple):
         return self.tasks // self.nodes
 
     @property
+    def memory_per_run(self) -> int:
+        return self.memory // self.runs
+
+    @property
     def memory_per_node(self) -> int:
         return math.ceil(self.memory / self.nodes)
 
@@ -60,6 +63,19 @@ def job_request(settings: ComputeSettings) -> JobRequest:
             prologue.insert(0, "export SLURM_EXACT=1")
     walltime = settings.walltime_seconds
     return JobRequest(runs, settings.nodes, tasks, cores_per_task, memory, walltime, (*prologue,))
+
+
+def job_limits(settings: ComputeSettings) -> dict[str, Limit]:
+    """What a run gets in a new job, by the cause of a kill."""
+    request = job_request(settings)
+
+    def key(option: str, otherwise: str) -> str:
+        return f"compute.options.{option}" if option in settings.options else f"compute.{otherwise}"
+
+    limits = {"memory": Limit(request.memory_per_run, key("memory", "memory_per_run"))}
+    if request.walltime:
+        limits["walltime"] = Limit(request.walltime, key("walltime", "walltime"))
+    return limits
 
 
 def _runs_per_job(settings: ComputeSettings, cores: Any) -> int:
@@ -88,6 +104,8 @@ def _memory_per_run(settings: ComputeSettings) -> int:
 
 
 def _bytes(amount: Any, key: str) -> int:
+    from dask.utils import parse_bytes  # Slow to load, and most commands never need it.
+
     try:
         if (count := parse_bytes(amount)) >= 2**20:
             return count
