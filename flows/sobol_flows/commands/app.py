@@ -89,6 +89,14 @@ def status(campaign: CampaignPath, as_json: AsJson = False) -> None:
 
 
 @app.command()
+def cancel(study: StudyFile, directory: Folder = None) -> None:
+    """End a campaign's jobs and its driver. Finished runs are kept."""
+    from sobol_flows.commands.cancel import cancel as cancel_campaign
+
+    cancel_campaign(study, directory)
+
+
+@app.command()
 def report(campaign: CampaignPath) -> None:
     """Write report.html from the runs so far."""
     from sobol_flows.commands import reading

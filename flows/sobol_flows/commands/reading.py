@@ -4,6 +4,7 @@ from pathlib import Path
 
 from sobol_flows.commands.terminal import note, print_results
 from sobol_flows.session.campaign import find_campaign
+from sobol_tasks.campaign.jobs import count_jobs, describe_jobs
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.publishing.results import read_results
 
@@ -11,7 +12,12 @@ from sobol_tasks.publishing.results import read_results
 def status(campaign: Path, as_json: bool) -> None:
     with Ledger(find_campaign(campaign)) as ledger:
         results, is_driven = read_results(ledger), ledger.has_driver()
-    print_results(results, as_json)
+        jobs = count_jobs(ledger)
+    print_results(results | {"jobs": jobs} if jobs and as_json else results, as_json)
+    if jobs and not as_json:
+        print(describe_jobs(jobs))
+        if not jobs["answered"]:
+            note("The queue does not answer here, so some of these jobs may have ended.")
     if results["status"] == "running":
         note("A driver is at work." if is_driven else "No driver is at work; `sobol run` goes on.")
 

@@ -2,7 +2,7 @@
 
 import shutil
 import uuid
-from contextlib import closing
+from contextlib import ExitStack
 from pathlib import Path
 
 from sobol_core.errors import InputError, ModelError, located
@@ -16,6 +16,7 @@ from sobol_flows.study.sections import Study
 from sobol_tasks.campaign import rereading
 from sobol_tasks.campaign.drift import compare_runs
 from sobol_tasks.campaign.evaluation import Evaluator
+from sobol_tasks.campaign.jobs import drop_jobs
 from sobol_tasks.ledger.database import Ledger
 
 
@@ -49,8 +50,14 @@ def verify(
         compute = compute_settings(study, workers)
         # A name of its own, since the folder is removed, and the campaign's may be the user's too.
         runs = folder / f"verify-{uuid.uuid4().hex[:8]}"
-        evaluator = Evaluator(study_models(study), compute, study.folder, runs)
-        with closing(evaluator):
+        with ExitStack() as stack:
+            own = None
+            if compute.jobs == "per_run":  # No later call would collect these, so they end with it.
+                compute = compute.model_copy(update={"max_time": None})
+                own = stack.enter_context(Ledger(runs, writer=True))
+                stack.callback(drop_jobs, own)
+            evaluator = Evaluator(study_models(study), compute, study.folder, runs, own)
+            stack.callback(evaluator.close)
             comparisons = compare_runs(ledger, evaluator, count)
     drifted = [run for run in comparisons if not run.difference <= tolerance]
     for run in drifted:

@@ -16,6 +16,7 @@ from sobol_flows.study.warnings import study_warnings
 from sobol_tasks.campaign.analysis import Analysis, Opening
 from sobol_tasks.campaign.evaluation import Evaluator
 from sobol_tasks.campaign.inheriting import Inheritance
+from sobol_tasks.campaign.jobs import end_jobs, settle_jobs
 from sobol_tasks.campaign.open_block import OpenBlock
 from sobol_tasks.campaign.progress import say
 from sobol_tasks.compute.settings import ComputeSettings
@@ -129,6 +130,7 @@ class Session:
     def cancel(self) -> None:
         """Stop every run, also those that would outlive the driver."""
         self.evaluator.close()
+        end_jobs(self.ledger)
 
     def publish(self) -> None:
         self.write_results()
@@ -189,8 +191,9 @@ def open_session(
         models, stages = study_models(study), study.build_stages()
         compute = compute_settings(study, workers)
         ledger = stack.enter_context(Ledger(folder, writer=True))
-        evaluator = Evaluator(models, compute, study.folder, folder / RUNS_FOLDER)
+        evaluator = Evaluator(models, compute, study.folder, folder / RUNS_FOLDER, ledger)
         session = Session(study, ledger, stages, evaluator)
+        stack.callback(settle_jobs, ledger)
         stack.callback(evaluator.close)
         try:
             yield session

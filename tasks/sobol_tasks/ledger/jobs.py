@@ -32,11 +32,16 @@ class JobTable:
     def remove(self, job: Job) -> None:
         self._ledger.write("DELETE FROM jobs WHERE name = ?", job.name)
 
-    def needless(self) -> set[str]:
-        """The names of those whose run has been stored since, or whose model was started anew."""
+    def needless(self, *, with_repeats: bool = False) -> set[str]:
+        """The names of those whose run has been stored since, or whose model was started anew.
+
+        Repeats are of runs that were stored before, to test whether the platform works.
+        """
         jobs = self._ledger.rows("SELECT name, run, runs_before FROM jobs")
         if not jobs:
             return set()
+        if with_repeats:
+            jobs = [(name, run, 0) for name, run, _ in jobs]
         since = min(before for _, _, before in jobs)
         stored = {
             run_name(key): number

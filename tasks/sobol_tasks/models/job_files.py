@@ -44,10 +44,10 @@ class Claim(NamedTuple):
 
 
 class JobReceipt(NamedTuple):
-    """`elapsed` is the job's own time. With a `refusal`, no run was made, and it says why.
+    """`elapsed` is the job's own time, and `was_ended` says that the queue cut its run off.
 
-    `is_input_error` tells the study's fault from the platform's, and `is_stale` says that the
-    model's files were no longer those that the job was submitted for.
+    With a `refusal`, no run was made, and it says why. `is_input_error` tells the study's fault from
+    the platform's, and `is_stale` says that the job did not find the files it was submitted for.
     """
 
     outcome: Outcome
@@ -55,6 +55,7 @@ class JobReceipt(NamedTuple):
     refusal: str = ""
     is_input_error: bool = False
     is_stale: bool = False
+    was_ended: bool = False
 
     @property
     def is_finished(self) -> bool:
