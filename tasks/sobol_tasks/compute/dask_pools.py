@@ -18,6 +18,7 @@ from sobol_tasks.compute.settings import ComputeSettings, TlsSettings
 from sobol_tasks.compute.worker import run_batch, stop_runs
 from sobol_tasks.errors import PlatformError
 from sobol_tasks.models.messages import Batch, Recipe
+from sobol_tasks.models.processes import this_host
 
 LOOPBACK = "127.0.0.1"
 # A busy scheduler may take many seconds; one that is silent for this long is taken for gone.
@@ -30,6 +31,7 @@ class DaskPool(Pool):
     def __init__(self, settings: ComputeSettings, client: Client, resources: ExitStack) -> None:
         super().__init__(settings)
         self.client, self._resources = client, resources
+        self._hosts: dict[str, str] = {}
 
     def slots(self) -> dict[str, int]:
         cores = self.settings.cores_per_run
@@ -58,6 +60,14 @@ class DaskPool(Pool):
         assert self.client.loop
         self.client.loop.add_callback(wait)
         return future.release
+
+    def host_of(self, worker: str) -> str:
+        if worker not in self._hosts:
+            self._hosts[worker] = ""
+            with suppress(Exception):  # It may have just died, which is noticed elsewhere.
+                answers = self.client.run(this_host, workers=[worker], callback_timeout=10)
+                self._hosts[worker] = answers[worker]
+        return self._hosts[worker]
 
     def close(self, owner: str) -> None:
         with self._resources, suppress(Exception):  # The scheduler may be what failed.
@@ -120,6 +130,9 @@ class LocalPool(DaskPool):
 
     def slots(self) -> dict[str, int]:
         return self._slots
+
+    def host_of(self, worker: str) -> str:
+        return this_host()
 
 
 class SchedulerPool(DaskPool):

@@ -1,7 +1,8 @@
 """What a dispatcher needs of the place where runs are made."""
 
+import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
 from sobol_tasks.compute.settings import ComputeSettings
@@ -20,6 +21,8 @@ class Limit(NamedTuple):
 
 class Pool(ABC):
     """Named workers, each with slots for runs. `owner` names the driver's call."""
+
+    largest_batch = sys.maxsize
 
     def __init__(self, settings: ComputeSettings) -> None:
         self.settings = settings
@@ -46,6 +49,14 @@ class Pool(ABC):
     def tend(self, runs: int, busy: Mapping[str, int], long_run: float) -> set[str]:
         """Called every so often while `runs` are unfinished. Returns workers to give no more."""
         return set()
+
+    def runs_under_way(self) -> Collection[str]:
+        """The names of runs that an earlier call has left with it, which are to be started first."""
+        return ()
+
+    def keep_up(self) -> bool:
+        """Called when all has been started that can be. False: leave it to a later call."""
+        return True
 
     def limits(self) -> Mapping[str, Limit]:
         """Those of a new job, by the `cause` of a `Kill`."""

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from typing import Protocol
 
+from sobol_tasks.compute.triage.record import NoRecord, Record
 from sobol_tasks.models.messages import Batch, Outcome
 
 
@@ -18,6 +19,10 @@ class Work(Protocol):
     def batch(self, rows: Sequence[int]) -> Batch: ...
 
     def store(self, rows: Sequence[int], outcomes: Sequence[Outcome]) -> None: ...
+
+    def record(self) -> Record:
+        """Where to keep what is learnt of failures. Asked once for each dispatcher."""
+        return NoRecord()
 
     @property
     def rows_to_come(self) -> int:

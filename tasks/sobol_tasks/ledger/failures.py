@@ -9,13 +9,18 @@ from sobol_core.results.campaign import FailureCause
 from sobol_tasks.files.run_keys import run_name
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.runs import CURRENT
+from sobol_tasks.ledger.setbacks import place_of
 from sobol_tasks.models.receipts import RUNS_FOLDER, attempt_folder
+from sobol_tasks.models.setbacks import place_text
 
 _MOST_KINDS = 10
 # Exit codes and signals tell causes apart. Other numbers, and the values shown, only runs.
 _DETAIL = re.compile(
     r"(output '[^']*'|(?:code|signal) \d+\b)|(?<=not finite).*|-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 )
+# Numbers, times, and the names of runs and temporary files.
+_WORD_WITH_DIGIT = re.compile(r"(?<!\S)\S*\d\S*")
+_LAST_WORDS = 200  # Characters.
 
 
 def commonest_cause(causes: Counter[str]) -> str:
@@ -36,9 +41,9 @@ def describe_cause(error: str, count: int) -> str:
 def common_errors(ledger: Ledger, generations: Collection[int]) -> list[FailureCause]:
     """The commonest errors, each with one run's log. Errors that differ in a number are one."""
     counts: Counter[str] = Counter()
-    examples: dict[str, tuple[str, bytes, str, int]] = {}
+    examples: dict[str, tuple[str, bytes, str, int, int]] = {}
     for generation, *run in ledger.scan_runs(
-        "generation, error, key, log, attempt", f"status = 'failed' AND {CURRENT}"
+        "generation, error, key, log, attempt, id", f"status = 'failed' AND {CURRENT}"
     ):
         if generation in generations:
             counts[kind := _kind(run[0])] += 1
@@ -46,10 +51,13 @@ def common_errors(ledger: Ledger, generations: Collection[int]) -> list[FailureC
             examples[kind] = min(examples.get(kind, tuple(run)), tuple(run))
     errors = []
     for kind in sorted(counts, key=lambda kind: (-counts[kind], kind))[:_MOST_KINDS]:
-        error, key, log, attempt = examples[kind]
+        error, key, log, attempt, number = examples[kind]
         folder = attempt_folder(ledger.folder / RUNS_FOLDER, run_name(key), attempt)
         kept = str(folder) if folder.is_dir() else ""
-        errors.append(FailureCause(error=error, count=counts[kind], log=log, folder=kept))
+        host, job = place_of(ledger, number)
+        errors.append(
+            FailureCause(error=error, count=counts[kind], log=log, folder=kept, host=host, job=job)
+        )
     return errors
 
 
@@ -61,7 +69,15 @@ def explain_failures(ledger: Ledger, generation: int, headline: str, advice: str
         lines += ["The end of one's log:", *(f"  {s}" for s in errors[0].log.splitlines()[-15:])]
     if errors and errors[0].folder:
         lines.append(f"Its folder: {errors[0].folder}")
+    if errors and errors[0].host:
+        lines.append(f"It ran{place_text(errors[0].host, errors[0].job)}.")
     return "\n".join([*lines, advice])
+
+
+def failure_kind(error: str, log: str) -> str:
+    """A solver may give one exit code for all its troubles, but its last words tell them apart."""
+    last_words = _WORD_WITH_DIGIT.sub("", log.rpartition("\n")[2][-_LAST_WORDS:])
+    return f"{_kind(error)}\n{' '.join(last_words.split())}"
 
 
 @lru_cache(maxsize=4096)

@@ -9,7 +9,7 @@ import sys
 import threading
 import time
 from codecs import BOM_UTF8
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -85,7 +85,7 @@ class CommandModel:
                 continue
             values = {key: column[row] for key, column in batch.columns.items()}
             try:
-                yield [self._run(values, name, attempt, batch.used)]
+                yield [self._run(values, name, attempt, batch)]
             except OSError as error:
                 raise disk_full(self.workplace.runs) if is_disk_full(error) else error from None
 
@@ -94,12 +94,12 @@ class CommandModel:
         values: Mapping[str, InputValue],
         name: str,
         first_attempt: int,
-        used: Collection[str] | None,
+        batch: Batch,
     ) -> Outcome:
         """Retries are counted here, so that failed attempts which are adopted count too."""
         if fault := self._undefined_field(values):
             return Outcome(error=fault)
-        retries = self.recipe.retries
+        used, retries = batch.used, self.recipe.retries if batch.retries is None else batch.retries
         for attempt in itertools.count(first_attempt):
             folder = attempt_folder(self.workplace.runs, name, attempt)
             is_new = _created(folder)

@@ -93,11 +93,12 @@ def _serve(channel: Connection, scratch: Path) -> None:
             channel.send(None)
             while True:
                 batch = channel.recv()
-                started = time.monotonic()
+                started, failures = time.monotonic(), 0
                 for outcomes in model.run(batch):
                     heed_stop()
                     channel.send(outcomes)
-                    if time.monotonic() - started > TIME_SLICE:
+                    failures = failures + 1 if outcomes and outcomes[-1].fails(batch.used) else 0
+                    if time.monotonic() - started > TIME_SLICE or failures == batch.most_failures:
                         break
                 channel.send(None)
     except (InputError, PlatformError, SourcesMissing) as error:

@@ -92,7 +92,9 @@ class Batch:
     """Runs to make in turn: a column for each input, and each run's name and first attempt.
 
     With `read_only`, the named attempts' folders are read and no solver starts. Only a bad output
-    among the `used` ones (any, for None) calls for another attempt.
+    among the `used` ones (any, for None) calls for another attempt, and `retries` may take the
+    place of the recipe's. After `most_failures` in a row, the rest are handed back. A job that is
+    submitted for it is to `keep_off` those hosts.
     """
 
     columns: Mapping[str, "Sequence[InputValue] | np.ndarray"]
@@ -100,6 +102,9 @@ class Batch:
     attempts: Sequence[int]
     read_only: bool = False
     used: Collection[str] | None = None
+    retries: int | None = None
+    most_failures: int | None = None
+    keep_off: frozenset[str] = frozenset()
 
     def __len__(self) -> int:
         return len(self.names)
@@ -123,6 +128,7 @@ class Outcome(NamedTuple):
     the run's fault, and so deserves another try. `scalars` are the outputs for which a vectorized
     model gives one number however many points it gets. `host` and `job` say where it was made, as
     far as that is known. With a `kill`, it is no result of the model's, and is never stored as one.
+    `ended` is in seconds since the epoch, from a pool that may hear of a run long after.
     """
 
     lengths: Lengths = ()
@@ -136,6 +142,7 @@ class Outcome(NamedTuple):
     host: str = ""
     job: str = ""
     kill: Kill | None = None
+    ended: float = 0.0
 
     def fails(self, used: Collection[str] | None) -> bool:
         """Whether the run is lost to a study that uses these outputs; all of them, for None."""

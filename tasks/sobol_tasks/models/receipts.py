@@ -97,6 +97,16 @@ def tidy_up(runs: Path, name: str, first_attempt: int, outcome: Outcome, keep: s
             shutil.rmtree(attempt_folder(runs, name, attempt), ignore_errors=True)
 
 
+def has_attempt(runs: Path, name: str, attempt: int) -> bool:
+    folder, kept = attempt_folder(runs, name, attempt), _outcome_file(runs, name, attempt)
+    return folder.exists() or kept.exists()
+
+
+def discard_attempt(runs: Path, name: str, attempt: int) -> None:
+    shutil.rmtree(attempt_folder(runs, name, attempt), ignore_errors=True)
+    _outcome_file(runs, name, attempt).unlink(missing_ok=True)
+
+
 def _outcome_file(runs: Path, name: str, attempt: int) -> Path:
     return attempt_folder(runs, name, attempt).with_suffix(".json")
 
