@@ -7,7 +7,7 @@ import subprocess
 import sys
 import time
 import urllib.request
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -36,6 +36,28 @@ MailProg=/bin/true
 ReturnToService=2
 NodeName={host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=16000
 PartitionName=trial Nodes=ALL Default=YES MaxTime=INFINITE State=UP
+"""
+# Slurm enforces a limit on a user's jobs only with its accounting, which needs a database.
+SUBMIT_LIMIT = 2
+SLURM_ACCOUNTING = """\
+AccountingStorageType=accounting_storage/slurmdbd
+AccountingStorageHost=127.0.0.1
+AccountingStoragePort={port}
+AccountingStoragePass={folder}/munge.socket
+AccountingStorageEnforce=limits
+PartitionName=limited Nodes=ALL MaxTime=INFINITE State=UP QOS=limited
+"""
+SLURMDBD_CONF = """\
+DbdHost={host}
+DbdAddr=127.0.0.1
+DbdPort={port}
+CommunicationParameters=NoInAddrAny
+SlurmUser=root
+AuthInfo=socket={folder}/munge.socket
+PidFile={folder}/accounts.pid
+StorageType=accounting_storage/mysql
+StorageHost=localhost
+StorageUser=root
 """
 
 
@@ -142,8 +164,11 @@ def prefect_url(port):
 
 
 @contextmanager
-def slurm(folder):
-    """A one-node cluster; needs root. Yields the path that clients take as SLURM_CONF."""
+def slurm(folder, accounting=False):
+    """A one-node cluster; needs root. Yields the path that clients take as SLURM_CONF.
+
+    With `accounting`, its partition `limited` takes only `SUBMIT_LIMIT` jobs of a user.
+    """
     host, conf = socket.gethostname().partition(".")[0], folder / "slurm.conf"
     conf.write_text(SLURM_CONF.format(host=host, folder=folder, ports=(free_port(), free_port())))
     for name in ("state", "spool"):
@@ -159,11 +184,36 @@ def slurm(folder):
     munge += [f"--pid-file={folder}/munge.pid", f"--seed-file={folder}/munge.seed"]
     with (
         Service(munge, env, log, (folder / "munge.socket").exists),
+        _slurm_accounts(folder, host, env) if accounting else ExitStack(),
         Service(["slurmctld", "-D", "-c"], env, log),
         Service(["slurmd", "-D", "-c"], env, log, lambda: ask("sinfo", "-h", "-o%t") == "idle"),
     ):
         try:
             yield conf
         finally:
-            ask("scancel", "--partition=trial")
+            ask("scancel", f"--user={os.getuid()}")
             wait_until(lambda: not ask("squeue", "-h"), "the jobs to end")
+
+
+@contextmanager
+def _slurm_accounts(folder, host, env):
+    port, log, database = free_port(), folder / "slurm.log", folder / "database.socket"
+    with (folder / "slurm.conf").open("a") as conf:
+        conf.write(SLURM_ACCOUNTING.format(folder=folder, port=port))
+    (folder / "slurmdbd.conf").write_text(SLURMDBD_CONF.format(host=host, folder=folder, port=port))
+    (folder / "slurmdbd.conf").chmod(0o600)
+    (folder / "database").mkdir(mode=0o700)
+    options = ["--no-defaults", "--user=root", f"--datadir={folder}/database"]
+    options += ["--innodb-log-file-size=4M", "--innodb-flush-log-at-trx-commit=0"]
+    install = ["mariadb-install-db", *options, "--skip-test-db", "--force"]
+    subprocess.run(install, env=env, check=True, capture_output=True)
+    server = ["mariadbd", *options, f"--socket={database}", "--skip-networking"]
+    env = env | {"MYSQL_UNIX_PORT": str(database)}
+    with (
+        Service(server, env, log, database.exists),
+        Service(["slurmdbd", "-D"], env, log, lambda: is_listening(port)),
+    ):
+        for words in ("cluster trial", f"qos limited MaxSubmitJobsPerUser={SUBMIT_LIMIT}"):
+            command = ["sacctmgr", "--immediate", "add", *words.split()]
+            subprocess.run(command, env=env, check=True, capture_output=True)
+        yield

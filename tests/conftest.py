@@ -45,3 +45,21 @@ def project(tmp_path):
     for process in survivors(project.folder):
         with suppress(psutil.Error):
             process.kill()
+
+
+@pytest.fixture(scope="session")
+def slurm_conf(tmp_path_factory):
+    from benchmarks import services
+    from tests.projects import need, need_programs
+
+    need_programs("slurmctld", "slurmd", "munged", "slurmdbd", "mariadbd", "my_print_defaults")
+    need(os.geteuid() == 0, "starting Slurm needs root")
+    with services.slurm(tmp_path_factory.mktemp("slurm"), accounting=True) as conf:
+        yield conf
+
+
+@pytest.fixture
+def slurm(slurm_conf, monkeypatch):
+    """A real one-node Slurm, which all tests of this process share."""
+    monkeypatch.setenv("SLURM_CONF", str(slurm_conf))
+    return slurm_conf

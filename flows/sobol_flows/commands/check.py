@@ -20,13 +20,22 @@ from sobol_core.presentation.phrases import count
 from sobol_core.presentation.tables import input_table
 from sobol_core.series.axis import Series
 from sobol_core.series.summaries import Summary
-from sobol_flows.commands.outlook import RunCost, cost_lines, idle_warnings, reuse_lines
+from sobol_flows.commands.outlook import (
+    RunCost,
+    cost_lines,
+    idle_warnings,
+    job_lines,
+    reuse_lines,
+    walltime_warnings,
+)
 from sobol_flows.commands.terminal import print_table
 from sobol_flows.session.opening import campaign_folder, study_models
 from sobol_flows.study.sections import Study
 from sobol_flows.study.stages.base import Stage
 from sobol_flows.study.warnings import study_warnings
 from sobol_tasks.campaign.block_work import model_columns
+from sobol_tasks.compute.placing import placed, with_implied_ranks
+from sobol_tasks.compute.settings import ComputeSettings
 from sobol_tasks.files.run_keys import DOUBLE
 from sobol_tasks.ledger.axes import RunShape
 from sobol_tasks.ledger.verdicts import OutputRules, RawRuns
@@ -39,6 +48,10 @@ from sobol_tasks.publishing.view import describe_inputs
 _NAME = "r" + "0" * 16  # Of the same form as a run's name, which a solver may be given.
 _BLOCK_BYTES = 512  # The unit of `st_blocks`.
 _SHOWN_STEPS = 5  # Of a series: what fits on one line.
+_NOT_IN_A_JOB = (
+    "\nIt was made on this machine. If it needs a job's cores or nodes, run `sobol check` in an "
+    "interactive job."
+)
 _BY_HAND = (
     "calibration.asynchronous has no effect on `sobol ask`, which sees no workers. Set "
     "calibration.batch to the number of runs that you make at once."
@@ -56,7 +69,7 @@ def check_study(path: Path, directory: Path | None = None) -> None:
         notices = [text for stage in stages for text in stage.notices]
         for warning in dict.fromkeys([*study_warnings(study, models[0]), *notices, *doubts]):
             print(f"Warning: {warning}")
-        usage, cores = joint_usage(stage.usage for stage in stages), study.compute.cores_per_run
+        usage = joint_usage(stage.usage for stage in stages)
         folder = campaign_folder(study, directory)
         rules = OutputRules(models[0].settings.missing, usage)
         for line in reuse_lines(folder, models[0], rules, stages):
@@ -66,8 +79,11 @@ def check_study(path: Path, directory: Path | None = None) -> None:
                 print(f"Warning: {_BY_HAND}")
             print("The study is valid. It has no model: make its runs with `sobol ask` and `tell`.")
             return
+        compute = with_implied_ranks(study.compute, (model.recipe for model in models))
+        for line in job_lines(compute):
+            print(line)
         (nominal, cost), *_ = [
-            _nominal_run(model, space, cores, OutputRules(model.settings.missing, usage))
+            _nominal_run(model, space, study.compute, OutputRules(model.settings.missing, usage))
             for model in models
             if model.can_run
         ]
@@ -75,7 +91,8 @@ def check_study(path: Path, directory: Path | None = None) -> None:
         for warning in dict.fromkeys(w for stage in stages for w in _checked(stage, nominal)):
             print(f"Warning: {warning}")
         print(*cost_lines(cost, models[0], stages, study.compute, folder), sep="\n")
-        for warning in dict.fromkeys(idle_warnings(stages, study.compute)):
+        warnings = [*idle_warnings(stages, compute), *walltime_warnings(cost, models, compute)]
+        for warning in dict.fromkeys(warnings):
             print(f"Warning: {warning}")
     print("The study is valid.")
 
@@ -98,7 +115,7 @@ def _print_summaries(nominal: History, summaries: tuple[Summary, ...]) -> None:
 
 
 def _nominal_run(
-    model: PreparedModel, space: InputSpace, cores: int, rules: OutputRules
+    model: PreparedModel, space: InputSpace, compute: ComputeSettings, rules: OutputRules
 ) -> tuple[History, RunCost]:
     if faults := space.faults(space.nominal[None, :]):
         raise ModelError(f"The nominal run cannot be made, since {faults[0]}.")
@@ -107,7 +124,7 @@ def _nominal_run(
     print(f"Running {model.recipe.key} at the nominal values...", flush=True)
     outcome, remarks = None, list[str]()
     try:
-        with Host(replace(model.recipe, runs_folder=str(runs), cores=cores)) as host:
+        with Host(replace(placed(model.recipe, compute, runs), setup=compute.setup)) as host:
             outcome, remarks = _judged(host.run(batch)[0], rules)
         folder_bytes = _disk_bytes(attempt_folder(runs, _NAME, outcome.attempt))
     finally:
@@ -117,7 +134,8 @@ def _nominal_run(
         log = f"\nThe end of its log:\n{outcome.log}" if outcome.log else ""
         folder = attempt_folder(runs, _NAME, outcome.attempt)
         kept = f"\nIts folder: {folder}" if outcome.attempt else ""
-        raise ModelError(f"The nominal run failed: {outcome.error}{log}{kept}")
+        where = _NOT_IN_A_JOB if compute.cluster != "local" and not outcome.job else ""
+        raise ModelError(f"The nominal run failed: {outcome.error}{log}{kept}{where}")
     raw, series = _split(outcome, rules)
     for name, value in raw.layout.split(raw.values[0]).items():
         print(f"  {name} = {_described(series.get(name, value))}")

@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sobol_core.calibration.problem.settings import MAX_BATCH
+from sobol_core.errors import located
 from sobol_core.presentation.phrases import count, listed
 from sobol_flows.study.stages.base import Stage
 from sobol_tasks.campaign.inheriting import Inheritance
 from sobol_tasks.campaign.progress import duration_text
+from sobol_tasks.compute.queues.request import job_limits, job_request
 from sobol_tasks.compute.settings import ComputeSettings
 from sobol_tasks.ledger.database import LEDGER_FILE, Ledger
 from sobol_tasks.ledger.generations import counting_generation
@@ -24,6 +26,8 @@ _ROW_BYTES = 100
 _NUMBER_BYTES = 8
 # A batch that keeps this share of the workers busy is not worth a warning.
 _WELL_USED = 0.8
+# Other inputs or nodes easily make a run take this many times as long as the nominal one.
+_SLOWER = 2
 
 
 class RunCost(NamedTuple):
@@ -106,6 +110,44 @@ def idle_warnings(stages: Sequence[Stage], compute: ComputeSettings) -> Iterator
             yield (
                 f"The {stage.name} proposes {count(batch, 'run')} at a time, which leaves "
                 f"{workers:,} workers idle for at least {1 - busy:.0%} of the time. {advice}"
+            )
+
+
+def job_lines(compute: ComputeSettings) -> Iterator[str]:
+    """Nothing without a job queue, or if a saved block may yet change what is asked of it."""
+    if compute.cluster == "local" or compute.block:
+        return
+    with located("compute"):
+        request = job_request(compute)
+    parts = [count(request.cores, "core")]
+    if request.tasks > 1:
+        parts[0] += f" as {count(request.tasks, 'task')} on {count(request.nodes, 'node')}"
+    parts.append(f"{_size(request.memory)} of memory")
+    if request.walltime:
+        is_given = compute.walltime or "walltime" in compute.options
+        parts.append(
+            duration_text(request.walltime) + ("" if is_given else " (the default walltime)")
+        )
+    yield f"Each job asks for {listed(parts)}."
+
+
+def walltime_warnings(
+    cost: RunCost, models: Sequence[PreparedModel], compute: ComputeSettings
+) -> Iterator[str]:
+    limit = (
+        None if compute.cluster == "local" or compute.block else job_limits(compute).get("walltime")
+    )
+    if limit is None:
+        return
+    walltime = f"a job's walltime of {duration_text(limit.amount)}"
+    if _SLOWER * cost.seconds > limit.amount:
+        fit = "does not fit" if cost.seconds > limit.amount else "leaves little room in"
+        yield f"The nominal run's {duration_text(cost.seconds)} {fit} {walltime}. Raise {limit.key}."
+    for model in models:
+        if (timeout := model.settings.timeout) and timeout >= limit.amount:
+            yield (
+                f"{model.recipe.key}.timeout of {duration_text(timeout)} does not fit {walltime}, so "
+                f"the queue would end a slow run first. Raise {limit.key}, or lower the timeout."
             )
 
 

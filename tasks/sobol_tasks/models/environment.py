@@ -76,4 +76,4 @@ def setup_script(lines: Sequence[str]) -> str:
 
 
 def _threads(recipe: Recipe) -> dict[str, str]:
-    return dict.fromkeys(_THREAD_VARIABLES, str(recipe.cores // recipe.ranks))
+    return dict.fromkeys(_THREAD_VARIABLES, str(max(1, recipe.cores // recipe.ranks)))

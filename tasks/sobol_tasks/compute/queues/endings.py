@@ -8,7 +8,7 @@ from sobol_tasks.models.messages import Kill
 
 # The words of Slurm, PBS and LSF, in a job's record or its log. SGE has one code for all limits.
 _WALLTIME = re.compile(
-    r"\bTIMEOUT\b|Reason=TimeLimit|DUE TO TIME LIMIT"
+    r"(?m:^|State=)TIMEOUT\b|Reason=TimeLimit|DUE TO TIME LIMIT"
     r"|job killed: walltime|Exit_status = -29\b"
     r"|TERM_RUNLIMIT"
 )

@@ -57,9 +57,9 @@ class JobQueue(NamedTuple):
         return jobs
 
     def description(self, job_id: str) -> str:
-        """From the first command that knows the job; empty where no accounts are kept."""
+        """All that the queue says of a job. It soon forgets one, unless it keeps accounts."""
         answers = (_answer([*command.split(), job_id]) for command in self.describe_job)
-        return next((text for text in answers if text and text.strip()), "")
+        return "\n".join(filter(None, answers))
 
 
 def _user() -> str:
@@ -91,7 +91,7 @@ QUEUES = {
     "slurm": JobQueue(
         "SLURMCluster",
         "squeue --noheader --all --format=%A:%r --user={uid}",
-        ("scontrol show job", "sacct --noheader --parsable2 --format=State --jobs"),
+        ("scontrol show job", "sacct --allocations --noheader --parsable2 --format=State --jobs"),
         stuck=r"Partition(Time|Node)Limit|\w*Max\w+PerJob\w*|launch failed requeued held",
     ),
     "pbs": JobQueue(
