@@ -1,5 +1,6 @@
 """`sobol run`, `retry` and `serve`: the commands that need Prefect."""
 
+from contextlib import suppress
 from pathlib import Path
 
 from sobol_core.errors import InputError, ModelError, located
@@ -7,8 +8,9 @@ from sobol_flows.commands.terminal import note, print_results
 from sobol_flows.session.campaign import Campaign
 from sobol_flows.session.opening import Session, campaign_folder, open_session, study_models
 from sobol_flows.study.sections import Study
-from sobol_tasks.errors import Cancelled
+from sobol_tasks.errors import Cancelled, PlatformError
 from sobol_tasks.publishing.results import REPORT_FILE
+from sobol_tasks.publishing.setbacks import extra_starts
 
 
 def run(
@@ -22,12 +24,11 @@ def run(
     try:
         with open_session(study, folder, workers) as session:
             if retry:
-                count = sum(runs.set_failures_aside() for runs in session.levels)
-                note(
-                    f"{count:,} failed runs will be made again, where the study still asks for "
-                    "them."
-                )
-            _run_flow(session, workers)
+                _set_failures_aside(session)
+            try:
+                _run_flow(session, workers)
+            finally:
+                _note_extra_starts(session)
             results = Campaign(folder).results
     except ModelError:
         if as_json:
@@ -49,6 +50,19 @@ def serve(
     from sobol_flows.commands.schedule import serve_study
 
     serve_study(study, cron, timezone, directory, workers)
+
+
+def _set_failures_aside(session: Session) -> None:
+    for runs in session.levels:
+        runs.setbacks.lift()
+    count = sum(runs.set_failures_aside() for runs in session.levels)
+    note(f"{count:,} failed runs will be made again, where the study still asks for them.")
+
+
+def _note_extra_starts(session: Session) -> None:
+    with suppress(InputError, PlatformError):  # The ledger may be what failed.
+        if sentence := extra_starts(session.ledger, session.call):
+            note(sentence)
 
 
 def _run_flow(session: Session, workers: int | None) -> None:

@@ -89,14 +89,13 @@ def place_of(ledger: Ledger, run: int) -> tuple[str, str]:
     return rows[0][1:] if rows and rows[0][0] <= run else ("", "")
 
 
-def all_places(ledger: Ledger) -> dict[int, tuple[str, str]]:
-    """The host and the job by a run's id, as far as they are known."""
-    return {
-        run: place
-        for last, first, host, job in ledger.rows("SELECT * FROM places")
-        for place in [(host, job)]
-        for run in range(first, last + 1)
-    }
+def all_places(ledger: Ledger) -> tuple[dict[int, str], dict[int, str]]:
+    """The hosts and the jobs by the runs' ids, as far as they are known."""
+    hosts, jobs = {}, {}
+    for last, first, host, job in ledger.rows("SELECT * FROM places"):
+        hosts.update(dict.fromkeys(range(first, last + 1), host))
+        jobs.update(dict.fromkeys(range(first, last + 1), job))
+    return hosts, jobs
 
 
 def recent_job_hosts(ledger: Ledger) -> set[str]:

@@ -21,9 +21,11 @@ from sobol_tasks.ledger.calls import all_calls, latest_call, study_text
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.generations import Generation, all_generations
 from sobol_tasks.ledger.groups import RunGroup, all_runs
+from sobol_tasks.ledger.setbacks import all_places
 from sobol_tasks.ledger.shapes import input_columns
 from sobol_tasks.models.receipts import RUNS_FOLDER
 from sobol_tasks.publishing.results import provenance
+from sobol_tasks.publishing.setbacks import setbacks_by_run
 
 
 def run_table(ledger: Ledger) -> pd.DataFrame:
@@ -103,6 +105,7 @@ def _about(ledger: Ledger, names: pd.Series, facts: pd.DataFrame) -> pd.DataFram
     calls = all_calls(ledger)
     salts = {number: generation.salt for number, generation in all_generations(ledger).items()}
     folders = f"{RUNS_FOLDER}/" + names + "-" + facts["attempt"].astype(str)
+    hosts, jobs = all_places(ledger)
     return pd.DataFrame(
         {
             "run": names,
@@ -116,5 +119,8 @@ def _about(ledger: Ledger, names: pd.Series, facts: pd.DataFrame) -> pd.DataFram
             "seed": facts["call"].map({call.id: call.plan["seed"] for call in calls}),
             "version": facts["call"].map({call.id: call.versions["sobol-flows"] for call in calls}),
             "folder": folders.where(facts["attempt"] > 0, ""),
+            "host": facts["id"].map(hosts).fillna(""),
+            "job": facts["id"].map(jobs).fillna(""),
+            "other_attempts": names.map(setbacks_by_run(ledger)).fillna(""),
         }
     )

@@ -15,6 +15,7 @@ from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.failures import common_errors
 from sobol_tasks.ledger.scalars import stored_scalars
 from sobol_tasks.ledger.summaries import published
+from sobol_tasks.publishing.setbacks import bad_host_warnings
 
 # Raised only if a key is removed or changes its meaning.
 RESULTS_FORMAT = 1
@@ -32,6 +33,7 @@ def read_results(ledger: Ledger) -> dict[str, Any]:
     generations = [model["generation"] for model in call.plan["models"]]
     scalars = [scalar for number in generations for scalar in stored_scalars(ledger, number)]
     warnings += sorted(scalar_warning(scalar.output) for scalar in scalars)
+    warnings += bad_host_warnings(ledger)
     for case, planned in call.plan["cases"].items():
         cases[case] = {}
         for stage, waiting in planned["stages"].items():
