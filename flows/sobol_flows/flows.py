@@ -112,5 +112,6 @@ def _turn_loop(session: Session, analysis: Analysis) -> None:
                 break
             call.step(steps.estimate, analysis)
             session.write_results(if_due=True)
+        evaluator.finish_runs_ahead(session.write_results)
     evaluator.progress.end_stage(analysis)
     artifacts.show_table()

@@ -6,20 +6,28 @@ from sobol_core.results.stage import Number, Record, Status
 
 
 class RunTotals(Record):
-    """The `new` runs are those of the latest call."""
+    """The `new` runs are those of the latest call.
+
+    `unused` are not among the `total`: they were made ahead, and no block has asked for them.
+    """
+
+    omitted_if_none = ("unused",)
 
     total: int
     new: int
     failed: int
+    unused: int | None = None
 
 
 class FailureCause(Record):
-    """An error, how many runs failed with it, and of one such run the log's end and the folder."""
+    """An error, how many runs failed with it, and of one such run the log's end and its place."""
 
     error: str
     count: int
     log: str = ""
     folder: str = ""
+    host: str = ""
+    job: str = ""
 
 
 class CampaignSummary(Record):

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 from pydantic import JsonValue
 
+from sobol_core.arrays import Floats
 from sobol_core.errors import InputError, located
 from sobol_core.failures.description import describe_failures
 from sobol_core.failures.region import FailingRegion
@@ -89,6 +90,15 @@ class SensitivityMethod(ABC, Generic[S]):
 
         At least two runs of the model itself have succeeded, and at least one column varies.
         """
+
+    def likely_points(self, history: History, proposed: Block, count: int) -> Floats:
+        """Up to `count` points that the blocks after `proposed` will probably hold, soonest first.
+
+        `proposed` is the block that follows `history`, and has no outputs yet. Whatever they turn
+        out to be, these points and all that the method does ask for must fit the budget together.
+        So it gives only those that it is sure to ask for, unless it stops with room for them.
+        """
+        return proposed.points[:0]
 
     def fit_surrogate(self, history: History) -> Surrogate | None:
         return None

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from sobol_core.arrays import Floats
 from sobol_core.calibration.screening.selection import ENOUGH_POINTS, InputSelection, Screen
 from sobol_core.errors import InputError
 from sobol_core.loop.history import Block, History, Stop
@@ -91,6 +92,12 @@ class Screening:
             further = self._without_tolerance.propose(shown)
             return further if isinstance(further, Block) else proposal
         return proposal
+
+    def likely_points(self, history: History, proposed: Block, count: int) -> Floats:
+        if not history.blocks and self._may_hand_over(history):
+            return proposed.points[:0]
+        shown = self._shown(history) if history.blocks else history
+        return self.method.likely_points(shown, proposed, count)
 
     def hands_over(self, selection: InputSelection, history: History) -> bool:
         """Whether group tests are to choose the inputs, so that more runs would change nothing.

@@ -121,6 +121,12 @@ class Replicated(ModelFreeMethod[ReplicatedSettings]):
         state = ReplicatedState(range(start, stop), name)
         return state.block(self.space.from_unit(np.concatenate(unit)))
 
+    def likely_points(self, history: History, proposed: Block, count: int) -> Floats:
+        design, room = self._design(history), self.remaining(history) - len(proposed)
+        increments = self.increments_after(proposed, design.schedule, count / 2, room / 2)
+        unit = [unit_points(design, self.space.factors, n) for n in increments]
+        return self.space.from_unit(np.concatenate(unit))[:count] if unit else proposed.points[:0]
+
     def schedule_of(self, history: History) -> Schedule:
         return self._design(history).schedule
 

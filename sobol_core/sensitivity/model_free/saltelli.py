@@ -93,8 +93,7 @@ class Saltelli(RadialMethod[SaltelliSettings]):
 
     def needed(self, history: History) -> Booleans:
         active, small = np.ones(self.count, dtype=bool), np.zeros(self.count, dtype=bool)
-        retiring = self.settings.tolerance > 0 and self.stable_steps is None
-        retiring = retiring and self.rows(history)[0] >= _TRUSTED_ROWS
+        retiring = self._may_retire and self.rows(history)[0] >= _TRUSTED_ROWS
         if (retiring or self.third_sample) and (indices := self.estimate(history).indices).terms:
             if retiring:
                 active = self._widths(indices) > self.retires_at * self.settings.tolerance
@@ -105,6 +104,11 @@ class Saltelli(RadialMethod[SaltelliSettings]):
         if self.mirror is None:
             return active
         return np.concatenate([active, active & small if self.third_sample else active])
+
+    def lasting(self) -> Booleans:
+        lasting = np.full(self.slots - 2, not self._may_retire)
+        lasting[self.count :] &= not self.third_sample
+        return lasting
 
     def moments(self, history: History, increment: int) -> Iterator[Floats]:
         for _, outputs in self.increment_outputs(history, increment):
@@ -195,6 +199,10 @@ class Saltelli(RadialMethod[SaltelliSettings]):
         products = (forward[:, i] * back[:, j] + forward[:, j] * back[:, i]) / 2
         spreads = total_terms(c, mirrors)
         return product_moments(products, (total_terms(a, b) + spreads[:, i] + spreads[:, j]) / 3)
+
+    @property
+    def _may_retire(self) -> bool:
+        return self.settings.tolerance > 0 and self.stable_steps is None
 
     def _has_third_sample(self, history: History) -> Booleans:
         if not self.third_sample:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from sobol_core.arrays import Floats, Integers
+from sobol_core.estimators.residual_pick_freeze import Slots
 from sobol_core.loop.history import Block, History, Stop
 from sobol_core.results.indices import Estimate
 from sobol_core.sensitivity.rounding import varying_columns
@@ -70,6 +71,14 @@ class Auto(SurrogateMethod[SurrogateSettings, Selected]):
             return self._stage(history).block_to(FEWEST_ROWS)
         return super().next_block(history)
 
+    def likely_points(self, history: History, proposed: Block, count: int) -> Floats:
+        if RowsState.describes(proposed):
+            remaining = self.remaining(history) - len(proposed)
+            return self._stage(self.analysed(history)).points_after(proposed, count, remaining)
+        runs = history.runs + len(proposed)
+        count = min(count, self._safe_design(history, runs) - runs)
+        return super().likely_points(history, proposed, count)
+
     def compute(self, history: History) -> Estimate:
         if (first := self._first_stage(history)) is not history:
             if not self._can_pick_freeze(history):
@@ -99,10 +108,28 @@ class Auto(SurrogateMethod[SurrogateSettings, Selected]):
     def _can_pick_freeze(self, history: History) -> bool:
         """It gives no Shapley effects, needs one factor to freeze and one to pick, and describes
         the part that ran only where that is a box."""
-        if "shapley" in self.requested or len(self.space.factors) < 2:
+        if not self._has_second_stage:
             return False
         region = self.region(history)
         return not (region and region.couples_factors)
+
+    @property
+    def _has_second_stage(self) -> bool:
+        return "shapley" not in self.requested and len(self.space.factors) > 1
+
+    def _safe_design(self, history: History, runs: int) -> int:
+        """How far the design can be run, after its first `runs`, with no risk to the budget.
+
+        After a switch, pick-freeze may spend all that is left. Of the design's further points it
+        then uses only those that its first base sample reaches.
+        """
+        budget, slots = self.settings.max_runs, len(Slots(self.space, self.terms()))
+        # Without a tolerance, the study is sure to end at its budget.
+        earliest = max(runs, int(_patience(0 if self.settings.tolerance else budget)))
+        if not self._has_second_stage or earliest + FEWEST_ROWS * slots > budget:
+            return budget
+        # A row costs a run in each slot, and perhaps a repeat.
+        return earliest if history.inherited else max(earliest, budget // (slots + 1))
 
     def _should_switch(self, history: History) -> bool:
         """Compare both ways where the study would end: at the tolerance, or at the budget."""
@@ -112,8 +139,7 @@ class Auto(SurrogateMethod[SurrogateSettings, Selected]):
         stage = self._stage(history)
         further = min(progress.remaining, stage.forecast())
         rows, end = stage.affordable(further), history.runs + further
-        patience = np.clip(_PATIENT_SHARE * end, _LEAST_PATIENCE, _MOST_PATIENCE)
-        if rows < FEWEST_ROWS or history.runs < patience:
+        if rows < FEWEST_ROWS or history.runs < _patience(end):
             return False
         if self.design.is_exhausted(progress):
             return True
@@ -148,6 +174,11 @@ class SearchingDesign(GrowingDesign[SurrogateSettings, Selected]):
             # Nothing can end the study sooner, so small steps would only cost fits and waiting.
             return min(2 * progress.history.runs, self.least_runs)
         return super().next_size(progress)
+
+
+def _patience(end: float) -> float:
+    """The runs that the surrogate gets in a study that is forecast to take `end`."""
+    return float(np.clip(_PATIENT_SHARE * end, _LEAST_PATIENCE, _MOST_PATIENCE))
 
 
 def _width_at(fitted: SelectedRuns, widest: float, runs: float) -> float:

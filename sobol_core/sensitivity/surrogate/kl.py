@@ -181,6 +181,9 @@ class ActiveDesign(GrowingDesign[FieldSettings, FieldFit]):
             return super().block(progress, count, state)
         return Block(points, state._replace(adaptive=True).stored())
 
+    def follows_sequence(self, history: History) -> bool:
+        return self.question.settings.design == "sobol"
+
     def _first_points(self, history: History, count: int) -> Floats | None:
         """A-optimal under the prior."""
         if (candidates := self._candidates(history, count)) is None:

@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 from sobol_core.arrays import Floats, Integers
 from sobol_core.errors import InputError
 from sobol_core.estimators.bootstrap import bca_interval, multinomial_counts, percentile_interval
-from sobol_core.loop.history import Block, Stop
+from sobol_core.loop.history import Block, History, Stop
 from sobol_core.results.indices import Estimate
 from sobol_core.sensitivity.surrogate.parts.design import DesignProgress, GrowingDesign
 from sobol_core.sensitivity.surrogate.parts.expansion import ExpansionFitter, ExpansionSettings
@@ -124,10 +124,13 @@ class PceDesign(GrowingDesign[PceSettings, PolynomialChaos]):
             if self._should_raise(progress, degree):
                 degree += 1
             state = state._replace(degree=degree, warm=dict.fromkeys(state.warm, degree))
-        if settings.design == "sobol" or progress.history.inherited:
+        if self.follows_sequence(progress.history):
             return super().block(progress, count, state)
         unit = self.question.rng("random", progress.history.step).random((count, space.dimension))
         return Block(space.from_unit(unit), state.stored())
+
+    def follows_sequence(self, history: History) -> bool:
+        return self.question.settings.design == "sobol" or bool(history.inherited)
 
     def _should_raise(self, progress: PceProgress, degree: int) -> bool:
         if progress.history.step % _STEPS_PER_DEGREE or degree == MAX_DEGREE:

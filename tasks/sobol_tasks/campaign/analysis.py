@@ -159,8 +159,21 @@ class Analysis:
             self.result = self._result(None)
             self._blocks.record(self.result.to_data())
         self._watch_oldest()
+        for opened in self._open.blocks:
+            opened.take_runs_ahead()
         self._open.review(self._raw, self._keys)
         return joined(self._open.blocks)
+
+    def likely_runs(self, count: int) -> OpenBlock:
+        """Of the `count` points that will probably follow the open block, those still to run."""
+        proposed = self._open.blocks[-1].block
+        points = self.stage.likely_points(self.history, proposed, count)
+        if not len(points):
+            return self._open.blocks[-1].part([])
+        likely = self._opened(replace(proposed, points=points))
+        undefined, made = self.space.faults(points, proposed.constants), likely.runs.ahead.keys
+        rows = (row for row in likely.missing() if row not in undefined)
+        return likely.part([row for row in rows if likely.keys[row] not in made])
 
     def check_runs(self, *, on_trial: bool = False) -> None:
         """Raise if the open block's runs so far show that more would be wasted.

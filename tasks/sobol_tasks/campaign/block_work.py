@@ -7,11 +7,13 @@ import numpy as np
 
 from sobol_core.loop.outputs import Layout
 from sobol_tasks.campaign.analysis import Analysis
+from sobol_tasks.campaign.observer import SeenRun
 from sobol_tasks.campaign.open_block import OpenBlock, joined
+from sobol_tasks.campaign.triage_record import LedgerRecord
 from sobol_tasks.compute.work import Work
 from sobol_tasks.files.run_keys import run_name
 from sobol_tasks.models.messages import Batch, Outcome
-from sobol_tasks.models.receipts import tidy_up
+from sobol_tasks.models.receipts import WORTH_KEEPING, tidy_up
 from sobol_tasks.models.recipe import PreparedModel
 
 if TYPE_CHECKING:
@@ -33,16 +35,14 @@ class BlockWork(Work):
     ) -> None:
         self.evaluator, self.analysis, self.opened = evaluator, analysis, opened
         self.model = evaluator.models[opened.block.level]
-        self.watch, missing = analysis.watch, set(rows)
-        ordered = (row for row in self.watch.order if row in missing)
-        self.rows: Sequence[int] = list(dict.fromkeys([*ordered, *rows]))
+        self.watch = analysis.watch
+        self.rows: Sequence[int] = self._in_order(rows)
         self.stored = 0
-        self.used: Collection[str] | None = None
-        usage = opened.runs.rules.usage
-        if usage and usage.names is not None:
-            names = self.model.settings.outputs if self.model.settings.names_all_outputs else ()
-            named = Layout(tuple((name, None) for name in names))
-            self.used = usage.outputs(opened.runs.layout or named)
+        self.used = self._used_outputs()
+
+    @property
+    def is_done(self) -> bool:
+        return self.stored == len(self.rows)
 
     @property
     def rows_to_come(self) -> int:
@@ -65,18 +65,21 @@ class BlockWork(Work):
         names = list(map(run_name, keys))
         return Batch(model_columns(self.model, columns), names, attempts, used=self.used)
 
-    def store(self, rows: Sequence[int], outcomes: Sequence[Outcome]) -> None:
-        runs, keep = self.opened.runs, self.model.settings.keep_folders
-        outcomes = self.opened.store(rows, outcomes)
-        self.stored += len(rows)
-        self.evaluator.has_stored = True
-        self.evaluator.progress.count(outcomes)
+    def begin(self, rows: Sequence[int], worker: str) -> None:
         if len(rows) == 1:
-            key = self.opened.keys[rows[0]]
-            folder = self.evaluator.runs_folder
-            tidy_up(folder, run_name(key), runs.first_attempt(key), outcomes[0], keep)
-        self.watch.count(len(rows), sum(1 for outcome in outcomes if outcome.error))
-        self.analysis.check_runs(on_trial=True)
+            self.evaluator.observer.began(self._seen(rows[0]))
+
+    def record(self) -> LedgerRecord:
+        evaluator, opened = self.evaluator, self.opened
+        return LedgerRecord(
+            *(opened.runs, self.model, opened.origin.call),
+            *(evaluator.runs_folder, evaluator.progress.say),
+            may_adopt_tests=evaluator.compute.jobs == "per_run",
+        )
+
+    def store(self, rows: Sequence[int], outcomes: Sequence[Outcome]) -> None:
+        self.stored += len(rows)
+        self._keep(rows, outcomes)
 
     def may_start(self, started: int, slots: int, typical_run: float) -> bool:
         if self.watch.should_wait(started, slots):
@@ -84,4 +87,46 @@ class BlockWork(Work):
         return self.evaluator.has_time(typical_run, slots)
 
     def tick(self, slots: int, typical_run: float) -> None:
+        self.evaluator.heed_cancellation()
+        self.evaluator.observer.tick()
+        self._show(slots, typical_run)
+
+    def _in_order(self, rows: list[int]) -> list[int]:
+        """Those that the watch judges come first."""
+        missing = set(rows)
+        return list(dict.fromkeys([*(row for row in self.watch.order if row in missing), *rows]))
+
+    def _used_outputs(self) -> Collection[str] | None:
+        runs, settings = self.opened.runs, self.model.settings
+        if not runs.rules.usage or runs.rules.usage.names is None:
+            return None
+        names = settings.outputs if settings.names_all_outputs else ()
+        return runs.rules.usage.outputs(runs.layout or Layout(tuple((n, None) for n in names)))
+
+    def _keep(self, rows: Sequence[int], outcomes: Sequence[Outcome]) -> None:
+        outcomes = self.opened.store(rows, outcomes)
+        self._tell_observer(rows, outcomes)
+        self.evaluator.has_stored = True
+        self.evaluator.progress.count(outcomes)
+        if len(rows) == 1:
+            self._tidy_up(rows[0], outcomes[0])
+        self.watch.count(len(rows), sum(1 for outcome in outcomes if outcome.error))
+        self.analysis.check_runs(on_trial=True)
+
+    def _tell_observer(self, rows: Sequence[int], outcomes: Sequence[Outcome]) -> None:
+        for row, outcome in zip(rows, outcomes, strict=True):
+            if len(rows) == 1 or outcome.duration >= WORTH_KEEPING:
+                self.evaluator.observer.ended(self._seen(row), outcome)
+
+    def _seen(self, row: int) -> SeenRun:
+        space, block = self.opened.space, self.opened.block
+        name = run_name(self.opened.keys[row])
+        return SeenRun(name, lambda: space.values(block.points[row], block.constants))
+
+    def _tidy_up(self, row: int, outcome: Outcome) -> None:
+        key, keep = self.opened.keys[row], self.model.settings.keep_folders
+        first = self.opened.runs.first_attempt(key)
+        tidy_up(self.evaluator.runs_folder, run_name(key), first, outcome, keep)
+
+    def _show(self, slots: int, typical_run: float) -> None:
         self.evaluator.progress.show(slots, typical_run)

@@ -1,6 +1,6 @@
 """A stored block whose runs are being made."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +8,10 @@ import numpy as np
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import Block, EvaluatedBlock
 from sobol_core.loop.outputs import Layout
+from sobol_tasks.files.run_keys import InputShape
 from sobol_tasks.ledger.runs import Origin, RunStore
+from sobol_tasks.ledger.runs_ahead import RunAhead
+from sobol_tasks.ledger.shapes import input_columns
 from sobol_tasks.models.messages import Outcome
 
 
@@ -49,6 +52,29 @@ class OpenBlock:
         keys = [self.keys[row] for row in rows]
         return self.runs.store(self.origin, keys, self.block.points[list(rows)], outcomes)
 
+    def store_ahead(self, rows: Sequence[int], outcomes: Sequence[Outcome]) -> None:
+        level, shape, points = self.origin.level, self.origin.input_shape, self.block.points
+        self.runs.ahead.add(
+            [
+                RunAhead(self.keys[row], level, shape, points[row], outcome)
+                for row, outcome in zip(rows, outcomes, strict=True)
+            ]
+        )
+
+    def take_runs_ahead(self) -> None:
+        """Store those of its missing runs that were made ahead, as if they had just ended."""
+        ahead, ledger = self.runs.ahead, self.runs.ledger
+        rows = [row for row in self.missing() if self.keys[row] in ahead.keys] if ahead.keys else []
+        if not rows:
+            return
+        with ledger.transaction():
+            found, shapes = {row: ahead.read(self.keys[row]) for row in rows}, ledger.shapes()
+            stale = [row for row, run in found.items() if self._had_other_values(row, run, shapes)]
+            ahead.set_aside([found.pop(row) for row in stale])
+            if found:
+                self.store(list(found), [run.outcome for run in found.values()])
+                ahead.remove([run.key for run in found.values()])
+
     def fail_undefined(self) -> None:
         """Store as failed, without making them, the runs for which a formula has no value."""
         faults = self.space.faults(self.block.points, self.block.constants)
@@ -57,6 +83,13 @@ class OpenBlock:
 
     def evaluated(self, layout: Layout) -> EvaluatedBlock:
         return self.runs.evaluated(self.block, self.keys, layout)
+
+    def _had_other_values(self, row: int, run: RunAhead, shapes: Mapping[int, InputShape]) -> bool:
+        """An edited formula may be kept for agreeing on all other runs, yet differ on this one."""
+        then, now = shapes[run.input_shape], shapes[self.origin.input_shape]
+        if then.get("derived") == now.get("derived"):
+            return False
+        return input_columns(then, run.point[None]) != input_columns(now, self.block.points[[row]])
 
 
 def joined(blocks: Sequence[OpenBlock]) -> OpenBlock:

@@ -52,12 +52,21 @@ class Progress:
             )
         self._write(f"{analysis.label}: {', '.join(parts)}", done / max(1, done + left))
 
+    def await_runs_ahead(self, count: int) -> None:
+        if self._analysis:
+            waiting = f"waiting for the runs that were started ahead ({count:,})"
+            self._write(f"{self._analysis.label}: its answer is stored; {waiting}", 1.0)
+
     def end_stage(self, analysis: Analysis) -> None:
         status = analysis.stop.status if analysis.stop else "stopped for now"
         untaken = analysis.untaken
         parts = [*_state(analysis, analysis.runs + untaken.runs, untaken.failed), status]
         self._write(f"{analysis.label}: {', '.join(parts)}", 1.0 if analysis.stop else 0.0)
         self.close()
+
+    def say(self, text: str) -> None:
+        """A line that stays."""
+        say(f"\r\x1b[K{text}\n" if self._live else f"{text}\n")
 
     def close(self) -> None:
         if self._live and self._shown > -math.inf:

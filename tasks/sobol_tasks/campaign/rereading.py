@@ -10,6 +10,7 @@ from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.generations import begin_revision, last_seen
 from sobol_tasks.ledger.groups import runs_of
 from sobol_tasks.ledger.runs import Origin, RunStore
+from sobol_tasks.ledger.runs_ahead import AheadStore, RunAhead
 from sobol_tasks.ledger.verdicts import OutputRules
 from sobol_tasks.models.command import RECEIPT
 from sobol_tasks.models.host_handle import Host
@@ -57,12 +58,14 @@ def reread(ledger: Ledger, level: int, model: PreparedModel) -> RereadCounts | N
             'still hold, or to "restart" to make them again.',
             key,
         )
+    ahead = _read_runs_ahead(ledger, generation, model, earlier == model.fingerprint)
     with ledger.transaction():
         RunStore(ledger, generation).set_aside([*doubtful, *(reading.key for reading in readings)])
         begin_revision(ledger, level, model.fingerprint, generation)
         store = RunStore(ledger, generation, OutputRules(model.settings.missing))
         for reading in readings:
             store.store(reading.origin, [reading.key], reading.point, [reading.outcome])
+        store.ahead.add(ahead)
         store.settle_layout(sorted(reading.key for reading in readings))
     read = sum(1 for outcome in outcomes if outcome.values)
     return RereadCounts(read, len(outcomes) - read, len(gone))
@@ -93,6 +96,23 @@ def _read_folders(
                 elif run.is_good:
                     gone.append(key)
     return readings, gone
+
+
+def _read_runs_ahead(
+    ledger: Ledger, generation: int, model: PreparedModel, is_unchanged: bool
+) -> list[RunAhead]:
+    """Those that still count, by the same rule as the other runs."""
+    store, runs_folder, kept = AheadStore(ledger, generation), ledger.folder / RUNS_FOLDER, []
+    if not store.keys:
+        return []
+    with Host(replace(model.recipe, runs_folder=str(runs_folder))) as host:
+        for run in map(store.read, store.keys):
+            name, attempt = run_name(run.key), run.outcome.attempt
+            if (attempt_folder(runs_folder, name, attempt) / RECEIPT).exists():
+                kept.append(run._replace(outcome=_read(host, name, attempt)))
+            elif is_unchanged or model.settings.on_change == "keep":
+                kept.append(run)
+    return kept
 
 
 def _read(host: Host, name: str, attempt: int) -> Outcome:

@@ -6,6 +6,7 @@ from typing import ClassVar, Generic, TypeVar
 
 from pydantic import JsonValue
 
+from sobol_core.arrays import Floats
 from sobol_core.loop.history import Block, History, Stop
 from sobol_core.loop.usage import Usage
 from sobol_core.results.stage import StageResult
@@ -24,6 +25,8 @@ class LoopStage(ABC, Generic[Result]):
     is_search: ClassVar[bool] = False
     # Whether it proposes whenever a worker is free, given `History.pending`.
     is_asynchronous = False
+    # Whether it defines `likely_points`. All its blocks must have the same level and constants.
+    runs_ahead = False
     budget: int
     stopping: Mapping[str, JsonValue]
     usage: Usage
@@ -34,6 +37,10 @@ class LoopStage(ABC, Generic[Result]):
     @abstractmethod
     def result(self, history: History, runs: int, stop: Stop | None) -> Result:
         """Its part of the results; `stop` is None while it is running."""
+
+    def likely_points(self, history: History, proposed: Block, count: int) -> Floats:
+        """As in `SensitivityMethod.likely_points`."""
+        return proposed.points[:0]
 
     def may_stop_by(self, stop: Stop) -> bool:
         """Whether the study still allows an end of this kind."""

@@ -2,6 +2,7 @@
 
 import json
 import sqlite3
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
@@ -37,6 +38,8 @@ class Ledger:
 
     def __init__(self, folder: Path, *, writer: bool = False) -> None:
         self.folder, self.path = folder, folder / LEDGER_FILE
+        # Runs made ahead are stored by a second thread, which must not join another's transaction.
+        self._turn = threading.RLock()
         with ExitStack() as stack:
             if writer:
                 self._lock_and_create(stack)
@@ -66,7 +69,7 @@ class Ledger:
         self._resources.close()
 
     def rows(self, statement: str, *parameters: Any) -> list[Any]:
-        with self._explained():
+        with self._turn, self._explained():
             return self._connection.execute(statement, parameters).fetchall()
 
     def value(self, statement: str, *parameters: Any) -> Any:
@@ -94,15 +97,16 @@ class Ledger:
 
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
-        if self._connection.in_transaction:
-            yield self._connection
-            return
-        with self._explained(), self._connection:
-            self._connection.execute("BEGIN IMMEDIATE")
-            if self._is_older:
-                self._migrate()
-            yield self._connection
-        self._is_older = False
+        with self._turn:
+            if self._connection.in_transaction:
+                yield self._connection
+                return
+            with self._explained(), self._connection:
+                self._connection.execute("BEGIN IMMEDIATE")
+                if self._is_older:
+                    self._migrate()
+                yield self._connection
+            self._is_older = False
 
     def write(self, statement: str, *parameters: Any) -> int:
         """Returns the id of the row that it inserted."""

@@ -12,10 +12,12 @@ import numpy as np
 from sobol_core.arrays import Floats
 from sobol_core.loop.outputs import ON_AXIS, Layout
 from sobol_core.series.axis import Axis, Series
-from sobol_tasks.files.run_keys import DOUBLE, row_bytes
+from sobol_tasks.files.run_keys import DOUBLE, row_bytes, run_name
 from sobol_tasks.ledger.axes import RunShape, SplitRun, series_by_step
 from sobol_tasks.ledger.database import Ledger
+from sobol_tasks.ledger.runs_ahead import AheadStore
 from sobol_tasks.ledger.scalars import ScalarStore
+from sobol_tasks.ledger.setbacks import SetbackStore, add_places
 from sobol_tasks.ledger.verdicts import OutputRules, RawRuns, Verdict, common_layout, shape_faults
 from sobol_tasks.models.messages import Lengths, Outcome, as_lengths, fault_of
 
@@ -48,6 +50,8 @@ class RunStore:
     def __init__(self, ledger: Ledger, generation: int, rules: OutputRules | None = None) -> None:
         self.ledger, self.generation, self.rules = ledger, generation, rules or OutputRules()
         self.scalars = ScalarStore(ledger, generation)
+        self.ahead = AheadStore(ledger, generation)
+        self.setbacks = SetbackStore(ledger, generation)
         self.reload()
 
     def __contains__(self, key: bytes) -> bool:
@@ -98,7 +102,12 @@ class RunStore:
         return _good_outputs(self._raw(list(self._values)), self.layout or Layout())
 
     def first_attempt(self, key: bytes) -> int:
-        return self._next_attempts.get(key, 1)
+        first = max(self._next_attempts.get(key, 1), self.ahead.next_attempts.get(key, 1))
+        spent = self.setbacks.last_attempts
+        return max(first, spent.get(run_name(key), 0) + 1) if spent else first
+
+    def is_set_aside(self, key: bytes) -> bool:
+        return key in self._next_attempts and key not in self
 
     def outputs(self, keys: Sequence[bytes], layout: Layout | None = None) -> Floats:
         """(n, m), with NaN for each bad output, and for a run that is not stored."""
@@ -151,6 +160,16 @@ class RunStore:
         error = fault_of("\n".join(faults.values()), self.rules.used(self.layout))
         return outcome._replace(error=error)
 
+    def fault_in(self, outcome: Outcome) -> str:
+        """Why a run would count as failed if it were stored now; empty if it would not."""
+        if not outcome.values:
+            return outcome.error
+        own, split = self.split(outcome)
+        raw = RawRuns(own, np.frombuffer(split.values, DOUBLE)[None], self.rules.missing)
+        layout = self.layout or own
+        (verdict,) = raw.verdicts(layout, self.rules.used(layout), [outcome.error])
+        return verdict.error if verdict.failed else ""
+
     def store(
         self, origin: Origin, keys: Sequence[bytes], points: Floats, outcomes: Sequence[Outcome]
     ) -> list[Outcome]:
@@ -185,6 +204,7 @@ class RunStore:
         ]
         with self.ledger.transaction() as connection:
             connection.executemany(f"INSERT INTO runs VALUES (NULL, {'?, ' * 16}NULL)", rows)
+            add_places(self.ledger, outcomes)
             for name, value in dict.fromkeys(pair for run in outcomes for pair in run.scalars):
                 self.scalars.add(origin.input_shape, name, value)
         for remembered in zip(keys, layouts, splits, verdicts, strict=True):
@@ -233,6 +253,8 @@ class RunStore:
 
     def set_failures_aside(self, *, reread: bool = False) -> int:
         """So that they are made again; with `reread`, from their folders where those will do."""
+        ahead = map(self.ahead.read, self.ahead.keys)
+        self.ahead.set_aside([run for run in ahead if self.fault_in(run.outcome)])
         failed = f"generation = {self.generation} AND status = 'failed' AND {CURRENT}"
         count = self.ledger.value(f"SELECT count(*) FROM runs WHERE {failed}")
         if count:

@@ -113,6 +113,55 @@ ADDED_TABLES = {
         missed REAL,
         runs_before INTEGER NOT NULL
     """,
+    # A run that `run_ahead` made, until a block asks for it and it moves to `runs`. `fingerprint`
+    # is that of the model that made or last read it, and `facts` hold the rest of its outcome.
+    "runs_ahead": """
+        generation INTEGER NOT NULL,
+        key BLOB NOT NULL,
+        fingerprint TEXT NOT NULL,
+        level INTEGER NOT NULL,
+        input_shape INTEGER NOT NULL,
+        inputs BLOB NOT NULL,
+        outputs BLOB NOT NULL,
+        facts TEXT NOT NULL,
+        checksum INTEGER NOT NULL,
+        finished REAL NOT NULL,
+        next_attempt INTEGER,
+        PRIMARY KEY (generation, key)
+    """,
+    # An attempt that is no run's result; `Setback` explains the columns. `sobol retry` lifts them.
+    "setbacks": """
+        id INTEGER PRIMARY KEY,
+        generation INTEGER NOT NULL,
+        call INTEGER NOT NULL,
+        run TEXT NOT NULL,
+        attempt INTEGER NOT NULL,
+        cause TEXT NOT NULL,
+        error TEXT NOT NULL,
+        host TEXT NOT NULL,
+        job TEXT NOT NULL,
+        duration REAL NOT NULL,
+        kind TEXT NOT NULL,
+        allowed REAL,
+        timeout REAL,
+        is_lifted INTEGER NOT NULL DEFAULT 0
+    """,
+    # Whether the last failure of a kind that was repeated failed again.
+    "failure_kinds": """
+        generation INTEGER NOT NULL,
+        kind TEXT NOT NULL,
+        is_models INTEGER NOT NULL,
+        PRIMARY KEY (generation, kind)
+    """,
+    # Where the runs with a range of ids were made.
+    "places": """
+        last_run INTEGER PRIMARY KEY,
+        first_run INTEGER NOT NULL,
+        host TEXT NOT NULL,
+        job TEXT NOT NULL
+    """,
+    # A node that failed runs which others finished. `until` is in seconds since the epoch.
+    "bad_hosts": "host TEXT PRIMARY KEY, error TEXT NOT NULL, until REAL NOT NULL",
 }
 
 SCHEMA = f"{FIRST_SCHEMA} PRAGMA user_version = {FORMAT};" + "".join(

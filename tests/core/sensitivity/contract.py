@@ -75,6 +75,15 @@ class MethodContract:
         expected = method.estimate(history).indices.records()
         assert resumed.estimate(stored).indices.records() == expected
 
+    def test_the_likely_points_are_the_next_ones_and_fit_the_budget(self, settings, finished):
+        _, history, _ = finished
+        method = self.build(settings)
+        for step, block in enumerate(history.blocks):
+            likely = method.likely_points(as_stored(history, step), block, 50)
+            later = [point for each in history.blocks[step + 1 :] for point in each.points]
+            assert len(likely) <= 50
+            assert {point.tobytes() for point in likely} <= {point.tobytes() for point in later}
+
     def test_arrival_order_and_batch_size_do_not_matter(self, settings, finished, tmp_path):
         """On a real ledger, whose runs are stored in random order, a random number at a time."""
         method, history, _ = finished

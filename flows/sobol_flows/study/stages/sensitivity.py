@@ -7,11 +7,11 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, JsonValue, SerializeAsAny
 
-from sobol_core.arrays import plain
+from sobol_core.arrays import Floats, plain
 from sobol_core.calibration.plan import Calibrator
 from sobol_core.calibration.screening.stage import Screening
 from sobol_core.errors import located
-from sobol_core.loop.history import Block, History, Stop
+from sobol_core.loop.history import Block, History, Stop, single_threaded
 from sobol_core.loop.outputs import Layout
 from sobol_core.results.indices import Estimate, Indices
 from sobol_core.results.sensitivity import ConvergencePoint, SensitivitySummary
@@ -42,7 +42,7 @@ class SensitivityStage(Stage[SensitivitySettings, SensitivitySummary]):
         self.method = self._own_method = build_method(settings, case.space, case.seed, case.costs)
         self.method.propose(History())  # Refuses a budget that buys no first block.
         self.budget, self.usage = settings.max_runs, self.method.usage
-        self.inherits = self.method.reuses_runs
+        self.inherits, self.runs_ahead = self.method.reuses_runs, len(case.costs) == 1
         self.identity["method"] = settings.method
         if len(case.costs) > 1:
             self.identity["costs"] = list(case.costs)
@@ -63,6 +63,10 @@ class SensitivityStage(Stage[SensitivitySettings, SensitivitySummary]):
 
     def inherit(self, inheritance: Inheritance) -> list[Block]:
         return inheritance.for_surrogate(self.case.seed, self.usage) if self.inherits else []
+
+    def likely_points(self, history: History, proposed: Block, count: int) -> Floats:
+        with located(self.name), single_threaded():
+            return self.method.likely_points(history, proposed, count)
 
     def may_stop_by(self, stop: Stop) -> bool:
         """A tolerance that is written out turns early stopping off, even if it is the default."""

@@ -200,6 +200,16 @@ class ModelFreeMethod(SensitivityMethod[S]):
             return Stop("limit", reason)
         return stop
 
+    def increments_after(
+        self, proposed: Block, schedule: Schedule, rows: float, most: float
+    ) -> range:
+        """The next increments: as many as reach so many `rows`, but within the `most` rows."""
+        start = stop = ModelFreeState.of(proposed).increments.stop
+        taken = 0
+        while taken < rows and 0 < (size := schedule.size(stop)) <= most - taken:
+            stop, taken = stop + 1, taken + size
+        return range(start, stop)
+
     def batches(self, history: History, rows: int) -> Iterator[slice]:
         """Slices of so many rows, whose moments take a few megabytes each."""
         size = max(1, _BATCH_NUMBERS // (self.width * len(history.layout.columns)))

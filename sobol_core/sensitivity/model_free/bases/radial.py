@@ -58,11 +58,21 @@ class RadialMethod(ModelFreeMethod[S]):
             stop = self.extent(history, 0, self.first_rows, len(slots), fewest)
         if isinstance(stop, Stop):
             return stop
-        unit = np.concatenate([self.unit_samples(n) for n in range(start, stop)], axis=1)
-        samples = self.space.from_unit(unit.reshape(-1, unit.shape[2])).reshape(unit.shape)
-        points = mix(samples, slot_sources(self.space, self.mirror)[slots])
         state = RadialState(range(start, stop), slots.tolist())
-        return state.block(points.reshape(-1, unit.shape[2]))
+        return state.block(self._points(state.increments, slots))
+
+    def lasting(self) -> Booleans:
+        """Which slots after the first two every block is for, whatever the outputs."""
+        return np.full(self.slots - 2, self.settings.tolerance == 0)
+
+    def likely_points(self, history: History, proposed: Block, count: int) -> Floats:
+        """Only of the slots that cannot retire, and only of rows that the budget has room for in
+        every slot: what a retired slot saves may be spent on the others."""
+        slots = np.flatnonzero(np.append([True, True], self.lasting()))
+        done = self.schedule.rows_before(RadialState.of(proposed).increments.stop)
+        room = self.settings.max_runs // self.slots - done
+        increments = self.increments_after(proposed, self.schedule, count / len(slots), room)
+        return self._points(increments, slots)[:count] if increments else proposed.points[:0]
 
     def schedule_of(self, history: History) -> Doubling:
         return self.schedule
@@ -121,3 +131,8 @@ class RadialMethod(ModelFreeMethod[S]):
         # An input's two values meet in every term, and neighbouring columns are the best spread.
         a, b = points[:, : 2 * dimension : 2], points[:, 1 : 2 * dimension : 2]
         return np.stack([a, b, points[:, -dimension:]][:samples])
+
+    def _points(self, increments: range, slots: Integers) -> Floats:
+        unit = np.concatenate([self.unit_samples(n) for n in increments], axis=1)
+        samples = self.space.from_unit(unit.reshape(-1, unit.shape[2])).reshape(unit.shape)
+        return mix(samples, slot_sources(self.space, self.mirror)[slots]).reshape(-1, unit.shape[2])

@@ -1,11 +1,13 @@
 """Where a surrogate method runs the model next, and how many more runs it will need."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol
 
 import numpy as np
 
+from sobol_core.arrays import Floats
 from sobol_core.estimators.forecast import PowerLaw
 from sobol_core.loop.history import Block, History, Stop
 from sobol_core.results.indices import Estimate
@@ -64,11 +66,18 @@ class GrowingDesign(Generic[S, F]):
         return self.block(progress, min(count, int(remaining)), state)
 
     def block(self, progress: DesignProgress[S, F], count: int, state: DesignState) -> Block:
-        start = sum(len(b) for b in progress.history.blocks if not DesignState.of(b).adaptive)
-        if continued := self.question.continued(progress.history):
-            return Block(continued.first_rows(start + count).points[start:], state.stored())
-        unit = self.question.unit_points(start, start + count)
-        return Block(self.question.space.from_unit(unit), state.stored())
+        history = progress.history
+        return Block(self._sequence(history, history.blocks, count), state.stored())
+
+    def follows_sequence(self, history: History) -> bool:
+        """Whether every block but the first takes the next points of the sequence."""
+        return True
+
+    def likely_points(self, history: History, proposed: Block, count: int) -> Floats:
+        count = min(count, self.question.most_runs - history.runs - len(proposed))
+        if count < 1 or not self.follows_sequence(history):
+            return proposed.points[:0]
+        return self._sequence(history, (*history.blocks, proposed), count)
 
     def next_size(self, progress: DesignProgress[S, F]) -> int:
         """The runs in all after the next block, which goes three quarters of the forecast way."""
@@ -98,6 +107,13 @@ class GrowingDesign(Generic[S, F]):
             f"The surrogate learns from at most {self.question.largest_fit:,} runs, and more tests "
             'of it would not reach the tolerance. Use method = "auto" or "saltelli" to go on.'
         )
+
+    def _sequence(self, history: History, blocks: Sequence[Block], count: int) -> Floats:
+        """The next points after those that `blocks` hold of it."""
+        start = sum(len(block) for block in blocks if not DesignState.of(block).adaptive)
+        if continued := self.question.continued(history):
+            return continued.first_rows(start + count).points[start:]
+        return self.question.space.from_unit(self.question.unit_points(start, start + count))
 
 
 def width_trend(question: Question[S], history: History, widest: float) -> PowerLaw:

@@ -18,7 +18,12 @@ from sobol_core.reuse.inheritance import count_in_design, training_rows
 from sobol_core.sensitivity.base import SensitivityMethod
 from sobol_core.sensitivity.minor_steps import minor_columns
 from sobol_core.sensitivity.rounding import varying_columns
-from sobol_core.sensitivity.surrogate.parts.design import Design, DesignProgress, runs_needed
+from sobol_core.sensitivity.surrogate.parts.design import (
+    Design,
+    DesignProgress,
+    GrowingDesign,
+    runs_needed,
+)
 from sobol_core.sensitivity.surrogate.parts.fitted_runs import FittedRuns, UsableRuns
 from sobol_core.sensitivity.surrogate.parts.interval import (
     Interval,
@@ -111,6 +116,12 @@ class SurrogateMethod(SensitivityMethod[S], Generic[S, F]):
 
     def next_block(self, history: History) -> Block | Stop:
         return self.design.next_block(self.progress(history))
+
+    def likely_points(self, history: History, proposed: Block, count: int) -> Floats:
+        if not isinstance(self.design, GrowingDesign):
+            return proposed.points[:0]
+        room = int(self.remaining(history)) - len(proposed)
+        return self.design.likely_points(history, proposed, min(count, room))
 
     def compute(self, history: History) -> Estimate:
         fitted = self.fitted(history)

@@ -141,18 +141,23 @@ class SecondStage(Generic[S, F]):
 
     def block_to(self, rows: int) -> Block:
         """The runs that bring the stage to this many rows."""
-        start, question, space = self.rows, self.fitted.question, self.fitted.question.space
-        continued = question.continued(self.fitted.history)
-        draw = partial(continued.unit_points, "pick-freeze") if continued else question.unit_points
-        a, b = (draw(start, rows, sample) for sample in (0, 1))
-        others = self.slots.mix(space.from_unit(a), space.from_unit(b))[:, 1:]
-        if noise := start == 0 or self.is_noisy:
-            repeats = space.from_unit(a + _NUDGE * np.where(a < 0.5, 1, -1))
-            others = np.concatenate([others, repeats[:, None]], axis=1)
-        lacking = space.from_unit(a[max(0, self.shared - start) :])
+        start = self.rows
+        noise = start == 0 or self.is_noisy
         control = start < _ROWS_TO_JUDGE_CONTROL or self.is_controlled
-        points = np.concatenate([lacking, others.reshape(-1, space.dimension)])
-        return Block(points, RowsState((start, rows), noise, control)._asdict())
+        state = RowsState((start, rows), noise, control)
+        return Block(self._points(start, rows, noise), state._asdict())
+
+    def points_after(self, proposed: Block, count: int, remaining: float) -> Floats:
+        """Of the rows after the stage's next block, as far as the budget `remaining` after it goes.
+
+        Until the first block is in, each row may yet turn out to need a repeat.
+        """
+        start, slots = RowsState.of(proposed).rows[1], len(self.slots)
+        most = start + int(remaining // (slots + (self.is_noisy or not self.blocks)))
+        stop = min(start + math.ceil(count / (slots - 1)), most - most % batch_size(most))
+        if stop <= start:
+            return proposed.points[:0]
+        return self._points(start, stop, self.is_noisy)[:count]
 
     def indices(self, earlier: Indices) -> Indices:
         """An index keeps its `earlier` interval, from before the stage, while that is narrower."""
@@ -175,6 +180,18 @@ class SecondStage(Generic[S, F]):
         room = np.where(floor > (1 - _ROOM_BESIDE_NOISE) * tolerance, tolerance, tolerance - floor)
         factors = ((indices.high - indices.low) / 2 - floor) / room
         return float(min(factors[indices.is_judged].max(), MAX_RUNS))
+
+    def _points(self, start: int, stop: int, has_repeats: bool) -> Floats:
+        question, space = self.fitted.question, self.fitted.question.space
+        continued = question.continued(self.fitted.history)
+        draw = partial(continued.unit_points, "pick-freeze") if continued else question.unit_points
+        a, b = (draw(start, stop, sample) for sample in (0, 1))
+        others = self.slots.mix(space.from_unit(a), space.from_unit(b))[:, 1:]
+        if has_repeats:
+            repeats = space.from_unit(a + _NUDGE * np.where(a < 0.5, 1, -1))
+            others = np.concatenate([others, repeats[:, None]], axis=1)
+        lacking = space.from_unit(a[max(0, self.shared - start) :])
+        return np.concatenate([lacking, others.reshape(-1, space.dimension)])
 
     @property
     def _totals(self) -> Booleans:

@@ -88,6 +88,8 @@ def _template() -> Template:
 
 def _facts(view: View, runs: RunTotals) -> Iterator[str]:
     yield count(runs.total, "run") + (f", {runs.failed:,} failed" if runs.failed else "")
+    if runs.unused:
+        yield f"{runs.unused:,} more made ahead and unused"
     if view.inputs:
         yield count(sum(not each.formula for each in view.inputs), "input")
     for kind, views in view.by_stage():
