@@ -46,8 +46,8 @@ class Claim(NamedTuple):
 class JobReceipt(NamedTuple):
     """`elapsed` is the job's own time, and `was_ended` says that the queue cut its run off.
 
-    With a `refusal`, no run was made, and it says why. `is_input_error` tells the study's fault from
-    the platform's, and `is_stale` says that the job did not find the files it was submitted for.
+    With a `refusal`, no run was made, and it says why. `is_input_error` tells the study's fault
+    from the platform's, and `is_stale` that the job did not find the files it was submitted for.
     """
 
     outcome: Outcome

@@ -2,10 +2,11 @@
 
 from contextlib import suppress
 
-from sobol_tasks.compute.queues.endings import job_ending
+from sobol_tasks.compute.queues.endings import job_ending, out_of_memory
 from sobol_tasks.compute.queues.request import JobRequest
 from sobol_tasks.errors import PlatformError
 from sobol_tasks.models.job_files import Job, JobFiles, JobReceipt
+from sobol_tasks.models.memory import OUT_OF_MEMORY
 from sobol_tasks.models.messages import Outcome, log_tail
 
 
@@ -20,6 +21,8 @@ def outcome_of_job(
     was_ended = receipt is None or receipt.was_ended
     elapsed = receipt.elapsed if receipt and was_ended else 0.0
     kill, sentence = job_ending(job.cluster, queue_id, elapsed, request, log)
+    if OUT_OF_MEMORY in outcome.error and outcome.interrupted:
+        kill, sentence = out_of_memory(queue_id, request)
     # A launcher whose rank is killed for want of memory exits like any solver that fails.
     if was_ended or kill.cause == "memory":
         return outcome._replace(

@@ -111,7 +111,7 @@ class PerRunPool(Pool):
         return release
 
     def keep_up(self) -> bool:
-        """Once time is up, the jobs are looked at one last time, so that the call comes to an end."""
+        """Once time is up, the jobs are looked at only once more, so that the call ends."""
         if not self._is_leaving:
             self._is_leaving = time.monotonic() > self._deadline
             self._look()

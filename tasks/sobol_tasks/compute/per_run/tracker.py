@@ -78,7 +78,7 @@ class Tracker:
         """Whether it answered. If not, every job stands where it stood."""
         clusters = {job.cluster for job in self.jobs.values()}
         listings = {cluster: QUEUES[cluster].living_jobs() for cluster in clusters}
-        self.read_files()  # Afterwards, so that a job which has just ended is seen with its receipt.
+        self.read_files()  # Afterwards, so that a job which has just ended shows its receipt.
         self.stuck = {}
         for name, job in self.jobs.items():
             if (living := listings[job.cluster]) is None:
