@@ -142,12 +142,13 @@ def walltime_warnings(
     walltime = f"a job's walltime of {duration_text(limit.amount)}"
     if _SLOWER * cost.seconds > limit.amount:
         fit = "does not fit" if cost.seconds > limit.amount else "leaves little room in"
-        yield f"The nominal run's {duration_text(cost.seconds)} {fit} {walltime}. Raise {limit.key}."
+        took = duration_text(cost.seconds)
+        yield f"The nominal run's {took} {fit} {walltime}. Raise {limit.key}."
     for model in models:
         if (timeout := model.settings.timeout) and timeout >= limit.amount:
             yield (
-                f"{model.recipe.key}.timeout of {duration_text(timeout)} does not fit {walltime}, so "
-                f"the queue would end a slow run first. Raise {limit.key}, or lower the timeout."
+                f"{model.recipe.key}.timeout of {duration_text(timeout)} does not fit {walltime}, "
+                f"so the queue would end a slow run first. Raise {limit.key}, or lower the timeout."
             )
 
 

@@ -31,10 +31,12 @@ class Pace:
         elapsed = sum(outcome.duration for outcome in outcomes)
         each = elapsed / len(outcomes)
         self.typical_run = 0.8 * self.typical_run + 0.2 * each if self.typical_run else each
-        if all(outcome.error for outcome in outcomes):
+        has_failed = all(outcome.error for outcome in outcomes)
+        if not has_failed or elapsed > self.long_run:
+            self._recent.append(elapsed)
+            self.long_run = sorted(self._recent)[int(_LONG_QUANTILE * (len(self._recent) - 1))]
+        if has_failed:
             return  # A quick failure says nothing of the time that a good run takes.
-        self._recent.append(elapsed)
-        self.long_run = sorted(self._recent)[int(_LONG_QUANTILE * (len(self._recent) - 1))]
         if self._vectorized:
             size = self._vectorized_size(len(outcomes), elapsed)
         else:

@@ -9,10 +9,12 @@ from sobol_core.errors import InputError
 from sobol_tasks.compute.settings import ComputeSettings
 from sobol_tasks.models.messages import Recipe
 
+_RANK_OPTION = r"\s--?(?:n|np|ntasks)[ =]*[\"']?"
 # An MPI launcher that starts a rank on each core, also inside the text of `sh -c`.
 _RANK_ON_EACH_CORE = re.compile(
-    r"\b(?:mpirun|mpiexec|orterun|srun|aprun|jsrun|ibrun)\b[^;|&\n]*?"
-    r"\s--?(?:n|np|ntasks)[ =]*[\"']?\{\s*cores\s*(?::[^}]*)?\}"
+    r"\b(?:mpirun|mpiexec|orterun|srun|aprun|jsrun|ibrun)\b"
+    rf"(?:(?!{_RANK_OPTION}[\d{{$])[^;|&\n])*"  # A second such option is the solver's own.
+    rf"{_RANK_OPTION}\{{\s*cores\s*(?::[^}}]*)?\}}"
 )
 
 

@@ -23,3 +23,13 @@ def test_a_command_always_goes_alone():
 
 def test_a_vectorized_call_with_a_fixed_cost_gets_many_rows():
     assert settled_size(lambda runs: 10 + runs * 0.01, vectorized=True) >= 256
+
+
+def test_one_long_run_is_not_taken_for_the_rule_but_a_share_of_them_is():
+    pace = Pace(None)
+    for seconds in (1000, 10, 12):
+        pace.observe([Outcome(duration=seconds)])
+    assert pace.long_run == 12
+    for seconds in [10, 10, 10, 10, 900] * 10:
+        pace.observe([Outcome(duration=seconds)])
+    assert pace.long_run == 900

@@ -21,7 +21,7 @@ from sobol_tasks.compute.queues.kinds import QUEUES
 from sobol_tasks.compute.queues.refusals import Refusals
 from sobol_tasks.compute.queues.request import job_limits, job_request
 from sobol_tasks.compute.queues.submission import Submission
-from sobol_tasks.compute.queues.worker_job import Arrival, WorkerJob, arrival
+from sobol_tasks.compute.queues.worker_job import Arrivals, WorkerJob, host_and_age
 from sobol_tasks.compute.settings import ComputeSettings
 from sobol_tasks.errors import PlatformError
 from sobol_tasks.models.memory import OUT_OF_MEMORY
@@ -54,7 +54,7 @@ class QueuePool(DaskPool):
         self._submission: Submission | None = None
         self._refusals = Refusals(settings.patience)
         self._waits: deque[float] = deque(maxlen=_WAITS_KEPT)
-        self._false_starts = 0
+        self._arrivals, self._false_starts = Arrivals(), 0
         self._polled = time.monotonic()
         self._silent_since: float | None = None
         self._resting: threading.Timer | None = None
@@ -68,6 +68,7 @@ class QueuePool(DaskPool):
             except (TypeError, ValueError, RuntimeError) as error:
                 problem = str(error).partition(" Very likely")[0]
                 raise InputError(f"dask-jobqueue refused them: {problem}", "options") from None
+            self._cluster.scheduler.add_plugin(self._arrivals)
             client = connect(self._cluster, stack)
             stack.callback(self._release_all)
             stack.callback(self._wake)
@@ -163,12 +164,14 @@ class QueuePool(DaskPool):
         if new:
             with suppress(Exception):  # One may have died already, which the next look will show.
                 told = self.client.run(
-                    arrival, workers=[*new], on_error="ignore", callback_timeout=10
+                    host_and_age, workers=[*new], on_error="ignore", callback_timeout=10
                 )
         now = time.monotonic()
         for worker, job in new.items():
-            job.welcome(told.get(worker, Arrival()), now)
-            self._waits.append((job.ready or now) - job.submitted)
+            job.host, age = told.get(worker, ("", 0.0))
+            job.ready = self._arrivals.times.pop(worker, now)
+            job.began = max(job.submitted, min(now - age, job.ready))
+            self._waits.append(job.ready - job.submitted)
             self._false_starts = self._false_starts + 1 if job.host in self.avoided_hosts else 0
             if self._false_starts >= _MOST_FALSE_STARTS and not self._has_workers:
                 raise PlatformError(

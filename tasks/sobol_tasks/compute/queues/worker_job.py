@@ -4,7 +4,9 @@ import math
 import os
 import time
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
+
+from distributed import Scheduler, SchedulerPlugin
 
 from sobol_tasks.models.environment import JOB_START
 from sobol_tasks.models.processes import this_host
@@ -17,19 +19,20 @@ _SLACK, _MOST_SLACK_SECONDS = 0.05, 60.0
 _HANDOVER_SECONDS = 30.0
 
 
-class Arrival(NamedTuple):
-    """What a new worker says of itself. Ages are in seconds, by its own node's clock."""
+class Arrivals(SchedulerPlugin):
+    """When each worker came. The driver may be busy, and see it only much later."""
 
-    host: str = ""
-    job_age: float = 0.0
-    worker_age: float = 0.0
+    def __init__(self) -> None:
+        self.times: dict[str, float] = {}
+
+    def add_worker(self, scheduler: Scheduler, worker: str) -> None:
+        self.times[worker] = time.monotonic()
 
 
-def arrival(dask_worker: Any) -> Arrival:
-    """Runs on the worker. The driver may have been busy, and seen it long after it came."""
-    now, ready = time.time(), dask_worker.start_time
+def host_and_age() -> tuple[str, float]:
+    """Runs on a worker, so that its job's age in seconds is by the clock of one node."""
     began = os.environ.get(JOB_START, "")
-    return Arrival(this_host(), now - (int(began) if began.isdigit() else ready), now - ready)
+    return this_host(), time.time() - int(began) if began.isdigit() else 0.0
 
 
 @dataclass
@@ -45,11 +48,6 @@ class WorkerJob:
     last_seen: float = 0.0
     last_busy: float | None = None
     is_too_old: bool = False
-
-    def welcome(self, told: Arrival, now: float) -> None:
-        self.host = told.host
-        self.began = max(self.submitted, now - told.job_age)
-        self.ready = max(self.submitted, now - told.worker_age)
 
     def idle_seconds(self, now: float) -> float:
         return now - (self.last_busy or self.ready or now)
