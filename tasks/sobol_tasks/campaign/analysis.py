@@ -16,9 +16,10 @@ from sobol_core.series.placement import Placement
 from sobol_tasks.campaign.asynchrony import OpenBlocks
 from sobol_tasks.campaign.inheriting import Inheritance
 from sobol_tasks.campaign.open_block import OpenBlock, joined
+from sobol_tasks.campaign.remaking import blocks_in_place_of, is_to_be_remade
 from sobol_tasks.campaign.stage import LoopStage
 from sobol_tasks.campaign.watch import FailureWatch, tally_of
-from sobol_tasks.ledger.blocks import BlockStore
+from sobol_tasks.ledger.blocks import BlockStore, StoredBlock
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.failures import commonest_cause, explain_failures
 from sobol_tasks.ledger.in_space import stored_keys
@@ -27,8 +28,9 @@ from sobol_tasks.ledger.shapes import input_shape
 from sobol_tasks.ledger.summaries import Finish, finish_of, published, with_finish
 
 _FIRST_RUNS_ADVICE = (
-    "Fix the cause and run again; `sobol check` tries a single run. If the model only runs in a "
-    "small part of the inputs' ranges, narrow them or raise [model] give_up_after."
+    "Fix the cause, or wait out an outage, and run again: they are all made anew. `sobol check` "
+    "tries a single run. If the model only runs in a small part of the inputs' ranges, narrow "
+    "them or raise [model] give_up_after."
 )
 _MOST_RUNS_ADVICE = (
     "The runs are kept. Fix the cause and use `sobol retry`, narrow the inputs, or leave a bad "
@@ -89,7 +91,7 @@ class Analysis:
         self.history = self._raw = History(inherited=self._inherited_runs(Layout()))
         self._causes: Counter[str] = Counter()
         self._tally = Tally()
-        self._stored = blocks.stored()
+        self._stored, self._is_remaking = blocks.stored(), False
         self._taken: list[OpenBlock] = []
         self._keys: set[bytes] = set()
         self._open = OpenBlocks(stage, blocks, self._levels[0], self._opened)
@@ -282,17 +284,35 @@ class Analysis:
 
     def _catch_up(self) -> list[OpenBlock]:
         """Take in the stored blocks that were estimated from, and open those that are due."""
-        for stored in self._stored:
+        while stored := next(self._stored, None):
+            opened = self._opened(stored.block)
+            if self._withdraws_needless(stored, opened):
+                continue
             due = [stored] if stored.is_estimated else [stored, *self._stored]
             self._open.was_asynchronous |= any(each.pending is not None for each in due)
             if not stored.is_estimated:
                 self._open.are_latest = True
                 return self._open.reopened(due, self.history)
-            if not (opened := self._opened(stored.block)).is_whole():
+            if not opened.is_whole():
                 return [opened]
             self._take(opened)
         self._open.are_latest = True
         return []
+
+    def _withdraws_needless(self, stored: StoredBlock, opened: OpenBlock) -> bool:
+        """After a retry, before a block is paid for: whether it and the later ones are replaced."""
+        self._is_remaking = self._is_remaking or is_to_be_remade(opened)
+        if not (self._is_remaking and self._taken) or opened.is_whole():
+            return False
+        rest = [stored, *self._stored]
+        new = blocks_in_place_of(rest, self._opened, self.stage, self.history)
+        self._stored = iter(rest[1:] if new is None else new)
+        if new is not None:
+            self.result = self._result(None)  # It is no longer finished, whatever was recorded.
+            with self._opening.ledger.transaction():
+                self._blocks.withdraw(len(self._taken), new)
+                self._blocks.record(self.result.to_data())
+        return new is not None
 
     def _opened(self, block: Block) -> OpenBlock:
         runs, shape = self._levels[block.level], input_shape(self.space, block.constants)

@@ -108,6 +108,8 @@ class CommandModel:
             if receipt is None:
                 continue  # An attempt that was cut off is no failure.
             outcome = self._judge(folder, receipt, attempt)
+            if not is_new:
+                outcome = outcome._replace(ended=(folder / RECEIPT).stat().st_mtime)
             if not outcome.fails(used) or outcome.interrupted or (retries := retries - 1) < 0:
                 break
         return outcome

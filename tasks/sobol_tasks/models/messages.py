@@ -128,7 +128,7 @@ class Outcome(NamedTuple):
     the run's fault, and so deserves another try. `scalars` are the outputs for which a vectorized
     model gives one number however many points it gets. `host` and `job` say where it was made, as
     far as that is known. With a `kill`, it is no result of the model's, and is never stored as one.
-    `ended` is in seconds since the epoch, from a pool that may hear of a run long after.
+    `ended` is in seconds since the epoch, for a run that may be heard of long after.
     """
 
     lengths: Lengths = ()

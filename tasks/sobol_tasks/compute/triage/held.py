@@ -73,6 +73,18 @@ class HeldFailures:
         self.release([*review.accepted, *review.to_repeat])
         return review
 
+    def worth_repeating_blindly(self, hosts: set[str]) -> list[Failure]:
+        """With no success to test by: some that an earlier call left, or that another node lacks."""
+        if any(failure.is_repeat for failure in self.failures):
+            return []
+        seen = {(failure.kind, failure.host) for failure in self.failures}
+        doubted = [
+            failure
+            for failure in self.failures
+            if failure.is_adopted or any((failure.kind, host) not in seen for host in hosts)
+        ]
+        return self.release(_sample(doubted))
+
     def release(self, failures: list[Failure]) -> list[Failure]:
         for failure in failures:
             failure.is_held = False
@@ -99,8 +111,7 @@ class HeldFailures:
         doubted = [failure for failure in others if self.needs_repeat(failure)]
         for failure in doubted:
             failure.is_sampled = True
-        places = {(len(doubted) - 1) * n // (_SAMPLE - 1) for n in range(_SAMPLE) if doubted}
-        review.to_repeat.extend(doubted[place] for place in sorted(places))
+        review.to_repeat.extend(_sample(doubted))
 
     def _clear_sampled(self, kind: str) -> None:
         own = [each for each in self.failures if each.kind == kind and each.is_sampled]
@@ -113,3 +124,8 @@ class HeldFailures:
         if self._verdicts.get(kind) != is_models:
             self._verdicts[kind] = is_models
             self._record.set_verdict(kind, is_models)
+
+
+def _sample(failures: list[Failure]) -> list[Failure]:
+    places = {(len(failures) - 1) * n // (_SAMPLE - 1) for n in range(_SAMPLE) if failures}
+    return [failures[place] for place in sorted(places)]

@@ -35,6 +35,7 @@ class Failure:
     kind: str
     started: float
     ended: float
+    is_adopted: bool = False
     is_familiar: bool = False
     is_repeat: bool = False
     is_in_streak: bool = False

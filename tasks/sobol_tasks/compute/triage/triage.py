@@ -140,6 +140,8 @@ class Triage:
         if not self.remakes:
             held.repeating.clear()  # Any left were cut off, and wait among the ordinary runs.
             self._review()
+        if not self.remakes and self._record.known_good(0) is None:
+            self._void(held.worth_repeating_blindly(self._hosts.usable), "repeat")
         if held.failures and not self.remakes and not self._is_worth_a_test():
             self._accept(held.release(held.failures))
         self._flush()
@@ -163,7 +165,7 @@ class Triage:
 
     def take_test(self, start: Start, outcome: Outcome) -> None:
         error = self._record.errors([outcome])[0]
-        started = outcome.ended - outcome.duration if outcome.ended else start.time
+        started = _start_times(start, [outcome])[0] or start.time
         test = self._failure(start, 0, outcome, error, started)
         test.is_held = False
         self._record.add([test.setback("test")])
@@ -178,7 +180,8 @@ class Triage:
         outcome = outcome._replace(error=error)
         self._hosts.excuse_all()
         self._hosts.fail(test)
-        self._void(self._held.release(self._held.failures), "outage")
+        spoilt = [each for each in self._held.failures if not self._predates(each, test)]
+        self._void(self._held.release(spoilt), "outage")
         if not self.outage.failed_tests:
             self._record.say(
                 f"{symptom(outcome)}. Taking this for an outage: no failure is stored, and it is "
@@ -186,7 +189,7 @@ class Triage:
             )
         self.stop(self.outage.fail_test(outcome))
 
-    def take_kill(self, start: Start, place: int, outcome: Outcome) -> None:
+    def take_kill(self, start: Start, place: int, outcome: Outcome, is_forgone: bool) -> None:
         assert outcome.kill
         cause, allowed = outcome.kill
         failure = self._failure(start, place, outcome, outcome.error, start.time)
@@ -198,6 +201,8 @@ class Triage:
         kill = failure.setback(cause)._replace(allowed=allowed, timeout=self._recipe.timeout)
         self._record.add([kill])
         self.has_kills |= is_at_limit(kill)
+        if is_forgone:
+            return
         self._stop_at_limit(kill)
         self.remakes.append(Remake(failure.row, failure.host))
         if cause == "lost":
@@ -220,7 +225,9 @@ class Triage:
         started = start.time if started is None else started
         ended = started + outcome.duration if len(start.batch) > 1 else time.time()
         row = start.rows[place] if start.rows else -1
-        failure = Failure(row, run, attempt, outcome, error, kind, started, outcome.ended or ended)
+        ended = min(outcome.ended, time.time()) or ended
+        failure = Failure(row, run, attempt, outcome, error, kind, started, ended)
+        failure.is_adopted = ended < start.time
         earlier = self._record.standing.get(run)
         failure.is_repeat = earlier is not None and earlier.cause == "repeat"
         failure.is_familiar = self._held.is_familiar(kind)
@@ -276,6 +283,11 @@ class Triage:
         if self._has_fixed_hosts and not node.succeeded and self._hosts.usable - {failure.host}:
             failure.is_void = True
         return True
+
+    def _predates(self, failure: Failure, test: Failure) -> bool:
+        """Whether it is unlike the outage's failures, and a run that began after it is going on."""
+        is_outlived = any(start.time >= failure.ended for start in self.running)
+        return is_outlived and failure.is_familiar and failure.kind != test.kind
 
     def _is_test_due(self, is_stalled: bool) -> bool:
         if any(not start.rows for start in self.running):
@@ -348,7 +360,7 @@ class Triage:
 def _start_times(start: Start, outcomes: Sequence[Outcome]) -> list[float | None]:
     """None for runs that came back sooner than they could have been made, and so were adopted."""
     if outcomes[0].ended:
-        return [outcome.ended - outcome.duration for outcome in outcomes]
+        return [min(outcome.ended, time.time()) - outcome.duration for outcome in outcomes]
     if len(start.batch) == 1 and start.time + outcomes[0].duration > time.time():
         return [None]
     durations = (outcome.duration for outcome in outcomes[:-1])
