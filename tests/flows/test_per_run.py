@@ -82,7 +82,7 @@ def test_jobs_outlive_a_killed_driver_and_no_run_starts_twice(project):
     assert set(first.values()) == {"R", "PD"}
     assert sorted(shown["ids"]) == sorted(first)
     assert (shown["queued"] + shown["running"], shown["ended"]) == (6, 0)
-    assert shown["queued"] >= 2 and shown["running"] >= 3
+    assert shown["running"] in (3, 4)
     assert " queued, " in project.ok("status", "study.toml")
     project.edit(PER_RUN, "[compute]\n")
     assert "sobol cancel" in project.refusal()
@@ -123,12 +123,13 @@ def test_short_calls_carry_a_campaign_to_the_results_of_this_machine(project, tm
 
 def test_each_rank_of_an_mpi_solver_has_one_thread(project):
     need_programs("mpirun")
-    project.write("rank.sh", 'echo "$OMPI_COMM_WORLD_RANK $OMP_NUM_THREADS $FROM_SETUP" >> "$1"')
+    facts = "$OMPI_COMM_WORLD_RANK $OMP_NUM_THREADS $FROM_SETUP"
+    project.write("rank.sh", f'echo "{facts}" >> "$1/calls.log"')
     project.write(
         "study.toml",
         """
         [model]
-        command = ["sh", "-c", "mpirun -n {ranks} sh $0/rank.sh $0/calls.log; echo y {a}", "{study}"]
+        command = ["sh", "-c", "mpirun -n {ranks} sh $0/rank.sh $0; echo y {a}", "{study}"]
         outputs.y = { regex = 'y (\\S+)' }
         [inputs]
         a = [0, 1]
@@ -170,7 +171,7 @@ def test_cancel_stops_a_driver_and_its_runs_and_keeps_what_has_finished(project,
     project.assert_nothing_is_left()
     campaign = open_campaign(project.campaign)
     assert (campaign.status, campaign.runs) == ("running", {"total": 1, "new": 1, "failed": 0})
-    assert "No driver and no job" in project.ok("cancel", "study.toml")
+    assert "No driver is at work" in project.ok("cancel", "study.toml")
 
     project.write("go", "")
     project.edit(compute, "[compute]\n")
@@ -181,20 +182,19 @@ def test_cancel_stops_a_driver_and_its_runs_and_keeps_what_has_finished(project,
 def test_edits_replace_the_jobs_that_they_outdate(project):
     held = 'options.job_extra_directives = ["--hold"]\n'
     project.command_study("[sweep]\nruns = 2\n" + FROM_CRON + held)
-    seen = set()
+    call(project)
     for old, new, name in [
         ("[model]", "seed = 7\n[model]", "study.toml"),
         ("z = 7", "z = 8", "solver.sh"),
         ("max_time", 'walltime = "2h"\nmax_time', "study.toml"),
     ]:
-        call(project)
-        assert len(queue(project)) == 2 and seen.isdisjoint(queue(project))
-        seen |= set(queue(project))
+        before = queue(project)
         project.edit(old, new, name)
-    call(project)
-    assert len(queue(project)) == 2 and seen.isdisjoint(queue(project))
+        call(project)
+        assert len(queue(project)) == 2
+        assert queue(project).keys().isdisjoint(before)
     assert "Cancelled 2 jobs" in project.ok("cancel", "study.toml")
-    assert not queue(project) and not project.calls()
+    assert (queue(project), project.calls()) == ({}, [])
 
 
 def test_a_wrong_setup_is_one_message_with_the_log(project):

@@ -26,7 +26,7 @@ def cancel(campaign: Path, directory: Path | None) -> None:
             left = count_jobs(ledger, ask_queue=False)
     done = ["Stopped the driver and its runs."] if had_driver else []
     done += [f"Cancelled {count:,} {'job' if count == 1 else 'jobs'}."] if count else []
-    print(*done or ["No driver and no job is at work."])
+    print(*done or ["No driver is at work, and no per-run job is out."])
     waiting = f", and collects {left['ended']:,} of them from their jobs" if left else ""
     if done or left:
         print(f"Finished runs are kept: `sobol run` goes on from there{waiting}.")

@@ -16,10 +16,10 @@ from sobol_flows.study.warnings import study_warnings
 from sobol_tasks.campaign.analysis import Analysis, Opening
 from sobol_tasks.campaign.evaluation import Evaluator
 from sobol_tasks.campaign.inheriting import Inheritance
-from sobol_tasks.campaign.jobs import end_jobs, settle_jobs
+from sobol_tasks.campaign.jobs import drop_jobs, end_jobs, settle_jobs
 from sobol_tasks.campaign.open_block import OpenBlock
 from sobol_tasks.campaign.progress import say
-from sobol_tasks.compute.settings import ComputeSettings
+from sobol_tasks.compute.settings import ComputeSettings, merged_keys
 from sobol_tasks.errors import PlatformError
 from sobol_tasks.files.text import read_text
 from sobol_tasks.files.writing import write_whole
@@ -65,7 +65,7 @@ def compute_settings(study: Study, workers: int | None) -> ComputeSettings:
         if name := given.pop("block", None):
             from sobol_flows.blocks import saved_settings
 
-            given = saved_settings(name) | given
+            given = merged_keys(saved_settings(name), given)
         return ComputeSettings.parse(given | ({} if workers is None else {"workers": workers}))
 
 
@@ -204,5 +204,6 @@ def open_session(
                     fail_call(ledger, session.call, str(error) or repr(error))
                 session.write_results()
                 if isinstance(error, ModelError):
+                    drop_jobs(ledger)
                     write_report(ledger)
             raise

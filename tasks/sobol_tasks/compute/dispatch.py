@@ -121,7 +121,7 @@ class _Dispatch:
                 return True
             if self.work.should_pause():
                 return True
-            if not self.pool.keep_up():
+            if not self.pool.keep_up(is_failing=bool(self.triage.fatal)):
                 break
             if self.tasks or self.unfinished:
                 self.collect(_TEND_SECONDS)
@@ -293,7 +293,7 @@ class _Dispatch:
         last = len(outcomes) - 1
         outcome = self._explained(task, outcomes.pop())
         if outcome.kill:
-            self.triage.take_kill(task, last, outcome)
+            self._take_kill(task, last, outcome)
         elif not outcome.interrupted:
             outcomes.append(outcome)
         elif self._is_last_try(rows[last]):
@@ -304,6 +304,12 @@ class _Dispatch:
         final = {n: o for n, o in enumerate(outcomes) if not self._is_retried(rows[n], o)}
         if final:
             self.triage.take(task, list(final), list(final.values()))
+
+    def _take_kill(self, task: _Task, place: int, outcome: Outcome) -> None:
+        assert outcome.kill
+        is_forgone = outcome.kill.cause != "lost" and self.work.forgo(task.rows[place])
+        self.unfinished -= is_forgone
+        self.triage.take_kill(task, place, outcome, is_forgone)
 
     def _explained(self, task: _Task, outcome: Outcome) -> Outcome:
         if outcome.kill or not outcome.interrupted:
@@ -330,7 +336,7 @@ class _Dispatch:
         if not task.rows:
             self.triage.take_test(task, outcome)
         elif (outcome := self._explained(task, outcome)).kill:
-            self.triage.take_kill(task, 0, outcome)
+            self._take_kill(task, 0, outcome)
         elif task.is_alone and self._is_last_try(task.rows[0]):
             self.triage.take(task, [0], [_given_up(outcome)])
         else:

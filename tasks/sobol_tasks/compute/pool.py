@@ -54,8 +54,11 @@ class Pool(ABC):
         """The names of runs that an earlier call has left with it, which are to be started first."""
         return ()
 
-    def keep_up(self) -> bool:
-        """Called when all has been started that can be. False: leave it to a later call."""
+    def keep_up(self, *, is_failing: bool) -> bool:
+        """Called when all has been started that can be. False: leave it to a later call.
+
+        `is_failing` says that the call will end with an error once the runs under way have.
+        """
         return True
 
     def limits(self) -> Mapping[str, Limit]:

@@ -12,6 +12,8 @@ from sobol_tasks.models.messages import GRACE_TIME
 
 # Beyond this, the number is more likely a slip than an allocation.
 MAX_WORKERS = 10_000
+# Per-run jobs in the queue: about a block of most methods, and within most sites' limits on a user.
+PER_RUN_WORKERS = 32
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 _AMOUNT = r"\s*(\d+(?:\.\d+)?)\s*(s(?:ec(?:ond)?)?|m(?:in(?:ute)?)?|h(?:our|r)?|d(?:ay)?)s?\s*"
 
@@ -31,6 +33,16 @@ def _seconds(given: Any) -> Any:
 Seconds = Annotated[float, BeforeValidator(_seconds), Field(gt=0)]
 
 
+def merged_keys(saved: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """A block's keys under a study's own, whose walltime prevails in either of its forms."""
+    saved = dict(saved)
+    if "walltime" in own and "options" in saved:
+        saved["options"] = {k: v for k, v in saved["options"].items() if k != "walltime"}
+    if "walltime" in own.get("options", {}):
+        saved.pop("walltime", None)
+    return saved | own
+
+
 class TlsSettings(Settings):
     """Certificates for Dask's connections, as paths relative to the study."""
 
@@ -47,7 +59,7 @@ class ComputeSettings(Settings):
         ge=1,
         le=MAX_WORKERS,
         description="The most runs at once. By default: this machine's cores, all that a "
-        "scheduler has, or one job's worth.",
+        f"scheduler has, one job's worth, or {PER_RUN_WORKERS} per-run jobs.",
     )
     cores_per_run: int = Field(
         1,

@@ -20,13 +20,11 @@ from sobol_tasks.compute.per_run.tracker import Tracker, commands_of
 from sobol_tasks.compute.pool import BatchResult, Limit, Pool
 from sobol_tasks.compute.queues.refusals import Refusals
 from sobol_tasks.compute.queues.request import job_limits
-from sobol_tasks.compute.settings import ComputeSettings
+from sobol_tasks.compute.settings import PER_RUN_WORKERS, ComputeSettings
 from sobol_tasks.errors import PlatformError, disk_full, is_disk_full
 from sobol_tasks.models.job_files import Job, JobReceipt
 from sobol_tasks.models.messages import Batch, Outcome, Recipe
 
-# Without `workers`: about a block of most methods, and within what most sites let one user submit.
-_DEFAULT_JOBS = 32
 # Seconds between two questions to a controller that the whole site shares. They begin at the first
 # number, when mistakes in the set-up show, and grow to the second.
 _POLL_SECONDS = (2.0, 30.0)
@@ -71,7 +69,7 @@ class PerRunPool(Pool):
             raise InputError(problem, "cluster")
         self._scripts = JobScripts(settings, self._commands, study_folder)
         self._tracker, self._models, self._deadline = tracker, models, deadline
-        self._slots = {f"place {n + 1}": 1 for n in range(settings.workers or _DEFAULT_JOBS)}
+        self._slots = {f"place {n + 1}": 1 for n in range(settings.workers or PER_RUN_WORKERS)}
         self._refusals = Refusals(settings.patience)
         self._wanted: list[_Wanted] = []
         self._heard: list[Job] = []
@@ -110,8 +108,13 @@ class PerRunPool(Pool):
 
         return release
 
-    def keep_up(self) -> bool:
+    def keep_up(self, *, is_failing: bool) -> bool:
         """Once time is up, the jobs are looked at only once more, so that the call ends."""
+        if is_failing:  # Those that are queued would most likely go the same way.
+            self._tracker.read_files()
+            self._drop_queued()
+            self._has_left = False
+            return False
         if not self._is_leaving:
             self._is_leaving = time.monotonic() > self._deadline
             self._look()
@@ -213,19 +216,13 @@ class PerRunPool(Pool):
     def _refusal(self, receipt: JobReceipt) -> Exception:
         """The jobs that would only say the same are dropped, lest they say it after the cure."""
         tracker = self._tracker
-        self._drop(
-            [
-                job
-                for job in tracker.jobs.values()
-                if self._withdraws(job)
-                or (job.name in tracker.receipts and tracker.receipts[job.name].refusal)
-            ]
-        )
+        self._drop([tracker.jobs[name] for name, each in tracker.receipts.items() if each.refusal])
+        self._drop_queued()
         return (InputError if receipt.is_input_error else PlatformError)(receipt.refusal)
 
     def _stuck(self, job: Job) -> PlatformError:
-        reason, jobs = self._tracker.stuck[job.name], self._tracker.jobs.values()
-        self._drop([each for each in jobs if each is job or self._withdraws(each)])
+        reason = self._tracker.stuck[job.name]
+        self._drop_queued()
         return PlatformError(
             f"The queue will never start job {job.queue_id} ({reason}). Check walltime, nodes and "
             "the other keys of [compute] against the queue's limits."
@@ -297,6 +294,9 @@ class PerRunPool(Pool):
 
     def _withdraws(self, job: Job) -> bool:
         return self._tracker.state(job) == "queued" and self._tracker.withdraw(job)
+
+    def _drop_queued(self) -> None:
+        self._drop([job for job in self._tracker.jobs.values() if self._withdraws(job)])
 
     def _drop_needless(self) -> None:
         needless = self._tracker.book.needless()

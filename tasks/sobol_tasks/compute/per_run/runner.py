@@ -61,7 +61,9 @@ def _make_run(task: bytes) -> JobReceipt:
         return JobReceipt(Outcome(), 0.0, problem, is_stale=True)
     try:
         with Host(recipe) as host:
-            return JobReceipt(host.run(batch)[0], 0.0)
+            started, outcome, ended = time.time(), host.run(batch)[0], time.time()
+        is_adopted = outcome.duration > ended - started  # Then its own time is not known.
+        return JobReceipt(outcome if is_adopted else outcome._replace(ended=ended), 0.0)
     except SourcesMissing:
         problem = (
             f"The node {this_host()} does not see the model's files in {recipe.folder}. Put the "
