@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING
 from sobol_tasks.campaign.analysis import Analysis
 from sobol_tasks.campaign.block_work import BlockWork
 from sobol_tasks.campaign.open_block import OpenBlock, joined
+from sobol_tasks.compute.triage.limits import is_at_limit
+from sobol_tasks.files.run_keys import run_name
 from sobol_tasks.models.messages import Outcome
 
 if TYPE_CHECKING:
@@ -70,6 +72,14 @@ class AheadWork(BlockWork):
             count = min(count, math.ceil(len(self._planned) / slots))
             self._hand_over([self._planned.popleft() for _ in range(count)])
 
+    def forgo(self, row: int) -> bool:
+        """A run that the queue kills must not end a study that might never have asked for it."""
+        if row in self._needed:
+            return False
+        self._handed_over.remove(row)
+        self.stored += 1
+        return True
+
     def should_pause(self) -> bool:
         if self._background:
             return self._is_recalled
@@ -117,7 +127,10 @@ class AheadWork(BlockWork):
 
     def _plan(self, slots: int) -> None:
         likely = self.analysis.likely_runs(RUNS_AHEAD_PER_SLOT * slots)
-        rows = self._numbered(likely)
+        standing = likely.runs.setbacks.standing
+        killed = {run for run, setback in standing.items() if is_at_limit(setback)}
+        allowed = [row for row, key in enumerate(likely.keys) if run_name(key) not in killed]
+        rows = self._numbered(likely.part(allowed))
         self._planned = deque(row for row in rows if row not in self._handed_over)
         self._planned_for = slots
 

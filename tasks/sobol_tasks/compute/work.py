@@ -37,6 +37,10 @@ class Work(Protocol):
         """A slot is free and no row is waiting: append up to `count` that may be of use later."""
         return
 
+    def forgo(self, row: int) -> bool:
+        """The run was killed at a limit. Whether to do without it, unless it is appended again."""
+        return False
+
     def should_pause(self) -> bool:
         """Whether `Dispatcher.run` is to return now, and leave its runs under way."""
         return False

@@ -228,8 +228,9 @@ class Triage:
         ended = min(outcome.ended, time.time()) or ended
         failure = Failure(row, run, attempt, outcome, error, kind, started, ended)
         failure.is_adopted = ended < start.time
-        earlier = self._record.standing.get(run)
-        failure.is_repeat = earlier is not None and earlier.cause == "repeat"
+        if (earlier := self._record.standing.get(run)) and earlier.cause == "repeat":
+            repeats = self._record.repeats(run)
+            failure.repeats = repeats if repeats > 1 or earlier.kind == kind else 0
         failure.is_familiar = self._held.is_familiar(kind)
         return failure
 
@@ -306,7 +307,7 @@ class Triage:
         return known is not None and (
             known.duration <= _CHEAP_TEST
             or len(self._streak.failures) >= _WORTH_A_DEAR_TEST
-            or any(each.is_repeat or held.needs_repeat(each) for each in held.failures)
+            or any(each.repeats or held.needs_repeat(each) for each in held.failures)
         )
 
     def _is_alarming(self, streak: Streak, host: str | None) -> bool:
