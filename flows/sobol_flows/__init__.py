@@ -23,6 +23,8 @@ set_default("DO_NOT_TRACK", "1")
 set_default("PREFECT_SERVER_ANALYTICS_ENABLED", "false")
 # The server that Prefect starts for a user's own flow often needs more than its default 20 s.
 set_default("PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS", "180")
+# threadpoolctl would set this when it is imported, and solvers would inherit it.
+set_default("KMP_DUPLICATE_LIB_OK", "True")
 
 __all__ = [
     "Campaign",

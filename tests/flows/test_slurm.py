@@ -38,6 +38,8 @@ setup = ["export LICENCE=42"]
 LEAKS = (
     "MALLOC_",
     "DASK_",
+    "__DASK_",
+    "KMP_",
     "PYTHONHASHSEED",
     "PREFECT_API",
     "PREFECT_LOGGING",

@@ -95,3 +95,14 @@ def test_rows_passed_over_in_a_sweep_or_the_observations(project):
     for said in (project.ok("check", "study.toml"), project.ok("status", "study.toml", "--json")):
         assert "In points.csv, line 3 was passed over" in said
         assert "In seen.csv, line 4 was passed over" in said
+
+
+def test_check_says_what_does_not_fit_a_jobs_walltime(project):
+    compute = '[sweep]\n[compute]\ncluster = "slurm"\nranks = 2\n'
+    project.command_study(compute, "sleep 0.2", model="timeout = 7200")
+    said = project.ok("check", "study.toml")
+    assert "2 cores as 2 tasks on 1 node, 2.0 GB of memory and 30 min (the default" in said
+    assert "model.timeout of" in said
+    assert "nominal run's" not in said
+    project.edit("ranks = 2", "walltime = 0.1")
+    assert "nominal run's 1 s does not fit" in project.ok("check", "study.toml")

@@ -23,7 +23,7 @@ _THREAD_VARIABLES = (
 _NANNY_DEFAULTS = {"MALLOC_TRIM_THRESHOLD_": "65536", "PYTHONHASHSEED": "6640"}
 # The internals of Dask and Prefect, and Prefect's credentials, which a solver might print or log.
 _PRIVATE = re.compile(
-    rf"{JOB_START}|DASK_(INTERNAL_.*|PARENT)|PREFECT__.*"
+    rf"{JOB_START}|DASK_INTERNAL_.*|__DASK_.*|PREFECT__.*"
     r"|PREFECT_.*(KEY|AUTH|PASSWORD|TOKEN|SECRET|CONNECTION_URL|HEADERS).*"
 )
 # Lists the variables that `set_default` has set. Being one itself, it reaches jobs with them.

@@ -9,7 +9,7 @@ from sobol_core.errors import InputError
 from sobol_tasks.compute.queues.directives import avoiding
 from sobol_tasks.compute.queues.jobs import cluster_arguments
 from sobol_tasks.compute.queues.kinds import QUEUES
-from sobol_tasks.compute.settings import ComputeSettings
+from sobol_tasks.compute.settings import ComputeSettings, merged_keys
 
 PBS = tomllib.loads((Path(__file__).parents[3] / "deploy/pbs.toml").read_text())["compute"]
 SITE_OPTIONS = {
@@ -132,3 +132,10 @@ def test_the_default_walltime_is_the_one_that_a_job_asks_for(tmp_path):
 def test_what_cannot_work_is_refused(tmp_path, keys, message):
     with pytest.raises(InputError, match=message):
         script(tmp_path, **keys)
+
+
+def test_a_studys_walltime_prevails_over_a_blocks_in_either_form():
+    forms = [({"walltime": "1h"}, 3600), ({"options": {"walltime": "02:00:00"}}, 7200)]
+    for (saved, _), (own, seconds) in (forms, reversed(forms)):
+        keys = merged_keys({"cluster": "slurm"} | saved, own)
+        assert ComputeSettings.parse(keys).walltime_seconds == seconds

@@ -62,7 +62,7 @@ class StandIn:
 
     @contextmanager
     def pool(self, cluster, on_submit, **keys):
-        """`on_submit` is shell text that finds the job's script in `$job`, and its log in `$log`."""
+        """`on_submit` is shell text, for which `$job` is the job's script and `$log` its log."""
         (submit, listing, cancel), answer, log, table = STAND_INS[cluster]
         self.command(
             submit,
@@ -232,7 +232,8 @@ def test_a_full_queue_is_asked_ever_more_rarely_and_only_an_idle_campaign_gives_
 def test_a_job_that_is_too_large_is_not_taken_for_one_too_many():
     message = (
         "sbatch: error: AssocMaxWallDurationPerJobLimit\nsbatch: error: Batch job submission "
-        "failed: Job violates accounting/QOS policy (job submit limit, user's size and/or time limits)"
+        "failed: Job violates accounting/QOS policy "
+        "(job submit limit, user's size and/or time limits)"
     )
     with pytest.raises(PlatformError, match="refused a job"):
         Refusals(1800).refused(message, has_jobs=False)
