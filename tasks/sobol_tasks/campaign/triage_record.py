@@ -47,6 +47,9 @@ class LedgerRecord(Record):
         test = self._runs.setbacks.latest_test
         return test is not None and bool(test.error)
 
+    def repeats(self, run: str) -> int:
+        return self._runs.setbacks.repeats[run]
+
     def errors(self, outcomes: Sequence[Outcome]) -> list[str]:
         runs = self._runs
         return [runs.fault_in(run) if run.error or runs.rules.missing else "" for run in outcomes]

@@ -2,6 +2,7 @@
 
 import itertools
 import time
+from collections import Counter
 from collections.abc import Sequence
 
 from sobol_tasks.ledger.database import Ledger
@@ -22,6 +23,7 @@ class SetbackStore:
         self._ledger, self._generation = ledger, generation
         self.last_attempts: dict[str, int] = {}
         self.standing: dict[str, Setback] = {}
+        self.repeats: Counter[str] = Counter()
         self.latest_test: Setback | None = None
         for is_lifted, *fields in ledger.rows(
             f"SELECT is_lifted, {_COLUMNS} FROM setbacks WHERE generation = ? ORDER BY id",
@@ -32,6 +34,10 @@ class SetbackStore:
     def add(self, call: int, setbacks: Sequence[Setback]) -> None:
         marks = ", ".join("?" * (len(Setback._fields) + 2))
         with self._ledger.transaction() as connection:
+            connection.executemany(
+                "DELETE FROM setbacks WHERE cause = 'open test' AND run = ? AND attempt = ?",
+                [(each.run, each.attempt) for each in setbacks if each.cause.endswith("test")],
+            )
             connection.executemany(
                 f"INSERT INTO setbacks (generation, call, {_COLUMNS}) VALUES ({marks})",
                 [(self._generation, call, *map(_storable, setback)) for setback in setbacks],
@@ -55,9 +61,12 @@ class SetbackStore:
                 self._ledger.write(f"{change} WHERE generation = ?", self._generation)
             self._ledger.write("UPDATE bad_hosts SET until = 0")
         self.standing.clear()
+        self.repeats.clear()
         self.latest_test = None
 
     def _remember(self, setback: Setback, is_lifted: bool) -> None:
+        if setback.cause == "open test":  # The next call may find its job, under this attempt.
+            return
         run = setback.run
         self.last_attempts[run] = max(setback.attempt, self.last_attempts.get(run, 0))
         if is_lifted:
@@ -66,6 +75,7 @@ class SetbackStore:
             self.latest_test = setback
         else:
             self.standing[run] = setback
+            self.repeats[run] += setback.cause == "repeat"
 
 
 def all_setbacks(ledger: Ledger, call: int | None = None) -> list[Setback]:

@@ -3,8 +3,9 @@
 from typing import Literal, NamedTuple
 
 # `repeat`: a failure that was made again, to learn whose it was. `outage` and `node`: one that came
-# during an outage, or from a bad node. `test`: a stored run made again. The rest are a `Kill`'s.
-Cause = Literal["repeat", "outage", "node", "test", "walltime", "memory", "lost"]
+# during an outage, or from a bad node. `test`: a stored run made again, which is an
+# `open test` until it is heard of. The rest are a `Kill`'s.
+Cause = Literal["repeat", "outage", "node", "test", "open test", "walltime", "memory", "lost"]
 
 
 class Setback(NamedTuple):

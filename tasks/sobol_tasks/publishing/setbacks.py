@@ -8,6 +8,7 @@ from sobol_tasks.models.setbacks import Cause, place_text
 
 _WORDS: dict[Cause, str] = {
     "test": "to test the platform",
+    "open test": "for a test that has not ended",
     "repeat": "failed and made again as a check",
     "outage": "failed in an outage",
     "node": "failed on a bad node",

@@ -48,8 +48,10 @@ class HeldFailures:
         return same >= _MOST_KINDS_OF_AN_ERROR or errors.total() >= _MOST_KINDS
 
     def needs_repeat(self, failure: Failure) -> bool:
-        if failure.is_repeat:
-            return False
+        if failure.repeats:
+            # A kind that has come and gone may just have done so again, during the first repeat.
+            is_doubted = failure.is_void or self._verdicts.get(failure.kind) is False
+            return failure.repeats == 1 and is_doubted
         return failure.is_void or failure.is_in_streak or not self.is_familiar(failure.kind)
 
     def disprove(self, kind: str) -> None:
@@ -61,12 +63,13 @@ class HeldFailures:
     def review(self, is_witnessed: Callable[[Failure], bool]) -> Review:
         """Take out the failures whose fate is clear."""
         review = Review([], [])
-        witnessed, undecided = defaultdict(list), set(self.repeating.values())
+        witnessed, unwitnessed = defaultdict(list), set()
         for failure in self.failures:
             if is_witnessed(failure):
                 witnessed[failure.kind].append(failure)
-            elif failure.is_repeat:
-                undecided.add(failure.kind)
+            elif failure.repeats:
+                unwitnessed.add(failure.kind)
+        undecided = unwitnessed | set(self.repeating.values())
         for kind, failures in witnessed.items():
             self._review_kind(kind, failures, kind in undecided, review)
         self.repeating |= {failure.run: failure.kind for failure in review.to_repeat}
@@ -74,8 +77,8 @@ class HeldFailures:
         return review
 
     def worth_repeating_blindly(self, hosts: set[str]) -> list[Failure]:
-        """With no success to test by: some that an earlier call left, or that another node lacks."""
-        if any(failure.is_repeat for failure in self.failures):
+        """With no success to test by: some left by an earlier call, or not seen on every node."""
+        if any(failure.repeats for failure in self.failures):
             return []
         seen = {(failure.kind, failure.host) for failure in self.failures}
         doubted = [
@@ -95,20 +98,20 @@ class HeldFailures:
         self, kind: str, failures: list[Failure], is_undecided: bool, review: Review
     ) -> None:
         is_passing = self._verdicts.get(kind) is False
-        repeats = [failure for failure in failures if failure.is_repeat]
-        review.accepted.extend(repeats)
-        if repeats:
-            self._set_verdict(kind, True)
         others = []
         for failure in failures:
-            if not failure.is_repeat:
-                (review.to_repeat if failure.is_void or is_passing else others).append(failure)
-        if is_undecided:
+            is_void = not failure.repeats and (failure.is_void or is_passing)
+            (review.to_repeat if is_void else others).append(failure)
+        # While every failure of a kind is repeated, some repeat is always under way.
+        if is_undecided and not is_passing:
             return
-        if repeats:
+        if any(failure.repeats and not self.needs_repeat(failure) for failure in others):
+            self._set_verdict(kind, True)
             self._clear_sampled(kind)
         review.accepted.extend(failure for failure in others if not self.needs_repeat(failure))
         doubted = [failure for failure in others if self.needs_repeat(failure)]
+        if any(failure.is_sampled for failure in doubted) and is_undecided:
+            return
         for failure in doubted:
             failure.is_sampled = True
         review.to_repeat.extend(_sample(doubted))
@@ -119,6 +122,7 @@ class HeldFailures:
             self.long_streak *= 2
         for failure in own:
             failure.is_in_streak = False
+            failure.is_void &= not failure.repeats
 
     def _set_verdict(self, kind: str, is_models: bool) -> None:
         if self._verdicts.get(kind) != is_models:

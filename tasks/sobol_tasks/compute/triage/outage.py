@@ -8,8 +8,10 @@ from sobol_tasks.models.setbacks import place_text
 
 # The pause between test runs doubles from this many seconds,
 _FIRST_PAUSE = 2.0
-# up to this share of `patience`, so that half an hour's outage takes a dozen tests.
+# up to this share of `patience`, so that half an hour's outage takes a dozen tests,
 _LONGEST_PAUSE_SHARE = 0.25
+# and to so many seconds, for which a campaign may lie idle after the outage's end.
+_LONGEST_PAUSE = 1800.0
 _LOG_LINES = 15
 
 
@@ -23,7 +25,7 @@ class Outage:
     def __init__(self, patience: float, is_on: bool) -> None:
         self.patience, self.is_on = patience, is_on
         self.failed_tests = 0
-        self._since = self._next_test = 0.0
+        self._since = self._next_test = self._pause = 0.0
 
     @property
     def is_test_due(self) -> bool:
@@ -34,9 +36,10 @@ class Outage:
         now = time.monotonic()
         if not self.failed_tests:
             self._since = now
-        pause = min(_FIRST_PAUSE * 2**self.failed_tests, _LONGEST_PAUSE_SHARE * self.patience)
+        longest = min(_LONGEST_PAUSE, _LONGEST_PAUSE_SHARE * self.patience)
+        self._pause = min(2 * self._pause if self.failed_tests else _FIRST_PAUSE, longest)
         self.is_on, self.failed_tests = True, self.failed_tests + 1
-        self._next_test = min(now + pause, self._since + self.patience)
+        self._next_test = min(now + self._pause, self._since + self.patience)
         if now < self._since + self.patience:
             return None
         log = [f"  {line}" for line in outcome.log.splitlines()[-_LOG_LINES:]]

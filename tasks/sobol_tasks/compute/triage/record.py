@@ -25,6 +25,9 @@ class Record(Protocol):
     def was_down(self) -> bool:
         """Whether the latest test run failed."""
 
+    def repeats(self, run: str) -> int:
+        """How often it has been made again as a check."""
+
     def errors(self, outcomes: Sequence[Outcome]) -> list[str]:
         """Why each would be stored as failed; empty for one that would not."""
 
@@ -62,6 +65,9 @@ class NoRecord(Record):
     @property
     def was_down(self) -> bool:
         return False
+
+    def repeats(self, run: str) -> int:
+        return 0
 
     def errors(self, outcomes: Sequence[Outcome]) -> list[str]:
         return [""] * len(outcomes)

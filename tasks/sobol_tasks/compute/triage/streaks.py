@@ -23,8 +23,9 @@ _OUTLIVING_SECONDS = 30.0
 class Failure:
     """`started` and `ended` are in seconds since the epoch.
 
-    It `is_repeat` if its run had failed the same way before. It `is_sampled` once others like it
-    are being repeated in its stead, and `is_void` once one of them has then succeeded.
+    `repeats` counts the times that its run had failed so before and was made again as a check. It
+    `is_sampled` once others like it are being repeated in its stead, and `is_void` once one of them
+    has then succeeded.
     """
 
     row: int
@@ -37,7 +38,7 @@ class Failure:
     ended: float
     is_adopted: bool = False
     is_familiar: bool = False
-    is_repeat: bool = False
+    repeats: int = 0
     is_in_streak: bool = False
     is_sampled: bool = False
     is_void: bool = False

@@ -132,6 +132,7 @@ class Triage:
         known = self._record.known_good(self.outage.failed_tests)
         if known is None or (host and host in off | self._pool.avoided_hosts):
             return None
+        self._record.add([Setback(known.batch.names[0], known.batch.attempts[0], "open test")])
         return replace(known.batch, retries=0, keep_off=off)
 
     def settle_without_test(self) -> None:
@@ -159,6 +160,7 @@ class Triage:
             else:
                 self._to_store.update((start.rows[places[n]], outcomes[n]) for n in own)
                 runs = [start.batch.names[places[n]] for n in own]
+                self._end_repeats(runs)
                 self._succeed(runs, outcomes[own[-1]], times[own[-1]])
         self._review()
         self._flush()
@@ -246,12 +248,15 @@ class Triage:
             self._streak.add(failure)
             self._hosts.fail(failure)
 
-    def _succeed(self, runs: Sequence[str], last: Outcome, started: float | None) -> None:
+    def _end_repeats(self, runs: Sequence[str]) -> None:
+        """These runs have succeeded."""
         standing = self._record.standing
         for run in runs if standing else ():
             self._held.repeating.pop(run, None)
             if (earlier := standing.get(run)) and earlier.cause == "repeat":
                 self._held.disprove(earlier.kind)
+
+    def _succeed(self, runs: Sequence[str], last: Outcome, started: float | None) -> None:
         if last.job:
             self._job_hosts.add(last.host)
         if started is not None:
