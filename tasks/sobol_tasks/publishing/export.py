@@ -119,8 +119,8 @@ def _about(ledger: Ledger, names: pd.Series, facts: pd.DataFrame) -> pd.DataFram
             "seed": facts["call"].map({call.id: call.plan["seed"] for call in calls}),
             "version": facts["call"].map({call.id: call.versions["sobol-flows"] for call in calls}),
             "folder": folders.where(facts["attempt"] > 0, ""),
-            "host": facts["id"].map(hosts).fillna(""),
-            "job": facts["id"].map(jobs).fillna(""),
-            "other_attempts": names.map(setbacks_by_run(ledger)).fillna(""),
+            "host": facts["id"].map(hosts).astype(object).fillna(""),
+            "job": facts["id"].map(jobs).astype(object).fillna(""),
+            "other_attempts": names.map(setbacks_by_run(ledger)).astype(object).fillna(""),
         }
     )
