@@ -122,7 +122,7 @@ class SimulatedPool(Pool):
         heapq.heappush(self.ends, (end, next(self.numbers), attempt, outcome, report))
         return lambda: None
 
-    def keep_up(self):
+    def keep_up(self, *, is_failing):
         cluster = self.cluster
         if self.ends and self.ends[0][0] <= cluster.now + 60:
             cluster.now, _, attempt, outcome, report = heapq.heappop(self.ends)
