@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     )
     from sobol_flows.session.campaign import Campaign, open_campaign
     from sobol_flows.study.sections import Study
+    from sobol_flows.tasks import ask, evaluate, tell
     from sobol_tasks.errors import PlatformError
 
 # Prefect reports usage by default, and decides when it is imported.
@@ -31,12 +32,15 @@ __all__ = [
     "ClusterSettings",
     "PlatformError",
     "Study",
+    "ask",
+    "evaluate",
     "open_campaign",
     "run_calibration",
     "run_campaign",
     "run_posterior",
     "run_sensitivity",
     "run_sweep",
+    "tell",
 ]
 
 __getattr__ = lazy_exports(
@@ -45,10 +49,13 @@ __getattr__ = lazy_exports(
     ClusterSettings="sobol_flows.blocks",
     PlatformError="sobol_tasks.errors",
     Study="sobol_flows.study.sections",
+    ask="sobol_flows.tasks",
+    evaluate="sobol_flows.tasks",
     open_campaign="sobol_flows.session.campaign",
     run_calibration="sobol_flows.flows",
     run_campaign="sobol_flows.flows",
     run_posterior="sobol_flows.flows",
     run_sensitivity="sobol_flows.flows",
     run_sweep="sobol_flows.flows",
+    tell="sobol_flows.tasks",
 )

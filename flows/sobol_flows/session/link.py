@@ -35,12 +35,15 @@ Message = Callable[[SyncPrefectClient], object]
 class ServerLink:
     """`enclosing` is the user's own flow run, if the campaign is nested in one.
 
-    With `is_idle` it does nothing, for the embedded server, which nobody can look at.
+    With `is_idle` it does nothing, for the embedded server, which nobody can look at. With
+    `is_quiet` it does not say that the server is down.
     """
 
-    def __init__(self, enclosing: FlowRun | None, *, is_idle: bool = False) -> None:
+    def __init__(
+        self, enclosing: FlowRun | None, *, is_idle: bool = False, is_quiet: bool = False
+    ) -> None:
         self.is_down = self.is_cancelled = False
-        self._is_idle, self._has_said_so = is_idle, False
+        self._is_idle, self._has_said_so = is_idle, is_quiet
         self._enclosing = [enclosing] if enclosing else []
         self._knows_all_enclosing = not enclosing
         self._own: list[FlowRun] = []

@@ -1,7 +1,7 @@
 """One call on a campaign: the lock, the ledger, the models and the analyses, without Prefect."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from os import PathLike
 from pathlib import Path
@@ -73,7 +73,12 @@ class Session:
     """Made by `open_session`."""
 
     def __init__(
-        self, study: Study, ledger: Ledger, stages: Sequence[Stage], evaluator: Evaluator
+        self,
+        study: Study,
+        ledger: Ledger,
+        stages: Sequence[Stage],
+        evaluator: Evaluator,
+        earlier_call: int | None = None,
     ) -> None:
         self.study, self.ledger, self.stages, self.evaluator = study, ledger, stages, evaluator
         self._analyses: dict[tuple[str, str], Analysis] = {}
@@ -84,13 +89,14 @@ class Session:
         with ledger.transaction():
             record_earlier_finishes(ledger)
             for level, model in enumerate(evaluator.models):
-                store = open_runs(ledger, level, model, OutputRules(model.settings.missing, usage))
+                rules = OutputRules(model.settings.missing, usage)
+                store = open_runs(ledger, level, model, rules, is_anew=earlier_call is None)
                 same = (other for other in self.levels if other.generation == store.generation)
                 self.levels.append(next(same, store))
             text = read_text(study.path) if study.path.is_file() else repr(study)
             self._plan = self._call_plan()
             changed = changed_versions(ledger)
-            self.call = begin_call(ledger, text, self._plan)
+            self.call = begin_call(ledger, text, self._plan, earlier_call)
         if changed:
             say(
                 f"This campaign last ran under other versions: {', '.join(changed)}. Its runs are "
@@ -112,11 +118,18 @@ class Session:
     def blocks(self) -> list[OpenBlock]:
         return [block for analysis in self._analyses.values() for block in analysis.blocks]
 
-    def advance(self) -> OpenBlock | None:
-        """Go as far as the stored runs allow, and return the block that needs more."""
+    def advance(
+        self, take_in: Callable[[Analysis, OpenBlock], None] | None = None
+    ) -> OpenBlock | None:
+        """Go as far as the stored runs allow, and return the block that needs more.
+
+        `take_in` may store runs of each block first.
+        """
         for kind in STAGES:
             for analysis in self.analyses(kind.name):
                 while not isinstance(opened := analysis.propose(), Stop):
+                    if take_in:
+                        take_in(analysis, opened)
                     if opened.missing():
                         return opened
                     analysis.estimate()
@@ -183,16 +196,23 @@ def _planned_model(model: PreparedModel, runs: RunStore) -> PlannedModel:
 
 @contextmanager
 def open_session(
-    study: Study, directory: Directory = None, workers: int | None = None
+    study: Study,
+    directory: Directory = None,
+    workers: int | None = None,
+    *,
+    earlier_call: int | None = None,
 ) -> Iterator[Session]:
-    """Hold the campaign's lock. A failure inside is recorded, and errors name the study."""
+    """Hold the campaign's lock. A failure inside is recorded, and errors name the study.
+
+    With an `earlier_call`, this session is a further part of that one.
+    """
     folder = campaign_folder(study, directory)
     with located(file=study.path), ExitStack() as stack:
         models, stages = study_models(study), study.build_stages()
         compute = compute_settings(study, workers)
         ledger = stack.enter_context(Ledger(folder, writer=True))
         evaluator = Evaluator(models, compute, study.folder, folder / RUNS_FOLDER, ledger)
-        session = Session(study, ledger, stages, evaluator)
+        session = Session(study, ledger, stages, evaluator, earlier_call)
         stack.callback(settle_jobs, ledger)
         stack.callback(evaluator.close)
         try:

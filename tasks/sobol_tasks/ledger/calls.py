@@ -10,6 +10,7 @@ from sobol_core.errors import InputError
 from sobol_tasks.ledger.database import Ledger
 
 _LIBRARIES = ("sobol-flows", "numpy", "scipy", "prefect", "distributed")
+_LAST_STUDY = "SELECT id, study FROM calls ORDER BY id DESC LIMIT 1"
 
 
 class PlannedModel(TypedDict):
@@ -54,11 +55,14 @@ class Call(NamedTuple):
     error: str
 
 
-def begin_call(ledger: Ledger, study: str, plan: CallPlan) -> int:
+def begin_call(ledger: Ledger, study: str, plan: CallPlan, earlier: int | None = None) -> int:
+    """The `earlier` call goes on instead, if it is still the last, and of the same study."""
     with ledger.transaction():
         # As data, since the order of keys may differ between releases.
         if latest_plan(ledger) != json.loads(json.dumps(plan)):
             ledger.write("DELETE FROM current")
+        elif earlier and ledger.rows(_LAST_STUDY) == [(earlier, study)]:
+            return earlier
         return ledger.write(
             "INSERT INTO calls (started, study, plan, versions) VALUES (?, ?, ?, ?)",
             datetime.now(UTC).isoformat(timespec="seconds"),

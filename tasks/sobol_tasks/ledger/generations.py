@@ -21,8 +21,13 @@ class Generation(NamedTuple):
     lengths: Lengths | None
 
 
-def open_runs(ledger: Ledger, level: int, model: PreparedModel, rules: OutputRules) -> RunStore:
-    """The runs that count for `model`, as `on_change` decides if it is not the one last seen."""
+def open_runs(
+    ledger: Ledger, level: int, model: PreparedModel, rules: OutputRules, *, is_anew: bool = True
+) -> RunStore:
+    """The runs that count for `model`, as `on_change` decides if it is not the one last seen.
+
+    A call that `is_anew` makes the failures of a model that has never worked again.
+    """
     now, last = model.fingerprint, last_seen(ledger, level)
     generation = ledger.value("SELECT generation FROM fingerprints WHERE digest = ?", now.digest)
     if generation and changed_quantity(ledger, generation, model.derived):
@@ -56,7 +61,7 @@ def open_runs(ledger: Ledger, level: int, model: PreparedModel, rules: OutputRul
         if readers_fixed:
             ledger.write("DELETE FROM fingerprints WHERE generation = ?", generation)
         record_fingerprint(ledger, level, now, store.generation)
-        if model.can_run and not (store.has_success or store.layout):
+        if (is_anew or readers_fixed) and model.can_run and not (store.has_success or store.layout):
             store.set_failures_aside(reread=readers_fixed)
     return store
 
