@@ -16,17 +16,21 @@ import statistics
 import tempfile
 from contextlib import ExitStack, redirect_stderr
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 from unittest import mock
 
 from sobol_core.errors import ModelError
 from sobol_core.loop.history import Stop
 from sobol_flows.session.opening import open_session
 from sobol_flows.study.sections import Study
+from sobol_tasks.campaign.block_work import BlockWork
 from sobol_tasks.campaign.evaluation import Evaluator
 from sobol_tasks.compute import dispatch
 from sobol_tasks.compute.pool import Limit, Pool
-from sobol_tasks.compute.triage import outage, triage
+from sobol_tasks.compute.triage import evidence, outage, starts
+from sobol_tasks.compute.triage.record import NoRecord
 from sobol_tasks.models.messages import Kill, Outcome, outcome_of
 from sobol_tasks.publishing.results import read_results
 
@@ -44,6 +48,8 @@ patience = "{patience}"
 {stage}
 """
 SWEEP = "[sweep]\nruns = 300"
+PCE = '[sensitivity]\nmethod = "pce"\ntolerance = 0\nmax_runs = 200'
+EGO = '[calibration]\nminimize = "y"\ntolerance = 0\nmax_runs = 30\nbatch = 2'
 NO_LICENCE, DIVERGED = "no licence", "the solver diverged"
 
 
@@ -55,8 +61,8 @@ class DriverKilled(BaseException):
 class Cluster:
     """Its `outage` begins after so many starts and lasts so many seconds.
 
-    The model fails where `a` is below `failing`. The
-    platform's failures end with `last_words`. Finished attempts leave `receipts`.
+    The model fails where `a` is below `failing`. The platform's failures end with `last_words`.
+    Finished attempts leave `receipts`.
     """
 
     workers: int = 1
@@ -69,6 +75,7 @@ class Cluster:
     kill_at_start: float = math.inf
     now: float = 0.0
     starts: int = 0
+    hours: float = 0.0
     outage_ends: float = 0.0
     receipts: dict = field(default_factory=dict)
 
@@ -119,6 +126,7 @@ class SimulatedPool(Pool):
             host, (a, b) = self.host_of(worker), (batch.columns[name][0] for name in "ab")
             outcome = cluster.run(a, b, host, recipe.timeout)._replace(host=host)
             end += outcome.duration
+            cluster.hours += outcome.duration / HOUR
         heapq.heappush(self.ends, (end, next(self.numbers), attempt, outcome, report))
         return lambda: None
 
@@ -156,7 +164,7 @@ def run_campaign(folder, cluster, stage=SWEEP, patience="12h", model=""):
     with ExitStack() as stack:
         stack.enter_context(mock.patch.object(Evaluator, "_open_pool", open_pool))
         stack.enter_context(redirect_stderr(io.StringIO()))
-        for module in (dispatch, outage, triage):
+        for module in (dispatch, evidence, outage, starts):
             stack.enter_context(mock.patch.object(module, "time", cluster))
         session = stack.enter_context(open_session(Study.load(folder / "study.toml")))
         session.ledger.rows("PRAGMA synchronous = OFF")
@@ -167,15 +175,33 @@ def run_campaign(folder, cluster, stage=SWEEP, patience="12h", model=""):
         return read_results(session.ledger)
 
 
-def trial(root, stage=SWEEP, **faults):
-    """Whether the results differ from the true ones, and the starts beyond their runs."""
+class Trial(NamedTuple):
+    """A disturbed campaign, against one in which every failure was believed at once."""
+
+    differs: bool
+    runs: int
+    extra_starts: int
+    extra_hours: float
+
+
+@cache
+def undisturbed(stage, seed, failing):
+    """The results, and the solver's hours for them."""
+    cluster = Cluster(workers=4, seed=seed, failing=failing)
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        mock.patch.object(BlockWork, "record", return_value=NoRecord()),
+    ):
+        return run_campaign(Path(scratch), cluster, stage), cluster.hours
+
+
+def trial(folder, stage=SWEEP, **faults):
     cluster = Cluster(**faults)
-    calm = Cluster(workers=4, seed=cluster.seed, failing=cluster.failing)
-    expected = run_campaign(root / "calm", calm, stage)
+    expected, hours = undisturbed(stage, cluster.seed, cluster.failing)
     results = None
     while results is None:
         try:
-            results = run_campaign(root / "disturbed", cluster, stage)
+            results = run_campaign(folder, cluster, stage)
         except DriverKilled:
             pass
         except ModelError:  # With no run to test by, the user has to wait for the outage's end.
@@ -183,24 +209,44 @@ def trial(root, stage=SWEEP, **faults):
                 raise
             cluster.now, cluster.outage_ends = max(cluster.now, cluster.outage_ends), 0.0
     results["warnings"] = [text for text in results["warnings"] if "was avoided" not in text]
-    results["runs"]["new"] = expected["runs"]["new"]
-    return results != expected, cluster.starts - expected["runs"]["total"]
+    results["runs"]["new"], runs = expected["runs"]["new"], expected["runs"]["total"]
+    return Trial(results != expected, runs, cluster.starts - runs, cluster.hours - hours)
 
 
+THIRD, OUTAGE = {"failing": 1 / 3}, {"outage": (100, 1200)}
 SCENARIOS = {
-    "The model fails in a third of its space": {"failing": 1 / 3},
+    "The model fails in a third of its space": THIRD,
     "The model fails in two thirds": {"failing": 2 / 3},
-    "An outage of 20 minutes": {"outage": (100, 1200)},
+    "An outage of 20 minutes": OUTAGE,
     "An outage of 10 seconds": {"outage": (100, 10)},
-    "A third fails, and an outage of 20 minutes": {"failing": 1 / 3, "outage": (100, 1200)},
-    "The same, with one message for both": {
-        "failing": 1 / 3,
-        "outage": (100, 1200),
-        "last_words": DIVERGED,
-    },
+    "An outage from the first run": {"outage": (0, 1200)},
+    "A third fails, and an outage": THIRD | OUTAGE,
+    "The same, with one message for both": THIRD | OUTAGE | {"last_words": DIVERGED},
     "A bad node": {"bad_node": "node1"},
-    "A third fails, and a bad node": {"failing": 1 / 3, "bad_node": "node1"},
+    "A third fails, and a bad node": THIRD | {"bad_node": "node1"},
+    "`pce`: a third fails": THIRD | {"stage": PCE},
+    "`pce`: an outage as a block begins": {"outage": (128, 1200), "stage": PCE},
+    "EGO: a third fails": THIRD | {"stage": EGO},
 }
+WORKERS = (1, 8, 64)
+
+
+def row(name, faults, seeds):
+    """Extra starts as "mean (most)" for each number of workers."""
+    cells, trials = [], []
+    for workers in WORKERS:
+        own = []
+        for seed in () if workers == 1 and "bad_node" in faults else seeds:
+            with tempfile.TemporaryDirectory() as scratch:
+                own.append(trial(Path(scratch), workers=workers, seed=seed, **faults))
+        extra = [each.extra_starts for each in own]
+        cells.append(f"{statistics.mean(extra):.0f} ({max(extra)})" if own else "")
+        trials += own
+    runs = statistics.mean(each.runs for each in trials)
+    hours = statistics.mean(each.extra_hours for each in trials)
+    differ = f"{sum(each.differs for each in trials)} of {len(trials)}"
+    return f"| {name} | {runs:.0f} | {' | '.join(cells)} | {hours:.1f} | {differ} |"
+
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -208,15 +254,7 @@ if __name__ == "__main__":
     parser.add_argument("--first-seed", type=int, default=0)
     options = parser.parse_args()
     seeds = range(options.first_seed, options.first_seed + options.seeds)
-    print("| Scenario | 1 worker | 8 | 32 | Results that differ |\n|---|---|---|---|---|")
+    print("| Scenario | Runs | 1 worker | 8 | 64 | Extra hours | Results that differ |")
+    print("|---|---|---|---|---|---|---|")
     for name, faults in SCENARIOS.items():
-        cells, differ = [], []
-        for workers in (1, 8, 32):
-            extra = []
-            for seed in () if workers == 1 and "bad_node" in faults else seeds:
-                with tempfile.TemporaryDirectory() as scratch:
-                    differs, starts = trial(Path(scratch), workers=workers, seed=seed, **faults)
-                differ.append(differs)
-                extra.append(starts)
-            cells.append(f"{statistics.mean(extra):.0f} ({max(extra)})" if extra else "")
-        print(f"| {name} | {' | '.join(cells)} | {sum(differ)} of {len(differ)} |", flush=True)
+        print(row(name, faults, seeds), flush=True)

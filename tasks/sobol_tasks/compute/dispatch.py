@@ -12,7 +12,8 @@ from dataclasses import dataclass, field, replace
 from sobol_core.errors import InputError
 from sobol_tasks.compute.pace import Pace
 from sobol_tasks.compute.pool import BatchResult, Pool
-from sobol_tasks.compute.triage.triage import Start, Triage
+from sobol_tasks.compute.triage.starts import Start
+from sobol_tasks.compute.triage.triage import Triage
 from sobol_tasks.compute.work import Work
 from sobol_tasks.errors import PlatformError
 from sobol_tasks.models.messages import Batch, Outcome, Recipe, SourcesMissing
@@ -86,7 +87,6 @@ class _Dispatch:
 
     def __init__(self, dispatcher: Dispatcher, work: Work, triage: Triage) -> None:
         self.dispatcher, self.work, self.triage = dispatcher, work, triage
-        triage.begin(self._store, self._requeue)
         self.pool, self.pace = dispatcher.pool, dispatcher.pace
         self.fresh: deque[int] = deque()
         self.again: deque[list[int]] = deque()
@@ -95,7 +95,7 @@ class _Dispatch:
         self.interruptions: Counter[int] = Counter()
         self.failures: Counter[int] = Counter()
         self.tasks: set[_Task] = set()
-        triage.running = self.tasks
+        triage.begin(self.tasks, self._store, self._requeue)
         self.ended: list[_Task] = []
         self.taken: Counter[str] = Counter()
         self.results: queue.SimpleQueue[tuple[_Task, BatchResult] | None] = queue.SimpleQueue()
@@ -139,8 +139,8 @@ class _Dispatch:
             new = sorted(new, key=lambda row: names[row] not in under_way)
         self.fresh.extend(new)
         self.unfinished += len(new)
-        if new and self.triage.has_kills:
-            self.triage.refuse_killed(self.work.batch(new).names)
+        if new and self.triage.kills.is_any_at_limit:
+            self.triage.stop(self.triage.kills.error_before(self.work.batch(new).names))
         return bool(new)
 
     @property
