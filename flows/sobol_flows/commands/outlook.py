@@ -12,8 +12,9 @@ from sobol_core.presentation.phrases import count, listed
 from sobol_flows.study.stages.base import Stage
 from sobol_tasks.campaign.inheriting import Inheritance
 from sobol_tasks.campaign.progress import duration_text
+from sobol_tasks.compute.per_run.script import check_per_run
 from sobol_tasks.compute.queues.request import job_limits, job_request
-from sobol_tasks.compute.settings import ComputeSettings
+from sobol_tasks.compute.settings import PER_RUN_WORKERS, ComputeSettings
 from sobol_tasks.ledger.database import LEDGER_FILE, Ledger
 from sobol_tasks.ledger.generations import counting_generation
 from sobol_tasks.ledger.in_space import lacking_inputs
@@ -118,6 +119,8 @@ def job_lines(compute: ComputeSettings) -> Iterator[str]:
     if compute.cluster == "local" or compute.block:
         return
     with located("compute"):
+        if compute.jobs == "per_run":
+            check_per_run(compute)
         request = job_request(compute)
     parts = [count(request.cores, "core")]
     if request.tasks > 1:
@@ -154,6 +157,8 @@ def walltime_warnings(
 
 def _workers(compute: ComputeSettings) -> int | None:
     """None if only the cluster knows."""
+    if compute.jobs == "per_run":
+        return compute.workers or PER_RUN_WORKERS
     is_local = compute.cluster == "local" and not (compute.address or compute.block)
     return compute.workers or (compute.local_workers if is_local else None)
 
