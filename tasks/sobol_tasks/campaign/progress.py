@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
+from sobol_core.failures.giving_up import Tally
 from sobol_tasks.campaign.analysis import Analysis
 from sobol_tasks.models.messages import Outcome
 
@@ -26,8 +27,9 @@ class Progress:
     def begin_block(self, analysis: Analysis, missing: int) -> None:
         if analysis is not self._analysis:
             self._shown = -math.inf
-        self._analysis, self._block = analysis, analysis.untaken.runs + missing
-        self._done, self._failed_now = analysis.untaken.runs, analysis.untaken.failed
+        untaken = _untaken(analysis)
+        self._analysis, self._block = analysis, untaken.runs + missing
+        self._done, self._failed_now = untaken.runs, untaken.failed
 
     def count(self, outcomes: Sequence[Outcome]) -> None:
         self._done += len(outcomes)
@@ -59,7 +61,7 @@ class Progress:
 
     def end_stage(self, analysis: Analysis) -> None:
         status = analysis.stop.status if analysis.stop else "stopped for now"
-        untaken = analysis.untaken
+        untaken = analysis.untaken if analysis.stop else _untaken(analysis)
         parts = [*_state(analysis, analysis.runs + untaken.runs, untaken.failed), status]
         self._write(f"{analysis.label}: {', '.join(parts)}", 1.0 if analysis.stop else 0.0)
         self.close()
@@ -79,6 +81,11 @@ class Progress:
         say(f"\r\x1b[K{line[:width]}" if self._live else f"{line}\n")
         if self.listener:
             self.listener(line, share)
+
+
+def _untaken(analysis: Analysis) -> Tally:
+    """The ended runs of its open blocks, which may take many calls to fill."""
+    return analysis.untaken if analysis.untaken.runs else analysis.watch.ended()
 
 
 def _state(analysis: Analysis, done: int, failed_now: int) -> list[str]:

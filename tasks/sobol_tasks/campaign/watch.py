@@ -58,6 +58,11 @@ class FailureWatch:
         taken = set(first)
         return first + [row for row in self._rows if row not in taken]
 
+    def ended(self) -> Tally:
+        """Those of its runs that are stored, by this call or an earlier one."""
+        keys = [key for row in self._rows if (key := self._opened.keys[row]) in self._runs]
+        return tally_of(len(keys), self._runs.causes(keys, self._usage) if keys else Counter())
+
     def count(self, stored: int, failed: int) -> None:
         self._stored, self._failed = self._stored + stored, self._failed + failed
 
