@@ -41,7 +41,7 @@ def print_results(results: Mapping[str, object], as_json: bool) -> None:
         print(describe_cause(campaign.failures[0].error, campaign.failures[0].count))
     runs = campaign.runs
     doubted = ", in doubt" if any(case.doubts for case in view.cases) else ""
-    unused = f"; {runs.unused:,} more were made ahead and went unused" if runs.unused else ""
+    unused = f"; {runs.unused:,} more were made ahead and are unused" if runs.unused else ""
     print(
         f"Runs: {runs.total:,} in all, {runs.new:,} new, {runs.failed:,} failed{unused}. "
         f"Status: {campaign.status}{doubted}."

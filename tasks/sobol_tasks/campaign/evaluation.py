@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 class Evaluator:
     """Dask is loaded, and its workers are started, only when a run has to be made.
 
-    Per-run jobs are recorded in the `ledger`, whose folder is also where a cancellation is asked for.
+    Per-run jobs are recorded in the `ledger`, in whose folder a cancellation is asked for.
     """
 
     def __init__(
@@ -87,6 +87,8 @@ class Evaluator:
             self._recall()
         if isinstance(work := self._work, AheadWork):
             before_waiting()
+            if self.compute.jobs == "per_run":
+                self._give_up_queued_jobs(work)
             self.progress.await_runs_ahead(work.unfinished)
             with suppress(PlatformError):
                 work.finish(self._dispatchers[0])
@@ -140,6 +142,16 @@ class Evaluator:
                 work.recall(self._dispatchers[0])
             finally:
                 self._work = work if work.is_under_way else None
+
+    def _give_up_queued_jobs(self, work: AheadWork) -> None:
+        """They have cost nothing yet. The pool withdraws those that no dispatch asks for."""
+        assert self._ledger
+        assert self._pool
+        self._dispatchers[0].abandon()
+        self._pool.rest()
+        tracker = tracker_of(self._ledger)
+        tracker.read_files()
+        work.keep_only({job.run for job in tracker.jobs.values() if tracker.state(job) != "queued"})
 
     def _open_pool(self) -> "Pool":
         from sobol_tasks.compute.dask_pools import LocalPool, SchedulerPool

@@ -2,9 +2,10 @@
 
 import contextvars
 import math
+import sys
 import threading
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING
 
 from sobol_tasks.campaign.analysis import Analysis
@@ -21,6 +22,9 @@ if TYPE_CHECKING:
 # How far runs may get ahead of the open block, which bounds those that go unused. With lognormal
 # times of log-sd 0.7, one run in a thousand takes about seven times the mean.
 RUNS_AHEAD_PER_SLOT = 8
+# Storing one run and starting the next gives up the interpreter's lock dozens of times. Beside a
+# thread that computes, each costs a switch interval, whose default of 5 ms would leave slots idle.
+_SWITCH_SECONDS = 2e-4
 
 
 class AheadWork(BlockWork):
@@ -42,6 +46,7 @@ class AheadWork(BlockWork):
         self._planned_for = 0  # Slots.
         self._background: threading.Thread | None = None
         self._is_recalled = self._is_ending = False
+        self._awaited: set[int] = set()  # At the end, those whose jobs are yet to be found again.
         # What came of the dispatch in the background.
         self.is_under_way = True
         self._error: BaseException | None = None
@@ -86,8 +91,14 @@ class AheadWork(BlockWork):
         return self.is_done and not self._is_ending
 
     def may_start(self, started: int, slots: int, typical_run: float) -> bool:
+        if self._is_ending:
+            return bool(self._awaited)
         waiting = len(self.rows) - started
-        return not self._is_ending and super().may_start(self._asked - waiting, slots, typical_run)
+        return super().may_start(self._asked - waiting, slots, typical_run)
+
+    def begin(self, rows: Sequence[int], worker: str) -> None:
+        self._awaited.difference_update(rows)
+        super().begin(rows, worker)
 
     def tick(self, slots: int, typical_run: float) -> None:
         # The method is asked only on the driver's own thread, where nothing else computes.
@@ -99,10 +110,14 @@ class AheadWork(BlockWork):
         """Keep the workers busy while the driver estimates and proposes, until `recall`."""
 
         def turn() -> None:
+            usual = sys.getswitchinterval()
+            sys.setswitchinterval(_SWITCH_SECONDS)
             try:
                 self.is_under_way = dispatcher.run(self)
             except BaseException as error:
                 self.is_under_way, self._error = False, error
+            finally:
+                sys.setswitchinterval(usual)
 
         self._is_recalled = False
         context = contextvars.copy_context()
@@ -118,6 +133,13 @@ class AheadWork(BlockWork):
             self._background = None
         if self._error:
             raise self._error
+
+    def keep_only(self, begun: Collection[str]) -> None:
+        """For a new dispatch, which is to wait for the jobs of the runs with these names."""
+        runs, keys = self.opened.runs, self.opened.keys
+        unmade = (row for row in self.opened.missing() if keys[row] not in runs.ahead.keys)
+        self.rows = [row for row in unmade if run_name(keys[row]) in begun]
+        self.stored, self._awaited, self._handed_over = 0, set(self.rows), set(self.rows)
 
     def finish(self, dispatcher: "Dispatcher") -> None:
         """Wait for the runs under way, and start no other."""
