@@ -34,7 +34,7 @@ SchedulerParameters=batch_sched_delay=0,sched_interval=1
 SlurmdParameters=config_overrides
 MailProg=/bin/true
 ReturnToService=2
-NodeName={host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=16000
+NodeName={host} NodeAddr=127.0.0.1 CPUs={cores} RealMemory=16000
 PartitionName=trial Nodes=ALL Default=YES MaxTime=INFINITE State=UP
 """
 # Slurm enforces a limit on a user's jobs only with its accounting, which needs a database.
@@ -164,13 +164,14 @@ def prefect_url(port):
 
 
 @contextmanager
-def slurm(folder, accounting=False):
+def slurm(folder, accounting=False, cores=4):
     """A one-node cluster; needs root. Yields the path that clients take as SLURM_CONF.
 
     With `accounting`, its partition `limited` takes only `SUBMIT_LIMIT` jobs of a user.
     """
     host, conf = socket.gethostname().partition(".")[0], folder / "slurm.conf"
-    conf.write_text(SLURM_CONF.format(host=host, folder=folder, ports=(free_port(), free_port())))
+    ports = free_port(), free_port()
+    conf.write_text(SLURM_CONF.format(host=host, folder=folder, ports=ports, cores=cores))
     for name in ("state", "spool"):
         (folder / name).mkdir()
     env, log = environment(folder, SLURM_CONF=str(conf)), folder / "slurm.log"

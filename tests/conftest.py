@@ -54,7 +54,7 @@ def slurm_conf(tmp_path_factory):
 
     need_programs("slurmctld", "slurmd", "munged", "slurmdbd", "mariadbd", "my_print_defaults")
     need(os.geteuid() == 0, "starting Slurm needs root")
-    with services.slurm(tmp_path_factory.mktemp("slurm"), accounting=True) as conf:
+    with services.slurm(tmp_path_factory.mktemp("slurm"), accounting=True, cores=8) as conf:
         yield conf
 
 
