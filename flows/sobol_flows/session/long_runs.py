@@ -6,14 +6,15 @@ runs are reported as that engine reports its own: by an event for each change of
 
 import logging
 import time
+from contextvars import copy_context
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from uuid import UUID
+from uuid import UUID, uuid4
 
 from prefect.client.orchestration import SyncPrefectClient
 from prefect.client.schemas.actions import LogCreate
 from prefect.client.schemas.objects import State, TaskRun
-from prefect.states import Cancelled, Completed, Crashed, Failed, Running
+from prefect.states import Cancelled, Completed, Failed, Running
 from prefect.utilities.engine import emit_task_run_state_change_event
 
 from sobol_flows.session.link import ServerLink
@@ -32,16 +33,19 @@ class _UnderWay:
 
 
 class LongRuns(RunObserver):
-    """It also passes a cancellation on to the dispatch. `flow_run` is None if there is none."""
+    """Made inside the `flow_run`, if there is one. It also passes a cancellation on."""
 
     def __init__(self, link: ServerLink, flow_run: UUID | None) -> None:
         self._link, self._flow_run = link, flow_run
         self._under_way: dict[str, _UnderWay] = {}
+        # The server files a task run under the flow run in whose context its event was emitted.
+        self._context = copy_context()
 
     def began(self, run: SeenRun) -> None:
         if (earlier := self._under_way.get(run.name)) and earlier.task_run:
-            self._end(earlier.task_run, Crashed(message="It gave no result, and is made again."))
-        self._under_way[run.name] = _UnderWay(run, time.monotonic())
+            self._log(earlier.task_run, datetime.now(UTC), "It failed or was cut off; trying again.")
+        else:
+            self._under_way[run.name] = _UnderWay(run, time.monotonic())
 
     def ended(self, run: SeenRun, outcome: Outcome) -> None:
         under_way = self._under_way.pop(run.name, None)
@@ -83,7 +87,8 @@ class LongRuns(RunObserver):
             expected_start_time=state.timestamp,
         )
         inputs = ", ".join(f"{name} = {value!r}" for name, value in run.inputs().items())
-        self._send(task_run, None, state, [f"Inputs: {inputs}"])
+        self._log(task_run, state.timestamp, f"Inputs: {inputs}")
+        self._send_state(task_run, None, state)
         return task_run
 
     def _end(self, task_run: TaskRun, state: State, *lines: str) -> None:
@@ -92,26 +97,26 @@ class LongRuns(RunObserver):
             "end_time": state.timestamp,
             "total_run_time": state.timestamp - task_run.start_time,
         }
-        self._send(task_run.model_copy(update=times), task_run.state, state, list(lines))
+        self._log(task_run, state.timestamp, *lines)
+        self._send_state(task_run.model_copy(update=times), task_run.state, state)
 
-    def _send(self, run: TaskRun, before: State | None, state: State, lines: list[str]) -> None:
-        state.state_details.flow_run_id = run.flow_run_id
-        state.state_details.task_run_id = run.id
+    def _log(self, run: TaskRun, when: datetime, *lines: str) -> None:
+        logs = [
+            LogCreate(
+                name="sobol.run",
+                level=logging.INFO,
+                message=line.replace("\0", ""),  # PostgreSQL cannot store that.
+                timestamp=when + timedelta(microseconds=number),
+                flow_run_id=run.flow_run_id,
+                task_run_id=run.id,
+            )
+            for number, line in enumerate(filter(None, lines))
+        ]
+        if logs:
+            self._link.send(uuid4(), lambda client: client.create_logs(logs))
 
-        def send(client: SyncPrefectClient) -> None:
-            logs = [
-                LogCreate(
-                    name="sobol.run",
-                    level=logging.INFO,
-                    message=line.replace("\0", ""),  # PostgreSQL cannot store that.
-                    timestamp=state.timestamp + timedelta(microseconds=number),
-                    flow_run_id=run.flow_run_id,
-                    task_run_id=run.id,
-                )
-                for number, line in enumerate(filter(None, lines))
-            ]
-            if logs:
-                client.create_logs(logs)
-            emit_task_run_state_change_event(run, before, state)
+    def _send_state(self, run: TaskRun, before: State | None, state: State) -> None:
+        def send(_: SyncPrefectClient) -> None:
+            self._context.run(emit_task_run_state_change_event, run, before, state)
 
         self._link.send(state.id, send)
