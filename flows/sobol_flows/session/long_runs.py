@@ -43,7 +43,9 @@ class LongRuns(RunObserver):
 
     def began(self, run: SeenRun) -> None:
         if (earlier := self._under_way.get(run.name)) and earlier.task_run:
-            self._log(earlier.task_run, datetime.now(UTC), "It failed or was cut off; trying again.")
+            self._log(
+                earlier.task_run, datetime.now(UTC), "It failed or was cut off; trying again."
+            )
         else:
             self._under_way[run.name] = _UnderWay(run, time.monotonic())
 

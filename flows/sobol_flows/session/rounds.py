@@ -155,7 +155,7 @@ def _leave_receipts(evaluations: Sequence[Evaluation], folder: Path) -> None:
 
 @contextmanager
 def _stopped_if_cancelled(run: Run) -> Iterator[threading.Event]:
-    """Prefect stops no flow run but a deployment's. A run that ends soon asks the server nothing."""
+    """Prefect stops only a deployment's flow runs. A run that ends soon asks it nothing."""
     has_ended, was_cancelled, flow_run = threading.Event(), threading.Event(), _flow_run()
 
     def watch() -> None:

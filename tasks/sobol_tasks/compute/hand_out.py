@@ -1,4 +1,4 @@
-"""A pool that makes no run itself, but lists them for a Prefect task runner, and hears of them later.
+"""A pool that only lists its runs for a Prefect task runner, and hears of them later.
 
 Each run that is made leaves a receipt. A dispatcher on this pool is told of the receipts that there
 are, and leaves as soon as it would have to wait: what it has started by then is to be handed out.
