@@ -196,7 +196,7 @@ class RunStore:
             (
                 *(self.generation, key, *origin, point, shape, run.values),
                 *(crc32(key + point + run.values), *_stored(verdict)),
-                *(run.log, run.duration, now, run.attempt),
+                *(run.log if run.error else "", run.duration, now, run.attempt),
             )
             for key, point, shape, run, verdict in zip(
                 keys, inputs, shapes, outcomes, verdicts, strict=True
