@@ -4,7 +4,7 @@
 
 The solver hangs in one part of the input space and segfaults in another. A fault kills the
 driver, a worker, the scheduler or the Prefect server, or leaves the driver no room to write; or it
-takes the solver's licence away for some seconds, or adds a node on which the solver cannot start.
+takes the solver's licence away for some starts, or adds a node on which the solver cannot start.
 With a Slurm job for each run, it kills the driver, takes the licence, cancels a job, or keeps a run
 going until its walltime. Slurm needs root.
 """
@@ -18,7 +18,6 @@ import sqlite3
 import struct
 import subprocess
 import tempfile
-import threading
 import time
 from collections import Counter
 from contextlib import ExitStack, closing, suppress
@@ -32,7 +31,7 @@ FAULTS = ("driver", "worker", "scheduler", "prefect", "disk", "outage", "node")
 JOB_FAULTS = ("driver", "outage", "job", "walltime")
 SOLVER = """\
 echo "$1,$2" >> "$3/calls.log"
-test -e "$3/outage" && { echo "no licence"; exit 1; }
+test -s "$3/outage" && { sed -i 1d "$3/outage"; echo "no licence"; exit 1; }
 case $SLURMD_NODENAME in bad*) echo "cannot open libmpi.so"; exit 127 ;; esac
 if rm "$3/overrun" 2> /dev/null; then
     # The study's walltime grows with each kill, and need not be sat out.
@@ -73,7 +72,8 @@ _FAULTS_A_CAMPAIGN = 25  # Further faults go to new campaigns, so that every sta
 _MOST_STARTS_BETWEEN = 8  # Of the solver, between two faults: few, so that they meet recoveries.
 _TESTED_INPUTS = """SELECT inputs FROM runs JOIN setbacks
 ON run = 'r' || lower(hex(substr(key, 1, 8))) WHERE cause LIKE '%test'"""
-_OUTAGE_SECONDS = (0.5, 8.0)
+# An outage lasts so many starts, since one of some seconds may pass while every job is queued.
+_OUTAGE_STARTS = (2, 9)
 _PER_RUN = '[compute]\ncluster = "slurm"\njobs = "per_run"\nworkers = 6\nwalltime = "{}m"\n'
 
 
@@ -141,9 +141,7 @@ class Drill:
 
     def strike(self, fault, rng):
         if fault == "outage":  # Other faults may come while it lasts.
-            (self.folder / "outage").touch()
-            end = (self.folder / "outage").unlink
-            threading.Timer(rng.uniform(*_OUTAGE_SECONDS), end, [True]).start()
+            (self.folder / "outage").write_text("\n" * rng.randint(*_OUTAGE_STARTS))
         else:
             self.driver.process.send_signal(rng.choice([signal.SIGKILL] * 3 + [signal.SIGTERM]))
             self.driver.process.wait(300)
@@ -186,8 +184,12 @@ class DaskDrill(Drill):
         elif fault == "node":
             named = ("env", f"SLURMD_NODENAME=bad{len(self.everything)}")
             self.keep_alive(services.dask_worker(self.root, self.address, 1, wrapper=named))
-        elif fault in ("worker", "scheduler", "prefect"):
-            (rng.choice(self.workers) if fault == "worker" else getattr(self, fault)).kill()
+        elif fault == "prefect":
+            # The campaign goes on without it, and would be over before the next fault if we waited.
+            self.prefect.ready = lambda: True
+            self.prefect.kill()
+        elif fault in ("worker", "scheduler"):
+            (rng.choice(self.workers) if fault == "worker" else self.scheduler).kill()
         else:
             super().strike(fault, rng)
 
