@@ -11,6 +11,7 @@ import pyarrow.parquet
 import pytest
 
 from sobol_flows import open_campaign
+from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.schema import ADDED_TABLES, FORMAT
 
 FIXTURES = Path(__file__).with_name("campaigns")
@@ -25,12 +26,12 @@ def stored(project, request):
     return project
 
 
-@pytest.mark.parametrize("stored", [1], indirect=True)
+@pytest.mark.parametrize("stored", range(1, FORMAT + 1), indirect=True)
 def test_a_campaign_of_each_format_opens_whole_and_goes_on(stored):
     written = json.loads((stored.campaign / "results.json").read_text())
     campaign = open_campaign(stored.campaign)
     for stage in ("sweep", "sensitivity", "calibration"):
-        written[stage] |= {"stopped_by": "budget", "doubts": []}
+        written[stage] = {"stopped_by": "budget", "doubts": []} | written[stage]
     assert {key: campaign[key] for key in written} == written
     table = campaign.table()
     good = table[table["status"] == "ok"]
@@ -43,6 +44,28 @@ def test_a_campaign_of_each_format_opens_whole_and_goes_on(stored):
     assert stored.run()["runs"] == written["runs"] | {"new": 0}
 
 
+@pytest.mark.parametrize("stored", [2], indirect=True)
+def test_a_stored_job_is_collected_from_its_receipt(stored, monkeypatch):
+    """The sweep's sixth run was made by a job, which the queue has long forgotten."""
+    for program, code in {"squeue": 0, "sbatch": 1, "scancel": 1}.items():
+        stored.write(f"bin/{program}", f"#!/bin/sh\nexit {code}\n").chmod(0o755)
+    monkeypatch.setenv("PATH", str(stored.folder / "bin"), prepend=":")
+    assert all(stored.query(f"SELECT 1 FROM {name}") for name in ADDED_TABLES)
+    assert "1 ended and not yet collected" in stored.ok("status", "study.toml")
+    before = open_campaign(stored.campaign)
+    runs, posterior = before.runs, before["posterior"]
+
+    stored.edit("\nruns = 5", "\nruns = 6")
+    results = stored.run()
+    assert results["runs"] == runs | {"total": runs["total"] + 1, "new": 1}
+    assert results["posterior"] == posterior
+    assert not stored.query("SELECT 1 FROM jobs")
+    stored.ok("export", "study.toml", "runs.csv")
+    last = pd.read_csv(stored.folder / "runs.csv").iloc[-1]
+    assert last["y"] == pytest.approx(2 * (last["a"] - 0.3) ** 2 + last["b"])
+    assert (last["host"], last["job"]) == ("node-1", 2)
+
+
 def test_an_older_ledger_is_migrated_by_a_writer_and_not_by_a_reader(stored):
     path = stored.campaign / "ledger.sqlite"
     before, runs = path.read_bytes(), stored.query("SELECT * FROM runs")
@@ -53,6 +76,21 @@ def test_an_older_ledger_is_migrated_by_a_writer_and_not_by_a_reader(stored):
     assert stored.query("PRAGMA user_version") == [(FORMAT,)]
     assert {(name,) for name in ADDED_TABLES} < set(stored.query("SELECT name FROM sqlite_master"))
     assert stored.query("SELECT * FROM runs") == runs
+    stored.edit("runs = 4", "runs = 8")
+    assert stored.run()["runs"]["new"] == 4
+    assert stored.query("SELECT 1 FROM places")
+
+
+def test_a_migration_that_is_cut_short_leaves_the_older_ledger(stored):
+    path = stored.campaign / "ledger.sqlite"
+    before = path.read_bytes()
+    with Ledger(stored.campaign, writer=True) as ledger:
+        with pytest.raises(KeyboardInterrupt), ledger.transaction():
+            raise KeyboardInterrupt
+        assert path.read_bytes() == before
+        assert ledger.rows("SELECT * FROM jobs") == []
+        ledger.write("INSERT INTO bad_hosts VALUES ('node', 'broken', 0)")
+    assert stored.query("SELECT host FROM bad_hosts") == [("node",)]
 
 
 def overwrite(path, offset, data):
