@@ -1,10 +1,10 @@
 """How busy `auto` keeps 32 slots with and without `run_ahead`, when run times are lognormal.
 
-    python -m benchmarks.run_ahead [simulated] [smooth] [budget] [kinked] [guarded] [long]
+    python -m benchmarks.run_ahead [simulated] [smooth] [budget] [kinked] [guarded]
 
 `simulated` turns the real loop, dispatcher and ledger on a simulated clock, on which the driver
 takes no time, as beside runs of an hour. Each other part times the real command on one study,
-with a model that sleeps, and takes 3 to 20 minutes a seed.
+with a model that sleeps, and takes 3 to 8 minutes a seed.
 """
 
 import heapq
@@ -78,7 +78,6 @@ PROBLEMS = {
     ),
     # From 192 runs on, a switch to pick-freeze could spend this budget, so none is made ahead.
     "guarded": Problem("g-function, ±0.01, budget 2,000", G_FUNCTION, "defgh", "tolerance = 0.01"),
-    "long": Problem("g-function, 2,000 runs", G_FUNCTION, "defgh", "tolerance = 0"),
 }
 
 
