@@ -76,7 +76,10 @@ def explain_failures(ledger: Ledger, generation: int, headline: str, advice: str
 
 def failure_kind(error: str, log: str) -> str:
     """A solver may give one exit code for all its troubles, but its last words tell them apart."""
-    last_words = _WORD_WITH_DIGIT.sub("", log.rpartition("\n")[2][-_LAST_WORDS:])
+    last_line = log.rpartition("\n")[2]
+    # Python ends its account of a crash with the modules that earlier runs happened to load.
+    last_line = "" if last_line.startswith("Extension modules:") else last_line
+    last_words = _WORD_WITH_DIGIT.sub("", last_line[-_LAST_WORDS:])
     return f"{_kind(error)}\n{' '.join(last_words.split())}"
 
 

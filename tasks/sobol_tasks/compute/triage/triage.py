@@ -55,7 +55,8 @@ class Triage:
         self._held.repeating.clear()
         self._evidence.running, self._store, self._requeue = running, store, requeue
         self.remakes: deque[Remake] = deque()
-        self._to_store: dict[int, Outcome] = {}
+        self._successes: dict[int, Outcome] = {}
+        self._accepted: dict[int, Outcome] = {}
         self.fatal: Exception | None = None
 
     def stop(self, error: Exception | None) -> None:
@@ -138,7 +139,7 @@ class Triage:
                     self._hold(self._failure(start, places[n], outcomes[n], errors[n], times[n]))
                 self._evidence.mark_streaks(outcomes[own[0]].host)
             else:
-                self._to_store.update((start.rows[places[n]], outcomes[n]) for n in own)
+                self._successes.update((start.rows[places[n]], outcomes[n]) for n in own)
                 runs = [start.batch.names[places[n]] for n in own]
                 self._end_repeats(runs)
                 self._succeed(runs, outcomes[own[-1]], times[own[-1]])
@@ -249,11 +250,12 @@ class Triage:
         )
 
     def _accept(self, failures: Sequence[Failure]) -> None:
-        self._to_store.update((failure.row, failure.outcome) for failure in failures)
+        self._accepted.update((failure.row, failure.outcome) for failure in failures)
 
     def _flush(self) -> None:
-        outcomes, self._to_store = self._to_store, {}
-        if outcomes:
+        """A success is stored apart from the failures that it clears: as the lone run it was."""
+        groups, self._successes, self._accepted = (self._successes, self._accepted), {}, {}
+        for outcomes in filter(None, groups):
             self.outage.note_progress()
             self._store(list(outcomes), list(outcomes.values()))
 
