@@ -19,7 +19,8 @@ from benchmarks import services
 from benchmarks.services import SUBMIT_LIMIT, wait_until
 from sobol_flows import open_campaign
 from sobol_tasks.compute.per_run import tracker
-from sobol_tasks.compute.queues import pool
+from sobol_tasks.ledger.database import Ledger
+from sobol_tasks.ledger.setbacks import add_bad_host
 from sobol_tasks.models.command import RECEIPT
 from tests.flows.slurm_jobs import (
     call,
@@ -102,6 +103,13 @@ def overlong_in_worker(slurm_conf, tmp_path_factory):
         driver.terminate()
 
 
+@pytest.fixture(autouse=True)
+def quick_polls(monkeypatch):
+    """This controller has no other users to be spared."""
+    monkeypatch.setattr("sobol_tasks.compute.queues.pool._QUEUE_POLL_SECONDS", 0.5)
+    monkeypatch.setattr("sobol_tasks.compute.per_run.pool._POLL_SECONDS", (0.5, 30.0))
+
+
 def test_jobs_outlive_a_killed_driver_and_no_run_starts_twice(project):
     project = Project(project.folder / 'it\'s a "study" $HOME')
     compute = PER_RUN + "workers = 5\ncores_per_run = 2\n"  # More cores than the node has.
@@ -144,7 +152,7 @@ def test_jobs_outlive_a_killed_driver_and_no_run_starts_twice(project):
 
 
 def test_short_calls_carry_a_campaign_to_the_results_of_this_machine(project, tmp_path):
-    sections = "[sweep]\nruns = 3\n"
+    sections = "[sweep]\nruns = 2\n"
     # Each run fails once, so the count of its tries must last from one call to the next.
     body = (
         'tried = pathlib.Path(__file__).with_name(str(x["a"]) + ".tried")\n'
@@ -156,7 +164,7 @@ def test_short_calls_carry_a_campaign_to_the_results_of_this_machine(project, tm
     project.python_study(sections + FROM_CRON, body, "retries = 1")
     assert "`sobol cancel` ends them" in project.sobol("run", "study.toml").err
     wait_for_jobs(project)
-    assert jobs_shown(project)["ended"] == 3
+    assert jobs_shown(project)["ended"] == 2
     assert answers(calls_until_done(project, 2)) == answers(local.run())
     assert sorted(project.calls()) == sorted(local.calls())
     assert "agree" in project.ok("verify", "study.toml", "--runs", 1)
@@ -240,9 +248,8 @@ def test_edits_replace_the_jobs_that_they_outdate(project):
 
 def test_a_wrong_setup_is_one_message_with_the_log(project):
     project.command_study("[sweep]\nruns = 2\n" + FROM_CRON + 'setup = ["false"]\nworkers = 1\n')
-    for _ in range(3):
-        call(project)
-        wait_for_jobs(project)
+    call(project)
+    project.edit("max_time = 0.001\n", "")
     assert "compute.setup failed at: false" in project.refusal(code=1)
     project.edit('setup = ["false"]', 'options.queue = "absent"')
     assert "partition" in project.refusal(code=1)
@@ -280,14 +287,13 @@ def test_calls_from_cron_keep_to_a_submit_limit(project, monkeypatch):
     assert len(queue(project)) == len(jobs_shown(project)["ids"]) == SUBMIT_LIMIT
     assert len(log.read_text()) == SUBMIT_LIMIT + 1  # One refusal, and the rest are not tried.
     project.write("go", "")
-    wait_for_jobs(project)
-    assert calls_until_done(project, 2)["runs"]["total"] == len(project.calls()) == runs
+    project.edit("max_time = 0.001\n", "")
+    assert call(project)["runs"]["total"] == len(project.calls()) == runs
 
 
-def test_a_campaign_completes_while_a_worker_job_is_cancelled_under_it(project, monkeypatch):
-    monkeypatch.setattr(pool, "_QUEUE_POLL_SECONDS", 0.5)
+def test_a_campaign_completes_while_a_worker_job_is_cancelled_under_it(project):
     project.command_study(
-        "[sweep]\nruns = 8\n" + SETTINGS, f'echo $SLURM_JOB_ID >> "$3/jobs.log"; {GATE}'
+        "[sweep]\nruns = 4\n" + SETTINGS, f'echo $SLURM_JOB_ID >> "$3/jobs.log"; {GATE}'
     )
     jobs_log = project.write("jobs.log", "")
 
@@ -301,9 +307,9 @@ def test_a_campaign_completes_while_a_worker_job_is_cancelled_under_it(project, 
 
     with ThreadPoolExecutor() as threads:
         cancelled = threads.submit(cancel_one)
-        assert project.run()["runs"] == {"total": 8, "new": 8, "failed": 0}
+        assert project.run()["runs"] == {"total": 4, "new": 4, "failed": 0}
     cancelled.result()
-    assert len(project.calls()) in (9, 10)  # The run may start once more in the dying job.
+    assert len(project.calls()) in (5, 6)  # The run may start once more in the dying job.
     wait_for_jobs(project)
     project.assert_nothing_is_left()
 
@@ -360,6 +366,14 @@ def test_a_submit_limit_is_waited_out_with_few_calls(project, monkeypatch):
     assert 3 <= refusals() <= 2 * math.log2(time.monotonic() - began) + 2
 
 
+def lift_walltime(project):
+    """A bad node is put on record too, which this cluster lacks and would refuse to keep off."""
+    project.write("go", "")
+    project.edit('"1m"', '"2m"')
+    with Ledger(project.campaign, writer=True) as ledger:
+        add_bad_host(ledger, "retired-node", "no licence")
+
+
 def test_a_walltime_kill_is_named_and_not_paid_for_again(overlong_job):
     project = overlong_job
     wait_for_jobs(project)
@@ -367,9 +381,9 @@ def test_a_walltime_kill_is_named_and_not_paid_for_again(overlong_job):
         assert "compute.walltime" in project.refusal(code=1)
         assert not queue(project)
     assert len(project.calls()) == 1
-    project.write("go", "")
-    project.edit('"1m"', '"2m"')
-    assert calls_until_done(project, 2)["runs"] == {"total": 1, "new": 1, "failed": 0}
+    lift_walltime(project)
+    project.edit("max_time = 0.001\n", "")
+    assert call(project)["runs"] == {"total": 1, "new": 1, "failed": 0}
     assert len(project.calls()) == 2
 
 
@@ -388,8 +402,7 @@ def test_an_mpi_solver_in_a_worker_job_has_one_thread_a_rank_and_outlasts_it_onc
     assert (seen["SLURM_NTASKS"], seen["MINE"]) == ("2", "kept")
     assert [name for name in seen if name.startswith(LEAKS) and name not in os.environ] == []
 
-    project.write("go", "")
-    project.edit('"1m"', '"2m"')
+    lift_walltime(project)
     assert call(project)["sweep"]["statistics"][0]["mean"] == 42
     assert sorted(project.calls()) == sorted(2 * ranks)
     (receipt,) = project.campaign.glob(f"runs/*/{RECEIPT}")

@@ -18,6 +18,7 @@ from sobol_tasks.compute.per_run.endings import never_started, outcome_of_job
 from sobol_tasks.compute.per_run.script import JobScripts, check_per_run
 from sobol_tasks.compute.per_run.tracker import Tracker, commands_of
 from sobol_tasks.compute.pool import BatchResult, Limit, Pool
+from sobol_tasks.compute.queues.kinds import unknown_hosts
 from sobol_tasks.compute.queues.refusals import Refusals
 from sobol_tasks.compute.queues.request import job_limits
 from sobol_tasks.compute.settings import PER_RUN_WORKERS, ComputeSettings
@@ -71,6 +72,7 @@ class PerRunPool(Pool):
         self._tracker, self._models, self._deadline = tracker, models, deadline
         self._slots = {f"place {n + 1}": 1 for n in range(settings.workers or PER_RUN_WORKERS)}
         self._refusals = Refusals(settings.patience)
+        self._unknown_hosts: set[str] = set()
         self._wanted: list[_Wanted] = []
         self._heard: list[Job] = []
         self._opened = self._answered = self._looked = self._polled = time.monotonic()
@@ -261,7 +263,7 @@ class PerRunPool(Pool):
         try:
             tracker.folder.mkdir(parents=True, exist_ok=True)
             files.task.write_bytes(pickle.dumps((wanted.recipe, wanted.batch)))
-            avoided = self.avoided_hosts | wanted.batch.keep_off
+            avoided = (self.avoided_hosts | wanted.batch.keep_off) - self._unknown_hosts
             files.script.write_bytes(os.fsencode(self._scripts.text(name, files, avoided)))
         except OSError as error:
             problem = f"A job cannot be written to {tracker.folder}: {error.strerror}."
@@ -273,7 +275,11 @@ class PerRunPool(Pool):
         except Refused as refusal:
             if tracker.withdraw(job):
                 tracker.forget(job)
-                self._refusals.refused(str(refusal), bool(tracker.out()))
+                if unknown := unknown_hosts(str(refusal), avoided):
+                    self._unknown_hosts |= unknown
+                    self._submit(wanted)
+                else:
+                    self._refusals.refused(str(refusal), bool(tracker.out()), avoided)
                 return
         tracker.book.update(job)
         self._refusals.accepted()

@@ -4,6 +4,7 @@ import getpass
 import os
 import re
 import subprocess
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from sobol_core.errors import InputError
@@ -60,6 +61,17 @@ class JobQueue(NamedTuple):
         """All that the queue says of a job. It soon forgets one, unless it keeps accounts."""
         answers = (_answer([*command.split(), job_id]) for command in self.describe_job)
         return "\n".join(filter(None, answers))
+
+
+def unknown_hosts(refusal: str, avoided: Collection[str]) -> set[str]:
+    """The hosts that a job was refused for keeping off, since Slurm has no such nodes.
+
+    They may have been retired, or the campaign may have come from another cluster.
+    """
+    if "Invalid node name" not in refusal:
+        return set()
+    nodes = _answer(["sinfo", "--noheader", "--all", "--Node", "--format=%N"]) or ""
+    return set(avoided) - set(nodes.split())
 
 
 def _user() -> str:

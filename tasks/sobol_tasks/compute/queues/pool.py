@@ -17,7 +17,7 @@ from sobol_tasks.compute.pool import Limit
 from sobol_tasks.compute.queues.directives import avoiding
 from sobol_tasks.compute.queues.endings import known_ending, out_of_memory
 from sobol_tasks.compute.queues.jobs import cluster_arguments
-from sobol_tasks.compute.queues.kinds import QUEUES
+from sobol_tasks.compute.queues.kinds import QUEUES, unknown_hosts
 from sobol_tasks.compute.queues.refusals import Refusals
 from sobol_tasks.compute.queues.request import job_limits, job_request
 from sobol_tasks.compute.queues.submission import Submission
@@ -53,6 +53,7 @@ class QueuePool(DaskPool):
         self._names = (f"sobol-{number}" for number in itertools.count())
         self._submission: Submission | None = None
         self._refusals = Refusals(settings.patience)
+        self._unknown_hosts: set[str] = set()
         self._waits: deque[float] = deque(maxlen=_WAITS_KEPT)
         self._arrivals, self._false_starts = Arrivals(), 0
         self._polled = time.monotonic()
@@ -185,7 +186,8 @@ class QueuePool(DaskPool):
             self._receive(self._submission)
         while len(self._jobs) < wanted and not self._submission and self._refusals.may_submit():
             spec = self._cluster.new_spec
-            options = avoiding(self.avoided_hosts, self.settings, spec["options"])
+            avoided = self.avoided_hosts - self._unknown_hosts
+            options = avoiding(avoided, self.settings, spec["options"])
             address, name = self._cluster.scheduler_address, next(self._names)
             self._submission = Submission(spec["cls"](address, name=name, **options))
             if self._submission.has_ended(deadline - time.monotonic()):
@@ -193,10 +195,11 @@ class QueuePool(DaskPool):
 
     def _receive(self, submission: Submission) -> None:
         self._submission = None
-        if submission.refusal:
-            hosts = ", ".join(sorted(self.avoided_hosts))
-            note = f"\nIt was to keep off {hosts}, where runs failed." if hosts else ""
-            self._refusals.refused(submission.refusal + note, bool(self._jobs))
+        avoided = self.avoided_hosts - self._unknown_hosts
+        if unknown := unknown_hosts(submission.refusal or "", avoided):
+            self._unknown_hosts |= unknown
+        elif submission.refusal:
+            self._refusals.refused(submission.refusal, bool(self._jobs), avoided)
         else:
             self._refusals.accepted()
             self._jobs[submission.job.name] = WorkerJob(submission.job, submission.began)

@@ -3,7 +3,7 @@
 import re
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 
 from sobol_tasks.errors import PlatformError
@@ -41,7 +41,7 @@ class Refusals:
         """One of ours has left the queue, and so made room for another."""
         self._next_try = min(self._next_try, self._clock() + _FIRST_PAUSE)
 
-    def refused(self, message: str, has_jobs: bool) -> None:
+    def refused(self, message: str, has_jobs: bool, avoided: Collection[str] = ()) -> None:
         """Raises `PlatformError` if waiting cannot help, or has not.
 
         A queue that holds jobs of ours has no objection to their like, whatever its words.
@@ -52,6 +52,8 @@ class Refusals:
         if has_jobs:
             self._jobless_since = None
             return
+        if avoided:
+            message += f"\nIt was to keep off {', '.join(sorted(avoided))}, where runs failed."
         if _LASTING.search(message) or not _PASSING.search(message):
             raise PlatformError(
                 f"The queue refused a job: {message}\nCheck [compute] and its options."
