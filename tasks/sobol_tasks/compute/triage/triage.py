@@ -94,7 +94,7 @@ class Triage:
 
     def next_remake(self, host: str) -> tuple[int, frozenset[str]] | None:
         """A row for a free slot on that host, and the hosts that its job is to keep off."""
-        if not self.remakes or self.outage.is_on or self._evidence.is_alarming():
+        if not self.remakes or self.is_paused():
             return None
         worse = self._evidence.suspect_hosts()
         for remake in self.remakes:
