@@ -29,6 +29,12 @@ def model_columns(
     return {n: c.tolist() if isinstance(c, np.ndarray) else c for n, c in columns.items()}
 
 
+def traceable(rows: Sequence[int], outcomes: Sequence[Outcome]) -> list[tuple[int, Outcome]]:
+    """All but a batch's quick function calls, which no observer saw and which leave no files."""
+    ended = zip(rows, outcomes, strict=True)
+    return [(r, o) for r, o in ended if len(rows) == 1 or o.attempt or o.duration >= WORTH_KEEPING]
+
+
 class BlockWork(Work):
     def __init__(
         self, evaluator: "Evaluator", analysis: Analysis, opened: OpenBlock, rows: list[int]
@@ -105,25 +111,21 @@ class BlockWork(Work):
 
     def _keep(self, rows: Sequence[int], outcomes: Sequence[Outcome]) -> None:
         outcomes = self.opened.store(rows, outcomes)
-        self._tell_observer(rows, outcomes)
+        for row, outcome in traceable(rows, outcomes):
+            self._see_off(row, outcome)
         self.evaluator.has_stored = True
         self.evaluator.progress.count(outcomes)
-        if len(rows) == 1:
-            self._tidy_up(rows[0], outcomes[0])
         self.watch.count(len(rows), sum(1 for outcome in outcomes if outcome.error))
         self.analysis.check_runs(on_trial=True)
-
-    def _tell_observer(self, rows: Sequence[int], outcomes: Sequence[Outcome]) -> None:
-        for row, outcome in zip(rows, outcomes, strict=True):
-            if len(rows) == 1 or outcome.duration >= WORTH_KEEPING:
-                self.evaluator.observer.ended(self._seen(row), outcome)
 
     def _seen(self, row: int) -> SeenRun:
         space, block = self.opened.space, self.opened.block
         name = run_name(self.opened.keys[row])
         return SeenRun(name, lambda: space.values(block.points[row], block.constants))
 
-    def _tidy_up(self, row: int, outcome: Outcome) -> None:
+    def _see_off(self, row: int, outcome: Outcome) -> None:
+        """Tell the observer of a stored run's end, and tidy up its folders."""
+        self.evaluator.observer.ended(self._seen(row), outcome)
         key, keep = self.opened.keys[row], self.model.settings.keep_folders
         first = self.opened.runs.first_attempt(key)
         tidy_up(self.evaluator.runs_folder, run_name(key), first, outcome, keep)

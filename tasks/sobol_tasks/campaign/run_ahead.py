@@ -9,7 +9,7 @@ from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING
 
 from sobol_tasks.campaign.analysis import Analysis
-from sobol_tasks.campaign.block_work import BlockWork
+from sobol_tasks.campaign.block_work import BlockWork, traceable
 from sobol_tasks.campaign.open_block import OpenBlock, joined
 from sobol_tasks.compute.triage.limits import is_at_limit
 from sobol_tasks.files.run_keys import run_name
@@ -172,11 +172,8 @@ class AheadWork(BlockWork):
         ahead = {row: ended.pop(row) for row in rows if row not in self._needed}
         if ahead:
             self.opened.store_ahead(list(ahead), list(ahead.values()))
-            if len(ahead) == 1:
-                ((row, outcome),) = ahead.items()
-                outcome = outcome._replace(error=self.opened.runs.fault_in(outcome))
-                self._tell_observer([row], [outcome])
-                self._tidy_up(row, outcome)
+            for row, outcome in traceable(list(ahead), list(ahead.values())):
+                self._see_off(row, outcome._replace(error=self.opened.runs.fault_in(outcome)))
         if ended:
             self._needed.difference_update(ended)
             super()._keep(list(ended), list(ended.values()))
