@@ -1,9 +1,22 @@
 """Whose a failure is: the real dispatcher and ledger, with hour-long runs on a simulated clock."""
 
+from unittest import mock
+
 import pytest
 
-from benchmarks.outages import DIVERGED, HOUR, Cluster, run_campaign, trial
+from benchmarks.outages import (
+    DIVERGED,
+    HOUR,
+    Cluster,
+    SimulatedPool,
+    run_campaign,
+    trial,
+    undisturbed,
+)
+from sobol_flows import open_campaign
+from sobol_tasks.compute.pool import Limit
 from sobol_tasks.errors import PlatformError
+from sobol_tasks.models.messages import Kill, Outcome
 
 SWEEP = "[sweep]\nruns = 90"
 SEARCH = '[calibration]\nminimize = "y"\ntolerance = 0\nmax_runs = 11\ninitial_runs = 8'
@@ -13,9 +26,10 @@ SEARCH = '[calibration]\nminimize = "y"\ntolerance = 0\nmax_runs = 11\ninitial_r
     "faults",
     [
         {"outage": (30, 1200)},
-        {"outage": (30, 1200), "workers": 16},
+        {"outage": (70, 1200), "workers": 64},
         {"outage": (30, 1), "failing": 1 / 3},
         {"outage": (0, 5)},
+        {"outage": (0, 1200), "workers": 16},
         {"outage": (89, 600), "failing": 1 / 3},
         {"outage": (30, 1200), "kill_at_start": 32},
         {"outage": (60, 1200), "failing": 1 / 3, "last_words": DIVERGED},
@@ -39,8 +53,10 @@ def test_an_outage_in_a_search_of_one_run_a_block_changes_no_result(tmp_path):
 def test_a_model_that_fails_in_a_third_of_its_space_is_no_outage(tmp_path, workers):
     cluster = Cluster(workers=workers, failing=1 / 3)
     results = run_campaign(tmp_path, cluster, SWEEP, patience="0s")
+    assert results == undisturbed(SWEEP, 0, 1 / 3)[0]
     assert results["runs"] == {"total": 90, "new": 90, "failed": 30}
-    assert cluster.starts <= 99
+    others = " ".join(open_campaign(tmp_path / "study.campaign").table()["other_attempts"])
+    assert cluster.starts - 90 == others.count(" on node") <= 9
 
 
 def test_a_bad_node_is_avoided_also_by_the_next_call_and_the_results_say_so(tmp_path):
@@ -68,3 +84,18 @@ def test_a_walltime_kill_is_named_and_not_paid_for_again_unchanged(tmp_path, cur
     results = run_campaign(tmp_path, cluster, SWEEP, model="timeout = 7000" * (cure == "timeout"))
     assert results["runs"]["new"] == 90 - finished
     assert bool(results["runs"]["failed"]) == (cure == "timeout")
+
+
+def test_a_memory_kill_is_paid_for_once_for_each_limit(tmp_path):
+    cluster = Cluster()
+    killed = Outcome(error="out of memory", duration=60, kill=Kill("memory", None))
+    with mock.patch.object(cluster, "run", return_value=killed) as run:
+        for gigabytes, starts in ((2, 1), (2, 1), (4, 2)):
+            limits = {"memory": Limit(gigabytes * 1e9, "compute.memory_per_run")}
+            message = rf"limit of {gigabytes} GB on node0.*raise compute\.memory_per_run"
+            with (
+                mock.patch.object(SimulatedPool, "limits", return_value=limits),
+                pytest.raises(PlatformError, match=message),
+            ):
+                run_campaign(tmp_path, cluster, SWEEP)
+            assert run.call_count == starts
