@@ -1,23 +1,38 @@
 """A block's missing runs, as the work of a dispatcher."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
 from sobol_core.loop.outputs import Layout
 from sobol_tasks.campaign.analysis import Analysis
-from sobol_tasks.campaign.observer import SeenRun
+from sobol_tasks.campaign.observer import RunObserver, SeenRun
 from sobol_tasks.campaign.open_block import OpenBlock, joined
+from sobol_tasks.campaign.progress import Progress
 from sobol_tasks.campaign.triage_record import LedgerRecord
+from sobol_tasks.compute.settings import ComputeSettings
 from sobol_tasks.compute.work import Work
 from sobol_tasks.files.run_keys import run_name
 from sobol_tasks.models.messages import Batch, Outcome
 from sobol_tasks.models.receipts import WORTH_KEEPING, tidy_up
 from sobol_tasks.models.recipe import PreparedModel
 
-if TYPE_CHECKING:
-    from sobol_tasks.campaign.evaluation import Evaluator
+
+class WorkContext(Protocol):
+    """What a block's work needs of the evaluator that has it made."""
+
+    models: Sequence[PreparedModel]
+    compute: ComputeSettings
+    runs_folder: Path
+    progress: Progress
+    observer: RunObserver
+    has_stored: bool
+
+    def has_time(self, typical_run: float, slots: int) -> bool: ...
+
+    def heed_cancellation(self) -> None: ...
 
 
 def model_columns(
@@ -37,7 +52,7 @@ def traceable(rows: Sequence[int], outcomes: Sequence[Outcome]) -> list[tuple[in
 
 class BlockWork(Work):
     def __init__(
-        self, evaluator: "Evaluator", analysis: Analysis, opened: OpenBlock, rows: list[int]
+        self, evaluator: WorkContext, analysis: Analysis, opened: OpenBlock, rows: list[int]
     ) -> None:
         self.evaluator, self.analysis, self.opened = evaluator, analysis, opened
         self.model = evaluator.models[opened.block.level]

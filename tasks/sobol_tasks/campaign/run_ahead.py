@@ -9,14 +9,13 @@ from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING
 
 from sobol_tasks.campaign.analysis import Analysis
-from sobol_tasks.campaign.block_work import BlockWork, traceable
+from sobol_tasks.campaign.block_work import BlockWork, WorkContext, traceable
 from sobol_tasks.campaign.open_block import OpenBlock, joined
 from sobol_tasks.compute.triage.limits import is_at_limit
 from sobol_tasks.files.run_keys import run_name
 from sobol_tasks.models.messages import Outcome
 
 if TYPE_CHECKING:
-    from sobol_tasks.campaign.evaluation import Evaluator
     from sobol_tasks.compute.dispatch import Dispatcher
 
 # How far runs may get ahead of the open block, which bounds those that go unused. With lognormal
@@ -34,7 +33,7 @@ class AheadWork(BlockWork):
     """
 
     def __init__(
-        self, evaluator: "Evaluator", analysis: Analysis, opened: OpenBlock, rows: list[int]
+        self, evaluator: WorkContext, analysis: Analysis, opened: OpenBlock, rows: list[int]
     ) -> None:
         super().__init__(evaluator, analysis, opened, rows)
         self.rows: list[int] = list(self.rows)
