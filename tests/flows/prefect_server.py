@@ -65,7 +65,7 @@ def flow_run(client, name):
 
 def task_runs(client, flow_name, prefix):
     runs = client.read_task_runs(flow_run_filter=FlowRunFilter(name={"any_": [flow_name]}))
-    return [run for run in runs if run.name.startswith(prefix)]
+    return [run for run in runs if run.state and run.name.startswith(prefix)]
 
 
 def log_of(client, task_run):
