@@ -1,6 +1,7 @@
 """Runs that fail, and the commands that mend them."""
 
 import json
+from collections import Counter
 
 import pytest
 
@@ -41,7 +42,11 @@ def test_each_kind_of_failure_is_stored_with_its_error_and_blames_no_other_run(p
     (log,) = project.query("SELECT log FROM runs WHERE error LIKE '%inverted'")[0]
     assert "starting at" in log
     assert "model.py" in log
-    assert len(project.calls()) == 16 + 2  # Only the crash is tried again.
+    # The crash gets three tries. Each failure is the first of its kind, and so is checked once.
+    checks = Counter(project.query("SELECT run FROM setbacks WHERE cause = 'repeat'"))
+    assert set(checks.values()) == {1}
+    assert len(project.calls()) == 16 + len(project.query("SELECT * FROM setbacks"))
+    assert len(project.calls()) <= 16 + 2 + 9 + 3
     project.assert_nothing_is_left()
 
 
@@ -95,13 +100,16 @@ def test_retry_makes_only_the_failed_runs_again(project):
         SWEEP, 'case $1 in 0.[01]*) test -e "$3/fixed" || exit 1;; esac', 'keep_folders = "failed"'
     )
     failed = project.run()["runs"]["failed"]
-    assert failed == len(list((project.campaign / "runs").iterdir())) > 0
+    kept = {folder.name.partition("-")[0] for folder in (project.campaign / "runs").iterdir()}
+    assert failed == len(kept) > 0
+    starts = len(project.calls())
+    assert starts == 16 + len(project.query("SELECT * FROM setbacks")) <= 16 + 4
     assert project.run()["runs"]["new"] == 0
     project.write("fixed", "")
     results = project.run(command="retry")
     assert results["runs"] == {"total": 16, "new": failed, "failed": 0}
     assert results["sweep"]["statistics"][0]["count"] == 16
-    assert len(project.calls()) == 16 + failed
+    assert len(project.calls()) == starts + failed
 
 
 def test_a_wrong_reader_is_mended_from_the_kept_folders_without_a_run(project):
@@ -125,7 +133,7 @@ def test_a_wrong_reader_is_mended_from_the_kept_folders_without_a_run(project):
 def test_reread_neither_trusts_nor_repeats_runs_without_a_folder_unasked(project):
     project.command_study(SWEEP, model='keep_folders = "failed"')
     project.edit("(\\S+)", "(1\\S+)")
-    failed = project.run()["runs"]["failed"]
+    failed, starts = project.run()["runs"]["failed"], len(project.calls())
     project.edit("(1\\S+)", "(\\S+)")
     assert f"{16 - failed} runs have no folder left" in project.refusal("reread", "study.toml")
     project.edit("[model]", '[model]\non_change = "keep"')
@@ -134,7 +142,7 @@ def test_reread_neither_trusts_nor_repeats_runs_without_a_folder_unasked(project
 
     project.edit("outputs.y", "outputs.renamed")
     assert "the stored runs have the outputs y" in project.refusal()
-    assert len(project.calls()) == 16
+    assert len(project.calls()) == starts
 
 
 def test_a_reader_that_never_worked_is_mended_by_running_again(project):
