@@ -20,7 +20,7 @@ _UNCACHED: dict[str, Any] = {"cache_policy": NO_CACHE, "persist_result": False}
 class _TellTask(Task[..., int]):
     """Prefect would skip a task without a word if one of its many arguments had crashed."""
 
-    def with_options(self, **options: Any) -> "_TellTask":  # type: ignore[override]
+    def with_options(self, **options: Any) -> "_TellTask":
         changed = _TellTask.__new__(_TellTask)
         vars(changed).update(vars(super().with_options(**options)))  # That is a plain `Task`.
         return changed

@@ -5,6 +5,7 @@ from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import wraps
+from inspect import unwrap
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -57,7 +58,7 @@ class Call:
                 if isinstance(value, State):
                     raise Cancelled(value.message)
                 return value
-        return task.fn.__wrapped__(*arguments)
+        return unwrap(task.fn)(*arguments)
 
 
 _call: ContextVar[Call | None] = ContextVar("call", default=None)
@@ -116,14 +117,15 @@ class CampaignFlow(Flow[..., Any]):
         if not call.link.is_down:
             try:
                 with SyncClientContext({"event_hooks": hooks}):
-                    return super().__call__(**parameters, return_state=True, wait_for=wait_for)
+                    engine: Callable[..., Any] = super().__call__
+                    return engine(**parameters, return_state=True, wait_for=wait_for)
             except Exception as error:
                 if not is_api_failure(error):
                     raise
                 call.link.mark_down(error)
         if call.ending is None:
             try:
-                call.ending = self.fn.__wrapped__(**parameters)
+                call.ending = unwrap(self.fn)(**parameters)
             except (Exception, Cancelled) as error:
                 call.ending = error
         state = _state_for(call.ending)
@@ -133,8 +135,9 @@ class CampaignFlow(Flow[..., Any]):
 
     def _call_cancellation_hooks(self, call: Call, state: State) -> None:
         """Prefect calls them only for a run that a worker or a runner stops."""
-        for hook in self.on_cancellation_hooks if call.run else ():
-            hook(self, call.run, state)
+        if call.run:
+            for hook in self.on_cancellation_hooks:
+                hook(self, call.run, state)
 
 
 def campaign_flow(function: Callable[..., Campaign]) -> CampaignFlow:

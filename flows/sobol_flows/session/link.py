@@ -187,7 +187,7 @@ def _with_parents(client: SyncPrefectClient, run: FlowRun) -> list[FlowRun]:
 
 def _drop_unsent_events() -> None:
     """At exit, Prefect tries each for some 10 s, and offers no way to give them up."""
-    for worker in list(EventsWorker._instances.values()):
+    for worker in list(EventsWorker._instances.values()):  # type: ignore[misc]
         with suppress(queue.Empty):
             while isinstance(worker, EventsWorker):
                 worker._queue.get_nowait()

@@ -58,7 +58,7 @@ class LongRuns(RunObserver):
             host = f" on {outcome.host}" if outcome.host else ""
             job = f", in job {outcome.job}" if outcome.job else ""
             took = f"It took {outcome.duration:.0f} s{host}{job}."
-            state = Failed(message=outcome.error) if outcome.error else Completed()
+            state: State = Failed(message=outcome.error) if outcome.error else Completed()
             self._end(task_run, state, outcome.log, took)
 
     def tick(self) -> None:

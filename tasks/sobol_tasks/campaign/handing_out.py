@@ -54,7 +54,7 @@ class Exchange:
         pool = HandOutPool(compute, evaluator.runs_folder, model.fingerprint.digest)
         work = _HandedOutWork(evaluator, analysis, opened, rows, pool)
         recipe = placed(model.recipe, compute, evaluator.runs_folder)
-        triage = _RoundTriage(pool, recipe, work.record())
+        triage = Triage(pool, recipe, work.record())
         # The pauses between test runs, and the end of patience, go on from the last round's.
         outage = self._outages.setdefault(level, triage.outage)
         outage.is_on, triage.outage = triage.outage.is_on, outage
@@ -74,14 +74,6 @@ class Exchange:
     def _is_out_of_time(self, max_time: float | None) -> bool:
         """However short `max_time` is, a call makes some progress."""
         return bool(self.stored) and time.monotonic() - self._began > (max_time or math.inf)
-
-
-class _RoundTriage(Triage):
-    def next_remake(self, host: str) -> tuple[int, frozenset[str]] | None:
-        """The task runner chooses the host, so a repeat waits only for what other runs wait for."""
-        if not self.remakes or self.is_paused():
-            return None
-        return self.remakes.popleft().row, frozenset()
 
 
 class _RoundDispatcher(Dispatcher):
