@@ -98,7 +98,7 @@ class HeldFailures:
         self, kind: str, failures: list[Failure], is_undecided: bool, review: Review
     ) -> None:
         is_passing = self._verdicts.get(kind) is False
-        others = []
+        others: list[Failure] = []
         for failure in failures:
             is_void = not failure.repeats and (failure.is_void or is_passing)
             (review.to_repeat if is_void else others).append(failure)

@@ -42,7 +42,8 @@ def failure_of(
     ended = min(outcome.ended, time.time()) or ended
     failure = Failure(row, run, attempt, outcome, error, kind, started, ended)
     failure.is_adopted = ended < start.time
-    if (earlier := record.standing.get(run)) and earlier.cause == "repeat":
-        repeats = record.repeats(run)
-        failure.repeats = repeats if repeats > 1 or earlier.kind == kind else 0
+    if (earlier := record.standing.get(run)) and earlier.cause in ("repeat", "lost"):
+        # A run that kills its worker is cut off again in its repeat, before it is given up.
+        repeats, is_alike = record.repeats(run), earlier.cause == "lost" or earlier.kind == kind
+        failure.repeats = repeats if repeats > 1 or is_alike else 0
     return failure
