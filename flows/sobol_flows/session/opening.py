@@ -34,6 +34,7 @@ from sobol_tasks.ledger.calls import (
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.finished import deciding_settings, record_earlier_finishes
 from sobol_tasks.ledger.generations import open_runs
+from sobol_tasks.ledger.jobs import JobTable
 from sobol_tasks.ledger.runs import RunStore
 from sobol_tasks.ledger.verdicts import OutputRules
 from sobol_tasks.models.receipts import RUNS_FOLDER
@@ -88,9 +89,10 @@ class Session:
         usage = joint_usage(stage.usage for stage in stages)
         with ledger.transaction():
             record_earlier_finishes(ledger)
+            is_anew = earlier_call is None and not JobTable(ledger).are_awaited()
             for level, model in enumerate(evaluator.models):
                 rules = OutputRules(model.settings.missing, usage)
-                store = open_runs(ledger, level, model, rules, is_anew=earlier_call is None)
+                store = open_runs(ledger, level, model, rules, is_anew=is_anew)
                 same = (other for other in self.levels if other.generation == store.generation)
                 self.levels.append(next(same, store))
             text = read_text(study.path) if study.path.is_file() else repr(study)

@@ -8,6 +8,7 @@ from sobol_core.errors import InputError
 from sobol_tasks.files.text import abridged
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.formulas import changed_quantity
+from sobol_tasks.ledger.jobs import JobTable
 from sobol_tasks.ledger.runs import CURRENT, RunStore
 from sobol_tasks.ledger.verdicts import OutputRules
 from sobol_tasks.models.messages import Lengths, as_lengths
@@ -36,15 +37,17 @@ def open_runs(
     if generation is None and last is not None:
         earlier, earlier_generation = last
         only_readers = earlier.running == now.running
-        if not _has_success(ledger, earlier_generation):
-            # Nothing is at stake, but folders that were only misread need not be paid for again.
-            readers_fixed = only_readers and model.settings.command is not None
-            generation = earlier_generation if readers_fixed else None
+        is_stored = _has_success(ledger, earlier_generation)
+        if not is_stored and only_readers and model.settings.command is not None:
+            # Folders that were only misread need not be paid for again.
+            generation, readers_fixed = earlier_generation, True
+        elif not (is_stored or JobTable(ledger).have_runs_at_stake(earlier_generation)):
+            generation = None
         elif model.settings.on_change == "keep":
             _check_formulas(ledger, earlier_generation, model)
             generation = earlier_generation
         elif model.settings.on_change == "refuse":
-            raise _refusal(model, earlier, only_readers)
+            raise _refusal(model, earlier, only_readers, is_stored)
     store = RunStore(ledger, generation, rules) if generation else None
     named = set(model.settings.outputs)
     stored = set(store.layout.names) if store and store.layout else named
@@ -140,11 +143,14 @@ def _check_formulas(ledger: Ledger, generation: int, model: PreparedModel) -> No
         )
 
 
-def _refusal(model: PreparedModel, earlier: Fingerprint, only_readers: bool) -> InputError:
+def _refusal(
+    model: PreparedModel, earlier: Fingerprint, only_readers: bool, is_stored: bool
+) -> InputError:
     listed = abridged(model.fingerprint.changes_from(earlier), 10)
     reread = " Or `sobol reread` reads the kept folders again." if only_readers else ""
+    since = "its runs were stored" if is_stored else "its jobs began their runs"
     return InputError(
-        f"the model has changed since its runs were stored ({listed}). Set on_change = "
+        f"the model has changed since {since} ({listed}). Set on_change = "
         '"keep" if they still hold, or "restart" to make new ones beside them; or undo the '
         f"change.{reread}",
         f"{model.recipe.key}.on_change",

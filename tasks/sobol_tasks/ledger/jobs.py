@@ -4,7 +4,7 @@ from dataclasses import astuple, fields
 
 from sobol_tasks.files.run_keys import run_name
 from sobol_tasks.ledger.database import Ledger
-from sobol_tasks.models.job_files import Job
+from sobol_tasks.models.job_files import JOBS_FOLDER, Job, JobFiles
 
 _COLUMNS = [field.name for field in fields(Job)]
 
@@ -31,6 +31,21 @@ class JobTable:
 
     def remove(self, job: Job) -> None:
         self._ledger.write("DELETE FROM jobs WHERE name = ?", job.name)
+
+    def have_runs_at_stake(self, generation: int) -> bool:
+        """Whether a job of that generation is making its run, or has made it well."""
+        statement = "SELECT name FROM jobs JOIN fingerprints ON digest = model WHERE generation = ?"
+        for (name,) in self._ledger.rows(statement, generation):
+            files = JobFiles(self._ledger.folder / JOBS_FOLDER, name)
+            receipt = files.read_receipt()
+            if receipt.outcome.values if receipt else files.read_claim():
+                return True
+        return False
+
+    def are_awaited(self) -> bool:
+        """Whether the last call left jobs behind, and no error: the next then carries it on."""
+        last_error = self._ledger.value("SELECT error FROM calls ORDER BY id DESC LIMIT 1")
+        return not last_error and bool(self._ledger.value("SELECT 1 FROM jobs LIMIT 1"))
 
     def needless(self, *, with_repeats: bool = False) -> set[str]:
         """The names of those whose run has been stored since, or whose model was started anew.
