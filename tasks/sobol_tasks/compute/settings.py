@@ -1,5 +1,6 @@
 """The `[compute]` table."""
 
+import datetime
 import re
 from typing import Annotated, Any, Literal, Self
 
@@ -15,12 +16,14 @@ MAX_WORKERS = 10_000
 # Per-run jobs in the queue: about a block of most methods, and within most sites' limits on a user.
 PER_RUN_WORKERS = 32
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
-_AMOUNT = r"\s*(\d+(?:\.\d+)?)\s*(s(?:ec(?:ond)?)?|m(?:in(?:ute)?)?|h(?:our|r)?|d(?:ay)?)s?\s*"
+_AMOUNT = r"\s*(\d+(?:\.\d+)?)\s*((?:sec(?:ond)?|min(?:ute)?|hour|hr|day)s?|[smhd])\s*"
 
 
 def _seconds(given: Any) -> Any:
     if isinstance(given, bool):
         raise InputError('give seconds, or a time such as "90m", not true or false.')
+    if isinstance(given, datetime.time):
+        raise InputError(f'this is a time of day; put it in quotes, as "{given}".')
     if not isinstance(given, str):
         return given
     if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", given.strip()):
@@ -153,6 +156,11 @@ class ComputeSettings(Settings):
     def _check_setup(cls, lines: tuple[str, ...]) -> tuple[str, ...]:
         if any("\0" in line for line in lines):
             raise InputError("a shell line cannot hold a NUL character; remove it.")
+        if any(re.match(r"\s*#(SBATCH|PBS|BSUB|\$) ", line) for line in lines):
+            raise InputError(
+                "the queue would not read a directive here; move it, without its first word, to "
+                "options.job_extra_directives."
+            )
         return tuple(line for line in lines if line.strip())
 
     @model_validator(mode="after")

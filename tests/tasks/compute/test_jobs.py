@@ -1,5 +1,6 @@
 """Job scripts, checked as text: of these queues, only Slurm is ever started by the tests."""
 
+import datetime
 import tomllib
 from pathlib import Path
 
@@ -20,7 +21,7 @@ SITE_OPTIONS = {
 
 def script(tmp_path, avoided=(), **keys):
     settings = ComputeSettings.parse(keys)
-    arguments = avoiding(avoided, settings, cluster_arguments(settings, tmp_path))
+    arguments = avoiding(avoided, settings, cluster_arguments(settings, tmp_path, tmp_path))
     for key in ("scheduler_options", "shared_temp_directory", "silence_logs"):
         del arguments[key]
     kind = QUEUES[settings.cluster].cluster_class()
@@ -126,6 +127,10 @@ def test_the_default_walltime_is_the_one_that_a_job_asks_for(tmp_path):
         ({"cluster": "pbs", "walltime": 60, "options": {"walltime": "1"}}, "not both"),
         ({"cluster": "pbs", "walltime": "1:30"}, 'walltime: .*"90m"'),
         ({"cluster": "pbs", "setup": "module load x"}, "setup: .*list"),
+        ({"cluster": "pbs", "setup": ["#PBS -l gpus=1"]}, "setup: .*job_extra_directives"),
+        ({"cluster": "pbs", "max_time": "500ms"}, 'max_time: .*"90m"'),
+        ({"cluster": "pbs", "walltime": datetime.time(4)}, 'walltime: .*"04:00:00"'),
+        ({"cluster": "pbs", "options": {"processes": 0}}, "options.processes: .*from 1"),
         ({"cluster": "sge", "ranks": 2}, "-pe"),
     ],
 )

@@ -48,6 +48,8 @@ def test_the_request_reaches_the_script(cluster, tmp_path):
         ({"cluster": "sge"}, "jobs: .* on SGE, remove this key"),
         ({"shared_files": False}, "shared_files: "),
         ({"options": {"queu": "long"}}, "options.queu: .* Did you mean 'queue'"),
+        ({"options": {"walltime": "1\nrm"}}, "options.walltime: "),
+        ({"options": {"job_extra_directives": "-own"}}, "options.job_extra_directives: "),
         ({"options": {"queue": "long\nrm"}}, "options.queue: give one line"),
     ],
 )

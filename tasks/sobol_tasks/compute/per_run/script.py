@@ -10,7 +10,7 @@ from pathlib import Path
 
 from sobol_core.errors import InputError, suggest
 from sobol_tasks.compute.per_run.commands import QueueCommands
-from sobol_tasks.compute.queues.directives import avoiding, own_lines
+from sobol_tasks.compute.queues.directives import avoiding, own_lines, path_in_directive
 from sobol_tasks.compute.queues.request import job_request
 from sobol_tasks.compute.settings import ComputeSettings
 from sobol_tasks.compute.walltime import write_walltime
@@ -50,12 +50,16 @@ def check_per_run(settings: ComputeSettings) -> None:
             "driver; remove one of the two keys.",
             "shared_files",
         )
+    for option in (_EXTRA, _SKIP, _PROLOGUE):
+        own_lines(settings, option)
     known = (*_TEXTS, _EXTRA, _SKIP, _PROLOGUE, *_IN_REQUEST)
     for key, value in settings.options.items():
         if key not in (*known, *_OF_WORKERS):
             problem = f'jobs = "per_run" has no such option. {suggest(key, known)}'
         elif key in _TEXTS and not (isinstance(value, str) and value.isprintable()):
             problem = "give one line of text."
+        elif key == "walltime" and not (isinstance(value, str | int) and str(value).isprintable()):
+            problem = 'give it as the queue writes it, such as "04:00:00".'
         else:
             continue
         raise InputError(problem, f"options.{key}")
@@ -91,18 +95,19 @@ class JobScripts:
         extra = avoiding(avoided_hosts, self._settings, {_EXTRA: own_lines(self._settings, _EXTRA)})
         directives = [
             *(line.removeprefix(f"{prefix} ") for line in self._from_psij if prefix in line),
-            *self._own_directives(f"sobol-{name}", files.log.name),
+            *self._own_directives(f"sobol-{name}", files.log),
         ]
         kept = [line for line in directives if not any(part in line for part in skipped)]
         python = options.get("python") or shlex.quote(sys.executable)
         folder = shlex.quote(str(files.task.parent))
+        runner = f"{python} -P -m sobol_tasks.compute.per_run.runner"
         lines = [
             options.get("shebang", "#!/usr/bin/env bash"),
             *(f"{prefix} {line}" for line in [*kept, *extra[_EXTRA]]),
             f"cd {shlex.quote(str(self._study))} || exit 1",
             *own_lines(self._settings, _PROLOGUE),
             *self.request.prologue,
-            f'exec {python} -P -m sobol_tasks.compute.per_run.runner {folder} {name} "$SECONDS"',
+            f'exec {runner} {folder} {name} "${{SECONDS:-0}}"',  # Not every shell counts them.
         ]
         return "\n".join(lines) + "\n"
 
@@ -134,14 +139,15 @@ class JobScripts:
     def _account(self) -> str | None:
         return self._options.get("account") or self._options.get("project")
 
-    def _own_directives(self, title: str, log: str) -> list[str]:
-        """The log's path is relative to the folder from which the job is submitted."""
-        request = self.request
+    def _own_directives(self, title: str, log_path: Path) -> list[str]:
+        """The log is named from the folder in which the job is submitted, where that works."""
+        request, log = self.request, log_path.name
         cores, megabytes = (
             request.cores // request.nodes,
             math.ceil(request.memory_per_node / 2**20),
         )
         if self._cluster == "slurm":
+            log = path_in_directive(log_path, "slurm") if "%" in str(log_path) else log
             # A requeued job would find its own claim, and end without making the run.
             return [f"--job-name={title}", f"--output={log}", "--no-requeue"]
         if self._cluster == "pbs":

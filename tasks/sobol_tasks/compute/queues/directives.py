@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -72,6 +73,14 @@ def avoiding(
         others = " && ".join(f"hname!='{name}'" for name in names)
         line = f'-R "select[{others}]"'
     return options | {_EXTRA: [*extra, line]}
+
+
+def path_in_directive(path: Path | str, cluster: str) -> str:
+    """Queues split a directive at spaces, and Slurm fills in `%` fields even in a folder's name."""
+    text = str(path).replace("%", "%%") if cluster == "slurm" else str(path)
+    if not re.search(r"""[\s"'\\#]""", text):
+        return text
+    return '"{}"'.format(re.sub(r'(["\\])', r"\\\1", text))
 
 
 def _own(settings: ComputeSettings, option: str) -> Any:

@@ -51,11 +51,17 @@ def known_ending(
     for loss, pattern in _LOSSES.items():
         if re.search(pattern, words):
             return Kill("lost"), f"job {job_id} {loss}"
-    if limit and elapsed >= max(_NEARLY * limit, limit - _MOST_EARLY_SECONDS):
+    if is_out_of_time(elapsed, limit):
         return out_of_time
     if _SOME_LIMIT in words:
         return out_of_memory(job_id, request)
     return None
+
+
+def is_out_of_time(elapsed: float, walltime: float | None) -> bool:
+    if not walltime:
+        return False
+    return elapsed >= max(_NEARLY * walltime, walltime - _MOST_EARLY_SECONDS)
 
 
 def out_of_memory(job_id: str, request: JobRequest) -> tuple[Kill, str]:

@@ -1,12 +1,16 @@
 """From `[compute]` to dask-jobqueue's arguments: one worker a job, with a thread for each run."""
 
+import shlex
 import socket
+import sys
 from pathlib import Path
 from typing import Any
 
+from distributed import Security
+
 from sobol_core.errors import InputError
 from sobol_tasks.compute.dask_pools import LOOPBACK
-from sobol_tasks.compute.queues.directives import asking_for_tasks, own_lines
+from sobol_tasks.compute.queues.directives import asking_for_tasks, own_lines, path_in_directive
 from sobol_tasks.compute.queues.kinds import QUEUES
 from sobol_tasks.compute.queues.request import job_request
 from sobol_tasks.compute.settings import ComputeSettings
@@ -14,7 +18,7 @@ from sobol_tasks.compute.walltime import write_walltime
 from sobol_tasks.models.environment import JOB_START
 
 
-def cluster_arguments(settings: ComputeSettings, campaign: Path) -> dict[str, Any]:
+def cluster_arguments(settings: ComputeSettings, study: Path, campaign: Path) -> dict[str, Any]:
     options, request = dict(settings.options), job_request(settings)
     given = options.pop("scheduler_options", {})
     scheduler = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0", **given}
@@ -44,6 +48,8 @@ def cluster_arguments(settings: ComputeSettings, campaign: Path) -> dict[str, An
     if settings.walltime:
         defaults["walltime"] = write_walltime(settings.walltime, settings.cluster)
     prologue = own_lines(settings, "job_script_prologue")
+    if settings.setup:  # As everywhere else, unless the node lacks that folder.
+        prologue.append(f"cd {shlex.quote(str(study))} 2> /dev/null")
     fixed = {
         "processes": 1,
         "memory": f"{request.memory_per_node}B",
@@ -54,6 +60,18 @@ def cluster_arguments(settings: ComputeSettings, campaign: Path) -> dict[str, An
     if request.tasks > 1:
         fixed |= asking_for_tasks(settings, request)
     return defaults | options | fixed
+
+
+def with_quoted_paths(job: Any, security: Security | None, cluster: str) -> Any:
+    """dask-jobqueue writes paths into a job's script as they are, even those with spaces."""
+    logs = str(job.log_directory)
+    job.job_header = job.job_header.replace(f" {logs}/", f" {path_in_directive(logs, cluster)}/")
+    certificates = security.get_tls_config_for_role("worker").values() if security else ()
+    command = f" {job._command_template} "
+    for path in {sys.executable, *filter(None, certificates)}:
+        command = command.replace(f" {path} ", f" {shlex.quote(path)} ")
+    job._command_template = command.strip()
+    return job
 
 
 def _is_loopback(host: str) -> bool:

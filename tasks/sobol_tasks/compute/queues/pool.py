@@ -16,7 +16,7 @@ from sobol_tasks.compute.dask_pools import DaskPool, connect, quiet_stack, secur
 from sobol_tasks.compute.pool import Limit
 from sobol_tasks.compute.queues.directives import avoiding
 from sobol_tasks.compute.queues.endings import known_ending, out_of_memory
-from sobol_tasks.compute.queues.jobs import cluster_arguments
+from sobol_tasks.compute.queues.jobs import cluster_arguments, with_quoted_paths
 from sobol_tasks.compute.queues.kinds import QUEUES, unknown_hosts
 from sobol_tasks.compute.queues.refusals import Refusals
 from sobol_tasks.compute.queues.request import job_limits, job_request
@@ -46,7 +46,7 @@ class QueuePool(DaskPool):
 
     def __init__(self, settings: ComputeSettings, folder: Path, campaign: Path) -> None:
         self._queue, self._request = QUEUES[settings.cluster], job_request(settings)
-        kind, arguments = self._queue.cluster_class(), cluster_arguments(settings, campaign)
+        kind, arguments = self._queue.cluster_class(), cluster_arguments(settings, folder, campaign)
         self._logs = Path(arguments["log_directory"])
         self._jobs: dict[str, WorkerJob] = {}
         self._job_of: dict[str, WorkerJob] = {}  # By worker, also after its death.
@@ -189,7 +189,9 @@ class QueuePool(DaskPool):
             avoided = self.avoided_hosts - self._unknown_hosts
             options = avoiding(avoided, self.settings, spec["options"])
             address, name = self._cluster.scheduler_address, next(self._names)
-            self._submission = Submission(spec["cls"](address, name=name, **options))
+            job = spec["cls"](address, name=name, **options)
+            quoted = with_quoted_paths(job, options["security"], self.settings.cluster)
+            self._submission = Submission(quoted)
             if self._submission.has_ended(deadline - time.monotonic()):
                 self._receive(self._submission)
 

@@ -88,7 +88,10 @@ def _runs_per_job(settings: ComputeSettings, cores: Any) -> int:
         raise InputError("a job of several nodes holds one run; remove this key.", "options.cores")
     if settings.jobs == "per_run":
         return 1
-    runs = min(cores // settings.cores_per_run, settings.options.get("processes", cores))
+    most = settings.options.get("processes", cores)
+    if type(most) is not int or most < 1:
+        raise InputError("give a whole number from 1 up.", "options.processes")
+    runs = min(cores // settings.cores_per_run, most)
     if settings.memory_per_run and "memory" in settings.options:
         fitting = _bytes(settings.options["memory"], "options.memory") // _memory_per_run(settings)
         if not fitting:
