@@ -8,6 +8,7 @@ from typing import TypedDict
 from sobol_core.errors import InputError
 from sobol_tasks.campaign.progress import say
 from sobol_tasks.compute.per_run.tracker import Tracker, commands_of
+from sobol_tasks.compute.queues.endings import is_out_of_time
 from sobol_tasks.errors import PlatformError
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.jobs import JobTable
@@ -69,7 +70,8 @@ def signal_jobs(ledger: Ledger) -> int:
 def end_jobs(ledger: Ledger) -> None:
     """End every job, and wait until they are gone. The next driver collects those that finished.
 
-    A run that is cut off leaves no trace, so it does not count as failed, or as a try.
+    A run that is cut off leaves no trace, so it does not count as failed, or as a try. One that had
+    used up its walltime stays, lest it be paid for again unchanged.
     """
     tracker = tracker_of(ledger)
     if not tracker.jobs:
@@ -85,8 +87,8 @@ def end_jobs(ledger: Ledger) -> None:
     needless = tracker.book.needless()
     for job in list(tracker.jobs.values()):
         receipt = tracker.receipts.get(job.name)
-        is_kept = receipt and receipt.is_finished and job.name not in needless
-        if tracker.state(job) == "ended" and not is_kept:
+        is_kept = receipt and (receipt.is_finished or is_out_of_time(receipt.elapsed, job.walltime))
+        if tracker.state(job) == "ended" and (job.name in needless or not is_kept):
             tracker.forget(job)
     if out := tracker.out():
         ids = " ".join(job.queue_id or job.name for job in out)
@@ -98,18 +100,21 @@ def settle_jobs(ledger: Ledger) -> None:
     """As a call ends, however it does: cancel jobs that are left over, and tell of the others."""
     with suppress(InputError, PlatformError):  # The disk may be what failed.
         if JobTable(ledger).jobs() and read_results(ledger)["status"] in ("converged", "budget"):
-            drop_jobs(ledger)
+            drop_jobs(ledger, keep_failures=True)
         counts = count_jobs(ledger, ask_queue=False)
         if counts and counts["queued"] + counts["running"]:
             say(f"{describe_jobs(counts)} They go on without a driver; `sobol cancel` ends them.\n")
 
 
-def drop_jobs(ledger: Ledger) -> None:
-    """Cancel all without waiting. A finished run is kept, since a larger budget may ask for it."""
+def drop_jobs(ledger: Ledger, *, keep_failures: bool = False) -> None:
+    """Cancel all without waiting. A good run is kept, since a larger budget may ask for it."""
     tracker = tracker_of(ledger)
     tracker.read_files()
-    good = {name for name, receipt in tracker.receipts.items() if receipt.outcome.values}
-    kept = good - JobTable(ledger).needless(with_repeats=True)
+    kept = {
+        name
+        for name, receipt in tracker.receipts.items()
+        if receipt.outcome.values or (keep_failures and receipt.is_finished)
+    } - JobTable(ledger).needless(with_repeats=True)
     tracker.drop([job for job in tracker.jobs.values() if job.name not in kept])
 
 

@@ -1,7 +1,10 @@
 """What a model finds around it, and how it is told to end; with a real host, without Dask."""
 
 import os
+import pickle
 import signal
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -14,6 +17,7 @@ from sobol_tasks.compute.placing import placed, with_implied_ranks
 from sobol_tasks.compute.settings import ComputeSettings
 from sobol_tasks.models.environment import model_environment, set_default
 from sobol_tasks.models.host_handle import Host
+from sobol_tasks.models.job_files import JobFiles
 from sobol_tasks.models.memory import memory_kills
 from sobol_tasks.models.messages import Batch
 from sobol_tasks.models.recipe import prepare_model
@@ -65,11 +69,33 @@ def run(recipe):
 
 def test_ranks_share_the_cores_and_set_up_lines_come_first(project):
     model = shell("echo {ranks} {cores} $OMP_NUM_THREADS $LOADED")
-    setup = ["export LOADED=5 OMP_NUM_THREADS=9 # A comment."]
+    setup = ["# Only a comment.", "export LOADED=5 OMP_NUM_THREADS=9 # A comment."]
     outcome = run(recipe_of(project, model, ranks=2, cores_per_run=6, setup=setup))
     assert np.frombuffer(outcome.values).tolist() == [2, 6, 3, 5]
     with pytest.raises(InputError, match=r"compute\.setup failed at: false"):
         run(recipe_of(project, model, setup=["true", "false"]))
+
+
+def test_a_job_passes_on_a_warning_that_the_queue_gave_to_it_alone(project):
+    files, batch = JobFiles(project.folder, "job"), Batch({"P": [7]}, ["r0123456789abcdef"], [1])
+    files.task.write_bytes(pickle.dumps((recipe_of(project, shell(OBLIGING)), batch)))
+    runner = [
+        sys.executable,
+        "-m",
+        "sobol_tasks.compute.per_run.runner",
+        project.folder,
+        "job",
+        "0",
+    ]
+    with subprocess.Popen(runner) as job:
+        try:
+            wait_until((project.folder / "started").exists, "the solver")
+            job.terminate()
+            assert job.wait(180) == 0
+        finally:
+            job.kill()
+    assert (project.folder / "tidied").exists()
+    assert files.read_receipt().was_ended
 
 
 def test_an_input_may_be_called_ranks(project):

@@ -10,6 +10,7 @@ import pickle
 import time
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from operator import attrgetter
 from pathlib import Path
 
 from sobol_core.errors import InputError
@@ -35,6 +36,7 @@ _LOOKS_PER_POLL = 6
 _SUBMIT_SECONDS = 2.0
 # So many jobs of one run that end before they begin it show a wrong set-up, and not a bad node.
 _MOST_FALSE_STARTS = 3
+_RULES = attrgetter("timeout", "retries", "grace_time")
 
 
 @dataclass(eq=False)
@@ -134,14 +136,23 @@ class PerRunPool(Pool):
         self._wanted.clear()
 
     def close(self, owner: str) -> None:
-        """Unless it left for lack of time, the next call is to try afresh what went badly."""
+        """Unless it left for lack of time, the next call is to try afresh what was cut off.
+
+        A failure that is yet to be judged stays, since it has been paid for.
+        """
         self._drop_needless()
         if not self._has_left:
-            self._drop([job for job in self._heard if job.name in self._tracker.jobs])
+            tracker = self._tracker
+            finished = {name for name, receipt in tracker.receipts.items() if receipt.is_finished}
+            self._drop([job for job in self._heard if job.name in tracker.jobs.keys() - finished])
 
     def _attach(self, wanted: _Wanted) -> None:
         run = wanted.batch.names[0], wanted.batch.attempts[0]
-        wanted.job = next((job for job in self._unclaimed if (job.run, job.attempt) == run), None)
+        own = [job for job in self._unclaimed if (job.run, job.attempt) == run]
+        self._drop(
+            [j for j in own if self._has_other_rules(j, wanted.recipe) and self._withdraws(j)]
+        )
+        wanted.job = next((job for job in own if job.name in self._tracker.jobs), None)
         if wanted.job:
             self._unclaimed.remove(wanted.job)
         if earlier := [j for j in self._unclaimed if j.run == run[0] and j.attempt < run[1]]:
@@ -213,6 +224,8 @@ class PerRunPool(Pool):
             return is_other_model or (
                 is_other_call and (receipt.is_stale or self._has_other_settings(job))
             )
+        if receipt.was_ended and recipe.timeout and recipe.timeout < receipt.elapsed:
+            return self._has_other_rules(job, recipe)  # A new timeout would end it first.
         return is_other_model and recipe.command is not None
 
     def _refusal(self, receipt: JobReceipt) -> Exception:
@@ -297,6 +310,16 @@ class PerRunPool(Pool):
 
     def _has_other_settings(self, job: Job) -> bool:
         return not self._scripts.is_current(self._tracker.files(job))
+
+    def _has_other_rules(self, job: Job, recipe: Recipe) -> bool:
+        """Those for ending and repeating a run, which neither fingerprint nor script shows."""
+        if job.name not in self._inherited:
+            return False
+        try:
+            then, _ = pickle.loads(self._tracker.files(job).task.read_bytes())
+            return _RULES(then) != _RULES(recipe)
+        except Exception:  # Another release wrote it, or it is half tidied away.
+            return True
 
     def _withdraws(self, job: Job) -> bool:
         return self._tracker.state(job) == "queued" and self._tracker.withdraw(job)

@@ -7,7 +7,9 @@ import os
 import pickle
 import signal
 import sys
+import threading
 import time
+from collections.abc import Sized
 from pathlib import Path
 
 from sobol_core.errors import InputError
@@ -43,7 +45,7 @@ def main(folder: Path, name: str, head_start: float) -> None:
     except FileNotFoundError:  # It was withdrawn and tidied away just now.
         files.claim.unlink()
         return
-    receipt = _make_run(task)
+    receipt = _make_run(task, warnings)
     if receipt.outcome.interrupted and not warnings:
         time.sleep(_SIGNAL_SECONDS)
     if warnings and not receipt.is_finished:
@@ -51,7 +53,7 @@ def main(folder: Path, name: str, head_start: float) -> None:
     files.write_receipt(receipt._replace(elapsed=time.monotonic() - began))
 
 
-def _make_run(task: bytes) -> JobReceipt:
+def _make_run(task: bytes, warnings: Sized) -> JobReceipt:
     recipe: Recipe
     batch: Batch
     try:
@@ -61,6 +63,7 @@ def _make_run(task: bytes) -> JobReceipt:
         return JobReceipt(Outcome(), 0.0, problem, is_stale=True)
     try:
         with Host(recipe) as host:
+            threading.Thread(target=_pass_on, args=(warnings, host), daemon=True).start()
             started, outcome, ended = time.time(), host.run(batch)[0], time.time()
         is_adopted = outcome.duration > ended - started  # Then its own time is not known.
         return JobReceipt(outcome if is_adopted else outcome._replace(ended=ended), 0.0)
@@ -73,6 +76,14 @@ def _make_run(task: bytes) -> JobReceipt:
     except (InputError, PlatformError) as error:
         is_input_error = isinstance(error, InputError)
         return JobReceipt(Outcome(), 0.0, str(error), is_input_error, _has_changed(recipe))
+
+
+def _pass_on(warnings: Sized, host: Host) -> None:
+    """A queue that signals only the job's own session, as PBS does, does not reach the host."""
+    while not warnings:
+        time.sleep(_SIGNAL_SECONDS / 4)
+    time.sleep(_SIGNAL_SECONDS)
+    host.close()
 
 
 def _has_changed(recipe: Recipe) -> bool:
