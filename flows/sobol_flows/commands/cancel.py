@@ -7,6 +7,7 @@ from sobol_flows.commands.terminal import note
 from sobol_flows.session.campaign import find_campaign
 from sobol_tasks.campaign.cancelling import asking_to_stop
 from sobol_tasks.campaign.jobs import count_jobs, end_jobs, signal_jobs
+from sobol_tasks.compute.queues.roster import Roster
 from sobol_tasks.errors import CampaignBusy, PlatformError
 from sobol_tasks.ledger.database import Ledger
 
@@ -22,11 +23,12 @@ def cancel(campaign: Path, directory: Path | None) -> None:
             note("Waiting for the driver to stop...")
         count = signal_jobs(reader)  # At once, since the driver may be slow to let go.
         with _taken_over(folder) as ledger:
+            count += Roster(folder).end_leftovers()
             end_jobs(ledger)
             left = count_jobs(ledger, ask_queue=False)
     done = ["Stopped the driver and its runs."] if had_driver else []
     done += [f"Cancelled {count:,} {'job' if count == 1 else 'jobs'}."] if count else []
-    print(*done or ["No driver is at work, and no per-run job is out."])
+    print(*done or ["No driver is at work, and no job is out."])
     waiting = f", and collects {left['ended']:,} of them from their jobs" if left else ""
     if done or left:
         print(f"Finished runs are kept: `sobol run` goes on from there{waiting}.")

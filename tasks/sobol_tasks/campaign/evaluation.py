@@ -18,6 +18,7 @@ from sobol_tasks.campaign.open_block import OpenBlock
 from sobol_tasks.campaign.progress import Progress
 from sobol_tasks.campaign.run_ahead import AheadWork
 from sobol_tasks.compute.placing import placed, with_implied_ranks
+from sobol_tasks.compute.queues.roster import Roster
 from sobol_tasks.compute.settings import ComputeSettings
 from sobol_tasks.errors import Cancelled, PlatformError
 from sobol_tasks.ledger.database import Ledger
@@ -159,6 +160,9 @@ class Evaluator:
         from sobol_tasks.compute.queues.pool import QueuePool
 
         compute = with_implied_ranks(self.compute, (model.recipe for model in self.models))
+        roster = Roster(self._ledger.folder) if self._ledger else None
+        if roster:
+            roster.end_leftovers()
         with located("compute"):
             if compute.jobs == "per_run":
                 assert self._ledger
@@ -170,5 +174,5 @@ class Evaluator:
             if compute.address:
                 return SchedulerPool(compute, self._study_folder)
             if compute.cluster != "local":
-                return QueuePool(compute, self._study_folder, self.runs_folder.parent)
+                return QueuePool(compute, self._study_folder, self.runs_folder.parent, roster)
             return LocalPool(compute)

@@ -1,4 +1,4 @@
-"""A campaign's per-run jobs as a whole: counting them, and ending them."""
+"""A campaign's jobs as a whole: counting them, and ending them."""
 
 import time
 from collections import Counter
@@ -9,6 +9,7 @@ from sobol_core.errors import InputError
 from sobol_tasks.campaign.progress import say
 from sobol_tasks.compute.per_run.tracker import Tracker, commands_of
 from sobol_tasks.compute.queues.endings import is_out_of_time
+from sobol_tasks.compute.queues.roster import Roster
 from sobol_tasks.errors import PlatformError
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.jobs import JobTable
@@ -38,18 +39,20 @@ def tracker_of(ledger: Ledger) -> Tracker:
 
 
 def count_jobs(ledger: Ledger, *, ask_queue: bool = True) -> JobCounts | None:
-    """None for a campaign that has none."""
+    """None for a campaign that has none. Worker jobs count only if the queue is asked."""
     tracker = tracker_of(ledger)
-    if not tracker.jobs:
+    workers, answered = Roster(ledger.folder).living() if ask_queue else ({}, False)
+    if not (tracker.jobs or workers):
         return None
     tracker.read_files()
-    answered = ask_queue and tracker.ask_queue()
+    answered = answered and tracker.ask_queue()
     states = Counter(map(tracker.state, tracker.jobs.values()))
+    states.update("running" if has_worker else "queued" for has_worker in workers.values())
     return JobCounts(
         queued=states["queued"],
         running=states["running"],
         ended=states["ended"],
-        ids=[job.queue_id for job in tracker.out() if job.queue_id],
+        ids=[*(job.queue_id for job in tracker.out() if job.queue_id), *workers],
         answered=answered,
     )
 
@@ -60,7 +63,7 @@ def describe_jobs(counts: JobCounts) -> str:
 
 
 def signal_jobs(ledger: Ledger) -> int:
-    """Tell the queue to end every job, and return how many were out. A reader may do this."""
+    """Tell the queue to end every per-run job, and return their number. A reader may do this."""
     tracker = tracker_of(ledger)
     tracker.ask_queue()
     tracker.cancel([job for job in tracker.jobs.values() if tracker.may_be_out(job)])

@@ -26,6 +26,7 @@ class JobQueue(NamedTuple):
 
     class_name: str
     list_jobs: str
+    cancel_jobs: str
     describe_job: tuple[str, ...]
     ended: str = ""
     stuck: str = ""
@@ -56,6 +57,10 @@ class JobQueue(NamedTuple):
                 stuck = re.search(self.stuck, line) if self.stuck else None
                 jobs[number[1]] = stuck[0].strip() if stuck else ""
         return jobs
+
+    def cancel(self, job_ids: Collection[str]) -> None:
+        if job_ids:
+            _answer([self.cancel_jobs, *job_ids])
 
     def description(self, job_id: str) -> str:
         """All that the queue says of a job. It soon forgets one, unless it keeps accounts."""
@@ -103,18 +108,21 @@ QUEUES = {
     "slurm": JobQueue(
         "SLURMCluster",
         "squeue --noheader --all --format=%A:%r --user={uid}",
+        "scancel",
         ("scontrol show job", "sacct --allocations --noheader --parsable2 --format=State --jobs"),
         stuck=r"Partition(Time|Node)Limit|\w*Max\w+PerJob\w*|launch failed requeued held",
     ),
     "pbs": JobQueue(
         "PBSCluster",
         "qstat -u {user}",
+        "qdel",
         ("qstat -f", "qstat -x -f"),
         ended=r"\s[CF]\s+\S+\s*$",
     ),
     "sge": JobQueue(
         "SGECluster",
         "qstat -u {user}",
+        "qdel",
         ("qacct -j",),
         stuck=r"\sEh?R?qw\s",
         own_requests=("job_extra_directives", "resource_spec"),
@@ -122,6 +130,7 @@ QUEUES = {
     "lsf": JobQueue(
         "LSFCluster",
         "bjobs -w",
+        "bkill",
         ("bjobs -l", "bhist -l"),
         ended=r"^\s*\d+\s+\S+\s+(DONE|EXIT|ZOMBI)\s",
     ),

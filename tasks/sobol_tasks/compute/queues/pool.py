@@ -20,6 +20,7 @@ from sobol_tasks.compute.queues.jobs import cluster_arguments, with_quoted_paths
 from sobol_tasks.compute.queues.kinds import QUEUES, unknown_hosts
 from sobol_tasks.compute.queues.refusals import Refusals
 from sobol_tasks.compute.queues.request import job_limits, job_request
+from sobol_tasks.compute.queues.roster import Roster
 from sobol_tasks.compute.queues.submission import Submission
 from sobol_tasks.compute.queues.worker_job import Arrivals, WorkerJob, host_and_age
 from sobol_tasks.compute.settings import ComputeSettings
@@ -44,7 +45,10 @@ _WAITS_KEPT = 10
 class QueuePool(DaskPool):
     """Keeps the jobs itself, since Dask's adaptive scaling would retire a worker in mid-run."""
 
-    def __init__(self, settings: ComputeSettings, folder: Path, campaign: Path) -> None:
+    def __init__(
+        self, settings: ComputeSettings, folder: Path, campaign: Path, roster: Roster | None = None
+    ) -> None:
+        self._roster = roster
         self._queue, self._request = QUEUES[settings.cluster], job_request(settings)
         kind, arguments = self._queue.cluster_class(), cluster_arguments(settings, folder, campaign)
         self._logs = Path(arguments["log_directory"])
@@ -111,6 +115,7 @@ class QueuePool(DaskPool):
                 if not busy.get(job.worker):
                     self._release(name)
         self._submit(wanted)
+        self._write_roster()
         return draining
 
     def limits(self) -> Mapping[str, Limit]:
@@ -218,6 +223,12 @@ class QueuePool(DaskPool):
             self._cluster.sync(submission.job.close)
         for name in list(self._jobs):
             self._release(name)
+        self._write_roster()
+
+    def _write_roster(self) -> None:
+        if self._roster:
+            jobs = {job.handle.job_id: job.ready is not None for job in self._jobs.values()}
+            self._roster.write(self.settings.cluster, jobs)
 
     def _drop_dead_jobs(self) -> None:
         """A job that never had a worker shows its death only by leaving the queue's list."""
