@@ -77,12 +77,12 @@ def survivors(folder):
     return found
 
 
-def wait_until(condition, what, patience=180):
+def wait_until(condition, what, patience=180, pause=0.05):
     deadline = time.monotonic() + patience
     while not (value := condition()):
         if time.monotonic() > deadline:
             raise TimeoutError(f"gave up waiting for {what}")
-        time.sleep(0.05)
+        time.sleep(pause)
     return value
 
 

@@ -70,6 +70,18 @@ def on_private_disk(folder, size):
     return prefix
 
 
+def our_prefect():
+    """Variables that spare a driver the start of a Prefect server: it uses that of this process."""
+    from prefect.settings import get_current_settings
+
+    from sobol_flows.session.embedded import prefect_api
+
+    with prefect_api():
+        api = get_current_settings().api
+    password = api.auth_string.get_secret_value()
+    return {"PREFECT_API_URL": api.url, "PREFECT_API_AUTH_STRING": password}
+
+
 def answers(results):
     """What must not depend on how a campaign got there."""
     return {key: value for key, value in results.items() if key not in ("runs", "provenance")}

@@ -26,7 +26,7 @@ def jobs_shown(project):
 
 
 def wait_for_jobs(project):
-    wait_until(lambda: not queue(project), "the jobs to end")
+    wait_until(lambda: not queue(project), "the jobs to end", pause=0.25)  # Each look is a process.
 
 
 def calls_until_done(project, most):

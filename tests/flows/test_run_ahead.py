@@ -1,6 +1,5 @@
 """`run_ahead = true` on real Prefect, Dask and solver processes."""
 
-import csv
 import json
 import shutil
 import struct
@@ -9,10 +8,9 @@ import pandas as pd
 import pytest
 
 from benchmarks.services import wait_until
-from tests.flows.slurm_jobs import call, queue
-from tests.projects import Project, answers
+from tests.flows.ahead import AHEAD, ONE_BLOCK, without_runs_ahead
+from tests.projects import Project, answers, our_prefect
 
-AHEAD = "[compute]\nrun_ahead = true\n"
 # The second run of a campaign lasts until so many have begun, which only runs ahead can bring
 # about. So every test has some, however the machine is loaded.
 STRAGGLER = """
@@ -29,8 +27,6 @@ if [ "$(sed -n 2p "$3/calls.log")" = "$1 $2" ]; then
   while [ "$(wc -l < "$3/calls.log")" -lt 40 ]; do sleep 0.05; done
 fi
 """
-# It stops after its first block, of 32 runs.
-ONE_BLOCK = '[sensitivity]\nmethod = "pce"\ntolerance = 0.5\n'
 
 
 def straggling(project, sections, until, body=SMOOTH):
@@ -38,25 +34,10 @@ def straggling(project, sections, until, body=SMOOTH):
     project.python_study(sections + AHEAD, STRAGGLER.format(until=until, body=body))
 
 
-def without_runs_ahead(project, tmp_path):
-    """The results of the study as it stands, in a campaign of its own."""
-    plain = Project(tmp_path / "plain")
-    for path in project.folder.iterdir():
-        if path.name in ("study.toml", "model.py", "solver.sh"):
-            plain.write(path.name, path.read_text().partition(AHEAD)[0])
-    return plain.run()
-
-
-def asked_for(project):
-    project.ok("ask", "study.toml", "runs.csv")
-    with (project.folder / "runs.csv").open() as table:
-        return list(csv.DictReader(table))
-
-
 def test_with_failures_and_a_kill_results_are_equal_and_no_run_ahead_is_lost(project, tmp_path):
     failing = f'assert x["a"] < 0.9\n{SMOOTH}'
     straggling(project, "[sensitivity]\ntolerance = 0\nmax_runs = 50\n", 1000, failing)
-    driver = project.start("run", "study.toml", "--workers", 2)
+    driver = project.start("run", "study.toml", "--workers", 2, **our_prefect())
     project.wait_for_calls(32, driver)
     wait_until(lambda: len(project.query("SELECT 1 FROM runs_ahead")) >= 12, "runs ahead")
     driver.kill()
@@ -144,41 +125,3 @@ def test_changed_readers_read_their_folders_again(project):
     assert project.run()["runs"]["total"] == len(project.calls()) == 48
     table = outputs_of(project)
     assert table.y.to_numpy() == pytest.approx(3 * table.a + table.b**2)
-
-
-@pytest.mark.usefixtures("slurm")
-def test_jobs_ahead_outlive_a_call_and_those_still_queued_at_the_end_make_no_run(project, tmp_path):
-    """The node has four cores, so of six jobs at least two are queued."""
-    gates = """
-    if [ "$1" = "$(cat "$3/straggler")" ]; then
-      until test -e "$3/go"; do sleep 0.2; done
-    elif test -e "$3/late"; then
-      for _ in $(seq 120); do
-        grep -q converged "$3/study.campaign/results.json" && test -z "$(squeue -h -t PD)" && break
-        sleep 0.5
-      done
-    fi
-    """
-    from_cron = 'cluster = "slurm"\njobs = "per_run"\nworkers = 6\nmax_time = 0.001\n'
-    project.command_study(ONE_BLOCK + AHEAD + from_cron + "cores_per_run = 2\n", gates)
-    straggler, *others = asked_for(project)
-    project.write("straggler", f"{float(straggler['a']):.17g}")
-    told = pd.DataFrame(others)
-    a, b = (told[name].map(float) for name in "ab")
-    told.assign(y=3 * a + b * b).to_csv(project.folder / "runs.csv", index=False)
-    project.ok("tell", "study.toml", "runs.csv")
-
-    call(project)
-    wait_until(lambda: len(queue(project)) == 1, "the jobs ahead to end")
-    project.write("late", "")
-    assert call(project)["runs"]["unused"] == 5
-    assert len(queue(project)) == 6
-    wait_until(lambda: len(project.calls()) > 6, "a further job ahead to begin")
-
-    project.write("go", "")
-    project.edit("max_time = 0.001\n", "")
-    results = call(project)
-    assert 5 < results["runs"]["unused"] == len(project.calls()) - 1 <= 5 + 4
-    assert len(set(project.calls())) == len(project.calls())
-    assert not project.query("SELECT 1 FROM jobs")
-    assert answers(results) == answers(without_runs_ahead(project, tmp_path))

@@ -13,15 +13,18 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from unittest import mock
 
+import pandas as pd
 import pytest
 
 from benchmarks import services
 from benchmarks.services import SUBMIT_LIMIT, wait_until
 from sobol_flows import open_campaign
 from sobol_tasks.compute.per_run import tracker
+from sobol_tasks.compute.queues.roster import Roster
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.ledger.setbacks import add_bad_host
 from sobol_tasks.models.command import RECEIPT
+from tests.flows.ahead import AHEAD, ONE_BLOCK, without_runs_ahead
 from tests.flows.slurm_jobs import (
     call,
     calls_until_done,
@@ -30,7 +33,7 @@ from tests.flows.slurm_jobs import (
     stand_in,
     wait_for_jobs,
 )
-from tests.projects import Project, answers, need_programs
+from tests.projects import Project, answers, need_programs, our_prefect
 
 pytestmark = pytest.mark.usefixtures("slurm")
 
@@ -38,6 +41,7 @@ SETTINGS = (Path(__file__).parents[2] / "deploy/slurm.toml").read_text()
 PER_RUN = '[compute]\ncluster = "slurm"\njobs = "per_run"\n'
 FROM_CRON = PER_RUN + "max_time = 0.001\n"
 GATE = 'until test -e "$3/go"; do sleep 0.2; done'
+ODD_NAME = 'it\'s a "study" of 5%noise, $HOME'
 ONE_RUN = "a,b\n0.5,0.5\n"
 MPI_STUDY = """
 [model]
@@ -111,10 +115,10 @@ def quick_polls(monkeypatch):
 
 
 def test_jobs_outlive_a_killed_driver_and_no_run_starts_twice(project):
-    project = Project(project.folder / 'it\'s a "study" $HOME')
+    project = Project(project.folder / ODD_NAME)
     compute = PER_RUN + "workers = 5\ncores_per_run = 2\n"  # More cores than the node has.
     project.command_study("[sweep]\nruns = 6\n" + compute, GATE)
-    driver = project.start("run", "study.toml")
+    driver = project.start("run", "study.toml", **our_prefect())
     project.wait_for_calls(2, driver)
     wait_until(lambda: len(project.query("SELECT 1 FROM jobs WHERE queue_id")) == 5, "five jobs")
     assert "another driver" in project.refusal()
@@ -130,6 +134,9 @@ def test_jobs_outlive_a_killed_driver_and_no_run_starts_twice(project):
     project.edit(PER_RUN, "[compute]\n")
     assert "sobol cancel" in project.refusal()
     project.edit("[compute]\n", PER_RUN)
+    project.edit("z = 7", "z = 8", "solver.sh")  # No run is stored yet, but some are paid for.
+    assert "model.on_change" in project.refusal()
+    project.edit("z = 8", "z = 7", "solver.sh")
 
     # As if it had died before it could record the ids of a running job and of a queued one.
     running, *_, queued = sorted(first, key=int)
@@ -235,6 +242,7 @@ def test_edits_replace_the_jobs_that_they_outdate(project):
     for old, new, name in [
         ("[model]", "seed = 7\n[model]", "study.toml"),
         ("z = 7", "z = 8", "solver.sh"),
+        ("[inputs]", "timeout = 600\n[inputs]", "study.toml"),
         ("max_time", 'walltime = "2h"\nmax_time', "study.toml"),
     ]:
         before = queue(project)
@@ -291,7 +299,46 @@ def test_calls_from_cron_keep_to_a_submit_limit(project, monkeypatch):
     assert call(project)["runs"]["total"] == len(project.calls()) == runs
 
 
+def test_jobs_ahead_outlive_a_call_and_those_still_queued_at_the_end_make_no_run(project, tmp_path):
+    """The node has room for four such jobs, so of six at least two are queued."""
+    gates = """
+    if [ "$1" = "$(cat "$3/straggler")" ]; then
+      until test -e "$3/go"; do sleep 0.2; done
+    elif test -e "$3/late"; then
+      for _ in $(seq 120); do
+        grep -q converged "$3/study.campaign/results.json" && test -z "$(squeue -h -t PD)" && break
+        sleep 0.5
+      done
+    fi
+    """
+    from_cron = 'cluster = "slurm"\njobs = "per_run"\nworkers = 6\nmax_time = 0.001\n'
+    project.command_study(ONE_BLOCK + AHEAD + from_cron + "cores_per_run = 2\n", gates)
+    project.ok("ask", "study.toml", "runs.csv")
+    asked = pd.read_csv(project.folder / "runs.csv", dtype=str)
+    project.write("straggler", f"{float(asked.a[0]):.17g}")
+    told = asked[1:]
+    a, b = (told[name].map(float) for name in "ab")
+    told.assign(y=3 * a + b * b).to_csv(project.folder / "runs.csv", index=False)
+    project.ok("tell", "study.toml", "runs.csv")
+
+    call(project)
+    wait_until(lambda: len(queue(project)) == 1, "the jobs ahead to end")
+    project.write("late", "")
+    assert call(project)["runs"]["unused"] == 5
+    assert len(queue(project)) == 6
+    wait_until(lambda: len(project.calls()) > 6, "a further job ahead to begin")
+
+    project.write("go", "")
+    project.edit("max_time = 0.001\n", "")
+    results = call(project)
+    assert 5 < results["runs"]["unused"] == len(project.calls()) - 1 <= 5 + 4
+    assert len(set(project.calls())) == len(project.calls())
+    assert not project.query("SELECT 1 FROM jobs")
+    assert answers(results) == answers(without_runs_ahead(project, tmp_path))
+
+
 def test_a_campaign_completes_while_a_worker_job_is_cancelled_under_it(project):
+    project = Project(project.folder / ODD_NAME.replace("$", ""))  # dask-jobqueue would expand it.
     project.command_study(
         "[sweep]\nruns = 4\n" + SETTINGS, f'echo $SLURM_JOB_ID >> "$3/jobs.log"; {GATE}'
     )
@@ -300,7 +347,9 @@ def test_a_campaign_completes_while_a_worker_job_is_cancelled_under_it(project):
     def cancel_one():
         try:
             wait_until(lambda: len(jobs_log.read_text().split()) == 2, "two runs")
-            subprocess.run(["scancel", jobs_log.read_text().split()[0]], check=True)
+            first = jobs_log.read_text().split()[0]
+            wait_until(lambda: Roster(project.campaign).living()[0].get(first), "it to be listed")
+            subprocess.run(["scancel", first], check=True)
             wait_until(lambda: len(set(jobs_log.read_text().split())) == 3, "a job in its place")
         finally:
             project.write("go", "")
@@ -310,6 +359,7 @@ def test_a_campaign_completes_while_a_worker_job_is_cancelled_under_it(project):
         assert project.run()["runs"] == {"total": 4, "new": 4, "failed": 0}
     cancelled.result()
     assert len(project.calls()) in (5, 6)  # The run may start once more in the dying job.
+    assert not Roster(project.campaign).path.exists()
     wait_for_jobs(project)
     project.assert_nothing_is_left()
 
@@ -324,6 +374,18 @@ def test_a_job_is_replaced_before_its_walltime_and_no_run_is_cut_off(project):
     project.run()
     assert open_campaign(project.campaign).table()["y"].nunique() == 2
     assert len(project.calls()) == 4
+
+
+def test_the_worker_jobs_that_a_driver_has_left_are_shown_and_cancelled(project):
+    project.python_study("[sweep]\nruns = 2\n")
+    project.ok("ask", "study.toml", "runs.csv")
+    submit = ["sbatch", "--parsable", "--hold", "--wrap=true"]
+    left = subprocess.check_output(submit, text=True, cwd=project.folder).strip()
+    Roster(project.campaign).write("slurm", {left: False, "999999": True})
+    assert jobs_shown(project)["ids"] == [left]
+    assert "Jobs: 1 queued, 0 running." in project.ok("status", "study.toml")
+    assert "Cancelled 1 job." in project.ok("cancel", "study.toml")
+    assert (queue(project), jobs_shown(project)) == ({}, None)
 
 
 def test_a_refused_job_is_one_message(project):
