@@ -29,7 +29,7 @@ from sobol_tasks.campaign.block_work import BlockWork
 from sobol_tasks.campaign.evaluation import Evaluator
 from sobol_tasks.compute import dispatch
 from sobol_tasks.compute.pool import Limit, Pool
-from sobol_tasks.compute.triage import evidence, outage, starts
+from sobol_tasks.compute.triage import evidence, outage, starts, waves
 from sobol_tasks.compute.triage.record import NoRecord
 from sobol_tasks.models.messages import Kill, Outcome, outcome_of
 from sobol_tasks.publishing.results import read_results
@@ -61,14 +61,15 @@ class DriverKilled(BaseException):
 class Cluster:
     """Its `outage` begins after so many starts and lasts so many seconds.
 
-    The model fails where `a` is below `failing`. The platform's failures end with `last_words`.
-    Finished attempts leave `receipts`.
+    The model fails where `a` is below `failing`. The platform's failures end with `last_words`,
+    and meet a share of all starts, `refused`, at random. Finished attempts leave `receipts`.
     """
 
     workers: int = 1
     seed: int = 0
     failing: float = 0.0
     outage: tuple[float, float] = (math.inf, 0.0)
+    refused: float = 0.0
     bad_node: str = ""
     last_words: str = NO_LICENCE
     walltime: float = math.inf
@@ -90,7 +91,8 @@ class Cluster:
             self.outage_ends = self.now + self.outage[1]
         draw = random.Random(f"{self.seed} {a} {b}")
         duration = HOUR * draw.lognormvariate(0, 0.5)
-        if self.now < self.outage_ends or host == self.bad_node:
+        is_refused = random.Random(f"{self.seed} {self.starts}").random() < self.refused
+        if self.now < self.outage_ends or host == self.bad_node or is_refused:
             return Outcome(error="exit 1", log=self.last_words, duration=draw.uniform(2, 6))
         if a < self.failing:
             return Outcome(error="exit 1", log=DIVERGED, duration=duration * draw.random() ** 3)
@@ -105,10 +107,12 @@ class Cluster:
 class SimulatedPool(Pool):
     """Four workers to a node. The clock jumps to the next run's end when the dispatcher waits."""
 
+    starts_at_once = True
+
     def __init__(self, settings, cluster):
         super().__init__(settings)
         self.cluster, self.ends, self.numbers = cluster, [], itertools.count()
-        self.wake = lambda: None
+        self.wake, self.last_start = lambda: None, 0.0
 
     def slots(self):
         return {f"node{n // 4}/{n}": 1 for n in range(self.cluster.workers)}
@@ -122,9 +126,11 @@ class SimulatedPool(Pool):
     def start(self, worker, owner, recipe, batch, report):
         cluster, attempt = self.cluster, (batch.names[0], batch.attempts[0])
         outcome, end = cluster.receipts.get(attempt), cluster.now + 0.01
+        self.last_start = cluster.now = cluster.now + 0.001  # No two runs start at one instant.
         if outcome is None:
             host, (a, b) = self.host_of(worker), (batch.columns[name][0] for name in "ab")
-            outcome = cluster.run(a, b, host, recipe.timeout)._replace(host=host)
+            outcome = cluster.run(a, b, host, recipe.timeout)
+            outcome = outcome._replace(host=host, attempt=attempt[1])
             end += outcome.duration
             cluster.hours += outcome.duration / HOUR
         heapq.heappush(self.ends, (end, next(self.numbers), attempt, outcome, report))
@@ -132,7 +138,9 @@ class SimulatedPool(Pool):
 
     def keep_up(self, *, is_failing):
         cluster = self.cluster
-        if self.ends and self.ends[0][0] <= cluster.now + 60:
+        # Idle workers may be waiting for the next wave.
+        step = 2 if cluster.now < self.last_start + 20 or not self.ends else 60
+        if self.ends and self.ends[0][0] <= cluster.now + step:
             cluster.now, _, attempt, outcome, report = heapq.heappop(self.ends)
             if not outcome.kill:
                 cluster.receipts.setdefault(attempt, outcome._replace(ended=cluster.now))
@@ -141,7 +149,7 @@ class SimulatedPool(Pool):
                 raise DriverKilled
             report([outcome])
         else:
-            cluster.now += 60 if self.ends else 2
+            cluster.now += step
             self.wake()
         return True
 
@@ -164,7 +172,7 @@ def run_campaign(folder, cluster, stage=SWEEP, patience="12h", model=""):
     with ExitStack() as stack:
         stack.enter_context(mock.patch.object(Evaluator, "_open_pool", open_pool))
         stack.enter_context(redirect_stderr(io.StringIO()))
-        for module in (dispatch, evidence, outage, starts):
+        for module in (dispatch, evidence, outage, starts, waves):
             stack.enter_context(mock.patch.object(module, "time", cluster))
         session = stack.enter_context(open_session(Study.load(folder / "study.toml")))
         session.ledger.rows("PRAGMA synchronous = OFF")
@@ -220,8 +228,10 @@ SCENARIOS = {
     "An outage of 20 minutes": OUTAGE,
     "An outage of 10 seconds": {"outage": (100, 10)},
     "An outage from the first run": {"outage": (0, 1200)},
+    "An outage before any run has ended": {"outage": (30, 1200)},
     "A third fails, and an outage": THIRD | OUTAGE,
     "The same, with one message for both": THIRD | OUTAGE | {"last_words": DIVERGED},
+    "One start in ten is refused at random": {"refused": 0.1},
     "A bad node": {"bad_node": "node1"},
     "A third fails, and a bad node": THIRD | {"bad_node": "node1"},
     "`pce`: a third fails": THIRD | {"stage": PCE},

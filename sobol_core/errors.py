@@ -42,7 +42,7 @@ def located(key: str = "", file: object = "") -> Iterator[None]:
         if error.file:
             raise
         full_key = ".".join(part for part in (key, error.key) if part)
-        raise InputError(error.problem, full_key, file) from None
+        raise type(error)(error.problem, full_key, file) from None
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:

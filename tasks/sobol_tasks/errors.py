@@ -13,6 +13,10 @@ class CampaignBusy(InputError):
     """Another driver holds the campaign's lock."""
 
 
+class SolverMissing(InputError):
+    """The command's program cannot be started: a mistake in the study, or a mount that is gone."""
+
+
 class Cancelled(BaseException):
     """Someone asked the campaign to stop. Like an interrupt, it is no failure, and passes handlers.
 

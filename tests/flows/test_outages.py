@@ -62,6 +62,21 @@ def test_an_outage_that_outlasts_patience_stores_nothing_and_is_resumed(project,
     assert table["other_attempts"].str.contains(f"outage on {host}: the command exited").any()
 
 
+def test_a_solver_that_vanishes_is_an_outage_and_one_that_is_not_there_a_mistake(project):
+    """As with a mount that is lost."""
+    project.command_study(SWEEP + "[compute]\npatience = 0\n", 'rm "$3/../shell"')
+    shell = project.folder.parent / "shell"
+    project.edit('"sh"', f'"{shell}"')
+    assert "model.command" in project.refusal("run", "study.toml", "--workers", 2)
+    assert project.query("SELECT count(*) FROM runs") == [(0,)]
+
+    shell.symlink_to("/bin/sh")
+    said = project.refusal("run", "study.toml", "--workers", 1, code=1)
+    assert "An outage has outlasted" in said
+    assert "cannot be started" in said
+    assert project.query("SELECT status FROM runs") == [("ok",)]
+
+
 @pytest.mark.parametrize("successes", [0, 9])
 def test_receipts_that_a_killed_call_left_in_an_outage_are_not_believed(project, successes):
     project.command_study(SWEEP, FROM_THE_TENTH.replace("10", str(successes + 1)))

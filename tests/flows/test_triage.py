@@ -27,9 +27,10 @@ SEARCH = '[calibration]\nminimize = "y"\ntolerance = 0\nmax_runs = 11\ninitial_r
     [
         {"outage": (30, 1200)},
         {"outage": (70, 1200), "workers": 64},
+        {"outage": (10, 1200), "workers": 64},
         {"outage": (30, 1), "failing": 1 / 3},
         {"outage": (0, 5)},
-        {"outage": (0, 1200), "workers": 16},
+        {"outage": (0, 1200), "workers": 64},
         {"outage": (89, 600), "failing": 1 / 3},
         {"outage": (30, 1200), "kill_at_start": 32},
         {"outage": (60, 1200), "failing": 1 / 3, "last_words": DIVERGED},
@@ -57,6 +58,18 @@ def test_a_model_that_fails_in_a_third_of_its_space_is_no_outage(tmp_path, worke
     assert results["runs"] == {"total": 90, "new": 90, "failed": 30}
     others = " ".join(open_campaign(tmp_path / "study.campaign").table()["other_attempts"])
     assert cluster.starts - 90 == others.count(" on node") <= 9
+
+
+def test_a_licence_that_is_refused_twice_by_chance_is_not_taken_for_the_model(tmp_path):
+    cluster, refused = Cluster(), {5, 7, 12, 14, 20, 30}  # Starts 7 and 14 are repeats.
+    solve = cluster.run
+
+    def run(*arguments):
+        outcome = solve(*arguments)
+        return Outcome(error="no seat", duration=3) if cluster.starts in refused else outcome
+
+    with mock.patch.object(cluster, "run", run):
+        assert run_campaign(tmp_path, cluster, "[sweep]\nruns = 30")["runs"]["failed"] == 0
 
 
 def test_a_bad_node_is_avoided_also_by_the_next_call_and_the_results_say_so(tmp_path):

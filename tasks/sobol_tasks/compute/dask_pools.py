@@ -28,6 +28,8 @@ _ANSWER_SECONDS = 60
 class DaskPool(Pool):
     """`resources` holds whatever must be closed with the pool."""
 
+    starts_at_once = True
+
     def __init__(self, settings: ComputeSettings, client: Client, resources: ExitStack) -> None:
         super().__init__(settings)
         self.client, self._resources = client, resources

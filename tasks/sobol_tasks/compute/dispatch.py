@@ -14,8 +14,9 @@ from sobol_tasks.compute.pace import Pace
 from sobol_tasks.compute.pool import BatchResult, Pool
 from sobol_tasks.compute.triage.starts import Start
 from sobol_tasks.compute.triage.triage import Triage
+from sobol_tasks.compute.triage.waves import Waves
 from sobol_tasks.compute.work import Work
-from sobol_tasks.errors import PlatformError
+from sobol_tasks.errors import PlatformError, SolverMissing
 from sobol_tasks.models.messages import Batch, Outcome, Recipe, SourcesMissing
 from sobol_tasks.models.recipe import bundled
 
@@ -96,6 +97,7 @@ class _Dispatch:
         self.failures: Counter[int] = Counter()
         self.tasks: set[_Task] = set()
         triage.begin(self.tasks, self._store, self._requeue)
+        self.waves = Waves()
         self.ended: list[_Task] = []
         self.taken: Counter[str] = Counter()
         self.results: queue.SimpleQueue[tuple[_Task, BatchResult] | None] = queue.SimpleQueue()
@@ -153,8 +155,15 @@ class _Dispatch:
 
     def _may_start(self) -> bool:
         started = len(self.work.rows) - len(self.fresh) - len(self.again) - len(self.suspects)
-        return not self.triage.fatal and self.work.may_start(
-            started, self._capacity, self.pace.typical_run
+        # With none under way, the work is to judge the runs so far before it fills more slots.
+        slots = self._capacity if self.tasks else min(self._capacity, 1)
+        return not self.triage.fatal and self.work.may_start(started, slots, self.pace.typical_run)
+
+    def _has_room(self) -> bool:
+        if len(self.tasks) >= self._capacity:
+            return False
+        return not self.pool.starts_at_once or self.waves.has_room(
+            self.tasks, self.pace.typical_run
         )
 
     def _may_check(self) -> bool:
@@ -193,7 +202,7 @@ class _Dispatch:
     def _fill(self) -> None:
         self._start_checks(is_stalled=False)
         self._start_runs()
-        if not self.tasks and self.triage.is_busy and self._free_workers():
+        if self.triage.is_busy and not (self.tasks or self.triage.fatal) and self._free_workers():
             self.triage.settle_without_test()
             self._start_checks(is_stalled=False)
             self._start_runs()
@@ -215,7 +224,7 @@ class _Dispatch:
         for worker in self._free_workers():
             slots, host = self.slots[worker], self.pool.host_of(worker)
             while self.taken[worker] < slots and not self.triage.is_paused(host):
-                if len(self.tasks) >= self._capacity or not self._may_start():
+                if not (self._has_room() and self._may_start()):
                     return
                 if self.suspects and not self.taken[worker]:
                     self._submit([self.suspects.popleft()], worker, slots)
@@ -246,6 +255,7 @@ class _Dispatch:
         self.tasks.add(task)
         self.taken[worker] += slots
         if rows:
+            self.waves.add(task)
             self.work.begin(rows, worker)
 
     def collect(self, patience: float) -> None:
@@ -266,6 +276,9 @@ class _Dispatch:
             self._take(task, result)
         elif isinstance(result, OSError):
             self._lose(task)
+        elif isinstance(result, SolverMissing) and self.triage.is_fault_of_place(task.host):
+            attempt = task.batch.attempts[0]
+            self._take(task, [Outcome(error=result.problem, attempt=attempt, host=task.host)])
         else:
             if task.rows:
                 self.again.appendleft(task.rows)
@@ -292,6 +305,8 @@ class _Dispatch:
         self.fresh.extendleft(reversed(rows[len(outcomes) :]))
         last = len(outcomes) - 1
         outcome = self._explained(task, outcomes.pop())
+        if not outcome.error:
+            self.waves.succeed(task)
         if outcome.kill:
             self._take_kill(task, last, outcome)
         elif not outcome.interrupted:

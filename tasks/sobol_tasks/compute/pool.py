@@ -23,6 +23,7 @@ class Pool(ABC):
     """Named workers, each with slots for runs. `owner` names the driver's call."""
 
     largest_batch = sys.maxsize
+    starts_at_once = False  # Whether a run begins when it is given, and waits in no queue.
 
     def __init__(self, settings: ComputeSettings) -> None:
         self.settings = settings

@@ -14,7 +14,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from sobol_core.errors import InputError, located
-from sobol_tasks.errors import disk_full, is_disk_full
+from sobol_tasks.errors import SolverMissing, disk_full, is_disk_full
 from sobol_tasks.files.dakota import parameters_text
 from sobol_tasks.files.templates import InputValue, Template, UndefinedField
 from sobol_tasks.files.text import read_text
@@ -138,7 +138,7 @@ class CommandModel:
                     arguments, cwd=folder, stdout=stdout, stderr=stderr, process_group=0
                 )
             except OSError as error:
-                raise InputError(
+                raise SolverMissing(
                     f"{arguments[0]!r} cannot be started: {error.strerror}. Put it on the PATH or "
                     "give its path, and make it executable; name a script's interpreter first.",
                     "command",

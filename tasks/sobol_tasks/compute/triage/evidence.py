@@ -47,6 +47,14 @@ class Evidence:
         first = min(failure.started for failure in self.streak.failures)
         return any(start.time >= first for start in self.running)
 
+    def is_probe_due(self) -> bool:
+        """With no run to test by, new ones do that: one at a time, at doubling intervals."""
+        first = min(failure.started for failure in self.streak.failures)
+        last = max(failure.ended for failure in self.streak.failures)
+        if any(start.time >= last for start in self.running):
+            return False
+        return not self.running or time.time() >= last + (last - first)
+
     def suspect_hosts(self) -> set[str]:
         """Those with a streak, if some other has fewer failures in a row."""
         worse, nodes = self.hosts.worse_than_the_best(), self.hosts.nodes

@@ -19,6 +19,9 @@ _SAMPLE = 3
 # the model's under one error, or in all, a further one is taken to be the model's too.
 _MOST_KINDS_OF_AN_ERROR = 4
 _MOST_KINDS = 24
+# A licence that is refused at random may be so again in a repeat. Failures that take under this
+# share of the quickest good run cost little to check, so that goes on until so many runs agree.
+_QUICK_SHARE, _QUICK_CHECKS = 0.1, 4
 
 
 class Review(NamedTuple):
@@ -35,6 +38,7 @@ class HeldFailures:
         # The kinds of the repeats that have not ended, by their runs' names.
         self.repeating: dict[str, str] = {}
         self._record, self._verdicts = record, record.verdicts()
+        self._checks_at_last_pass: Counter[str] = Counter()
 
     @property
     def has_familiar(self) -> bool:
@@ -54,9 +58,17 @@ class HeldFailures:
             return failure.repeats == 1 and is_doubted
         return failure.is_void or failure.is_in_streak or not self.is_familiar(failure.kind)
 
+    def deserves_another_check(self, failure: Failure) -> bool:
+        """For one that has just come, and would be taken for the model's."""
+        known = self._record.known_good(0) if failure.is_familiar or failure.repeats else None
+        if known is None or failure.outcome.duration >= _QUICK_SHARE * known.duration:
+            return False
+        return self._checks(failure.kind) - self._checks_at_last_pass[failure.kind] < _QUICK_CHECKS
+
     def disprove(self, kind: str) -> None:
         """A run that had failed so has succeeded."""
         self._set_verdict(kind, False)
+        self._checks_at_last_pass[kind] = self._checks(kind)
         for failure in self.failures:
             failure.is_void |= failure.kind == kind
 
@@ -115,6 +127,11 @@ class HeldFailures:
         for failure in doubted:
             failure.is_sampled = True
         review.to_repeat.extend(_sample(doubted))
+
+    def _checks(self, kind: str) -> int:
+        """How many runs have been repeated for it."""
+        setbacks = self._record.standing.values()
+        return sum(each.cause == "repeat" and each.kind == kind for each in setbacks)
 
     def _clear_sampled(self, kind: str) -> None:
         own = [each for each in self.failures if each.kind == kind and each.is_sampled]

@@ -1,5 +1,6 @@
 """Between a dispatcher and the ledger: which outcomes to store, and which runs to make for that."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
@@ -87,7 +88,9 @@ class Triage:
         if not self._held.failures:
             return False
         if self._evidence.is_alarming():
-            return self._record.known_good(0) is not None
+            if self._record.known_good(0) is not None:
+                return True
+            return self._pool.starts_at_once and not self._evidence.is_probe_due()
         if host and self._hosts.usable - {host}:
             return self._evidence.is_alarming(host)
         return False
@@ -186,6 +189,11 @@ class Triage:
             self._hosts.fail(failure)
             self._hosts.await_elsewhere(failure)
 
+    def is_fault_of_place(self, host: str) -> bool:
+        """Whether a solver that cannot be started there could be earlier, or can be elsewhere."""
+        has_worked = self._evidence.streak.last_success > -math.inf
+        return has_worked or any(start.host != host for start in self._evidence.running)
+
     def note_interruption(self, run: str, outcome: Outcome) -> None:
         where = outcome.host, outcome.job
         self._record.add([Setback(run, 0, "lost", outcome.error, *where, outcome.duration)])
@@ -205,6 +213,7 @@ class Triage:
             failure.is_held = False
             self._void([failure], "outage" if self.outage.is_on else "node")
         else:
+            failure.is_void = self._held.deserves_another_check(failure)
             self._held.failures.append(failure)
             self._evidence.fail(failure)
 
