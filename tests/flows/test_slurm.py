@@ -235,7 +235,7 @@ def test_cancel_stops_a_driver_and_its_runs_and_keeps_what_has_finished(project,
     assert len(project.calls()) == 6
 
 
-def test_edits_replace_the_jobs_that_they_outdate(project):
+def test_edits_replace_the_jobs_that_they_outdate_and_a_copy_leaves_them(project, tmp_path):
     held = 'options.job_extra_directives = ["--hold"]\n'
     project.command_study("[sweep]\nruns = 2\n" + FROM_CRON + held)
     call(project)
@@ -250,6 +250,8 @@ def test_edits_replace_the_jobs_that_they_outdate(project):
         call(project)
         assert len(queue(project)) == 2
         assert queue(project).keys().isdisjoint(before)
+    copy = Project(shutil.copytree(project.folder, tmp_path / "copy"))
+    assert "no job is out" in copy.ok("cancel", "study.toml")
     assert "Cancelled 2 jobs" in project.ok("cancel", "study.toml")
     assert (queue(project), project.calls()) == ({}, [])
 

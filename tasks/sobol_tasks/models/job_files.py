@@ -15,6 +15,7 @@ from sobol_tasks.files.writing import drafted
 from sobol_tasks.models.messages import Outcome, as_lengths
 
 JOBS_FOLDER = "jobs"
+_ORIGIN = "# submitted from "
 
 
 @dataclass(eq=False)
@@ -69,6 +70,18 @@ class JobFiles:
             folder / f"{name}.{suffix}"
             for suffix in ("task", "sh", "log", "claim", "receipt", "withdrawn")
         )
+
+    def origin_line(self) -> str:
+        """A comment for the job's script, by which `is_copy` knows."""
+        return _ORIGIN + json.dumps(str(self.script.parent))
+
+    def is_copy(self) -> bool:
+        """Whether the job still reports to another folder, of which this one is a copy."""
+        with suppress(OSError, ValueError):
+            line = self.script.read_text(errors="replace").rpartition(f"\n{_ORIGIN}")[2]
+            origin = Path(json.loads(line.partition("\n")[0]), self.script.name)
+            return origin.exists() and not origin.parent.samefile(self.script.parent)
+        return False
 
     def take(self, claim: Claim) -> bool:
         """Whether the run was still to be had."""

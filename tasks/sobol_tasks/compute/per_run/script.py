@@ -108,6 +108,7 @@ class JobScripts:
             *own_lines(self._settings, _PROLOGUE),
             *self.request.prologue,
             f'exec {runner} {folder} {name} "${{SECONDS:-0}}"',  # Not every shell counts them.
+            files.origin_line(),
         ]
         return "\n".join(lines) + "\n"
 

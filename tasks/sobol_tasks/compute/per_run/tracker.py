@@ -34,11 +34,18 @@ class JobBook(Protocol):
 
 
 class Tracker:
-    """Looking writes nothing, so a reader of the ledger may do it too."""
+    """Looking writes nothing, so a reader of the ledger may do it too.
+
+    In a copy of a campaign, it leaves out the jobs that still work for the original.
+    """
 
     def __init__(self, folder: Path, book: JobBook) -> None:
         self.folder, self.book = folder, book
-        self.jobs = {job.name: job for job in book.jobs()}
+        self.jobs = {
+            job.name: job
+            for job in book.jobs()
+            if self.files(job).receipt.exists() or not self.files(job).is_copy()
+        }
         self.receipts: dict[str, JobReceipt] = {}
         # Those that the queue's last answer did not list.
         self.gone = {name for name, job in self.jobs.items() if job.missed}

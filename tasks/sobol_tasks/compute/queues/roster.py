@@ -28,7 +28,8 @@ class Roster:
             if jobs:
                 self.path.parent.mkdir(exist_ok=True)
                 with drafted(self.path) as draft:
-                    draft.write_text(json.dumps({"cluster": cluster, "jobs": jobs}))
+                    stored = {"path": str(self.path.resolve()), "cluster": cluster, "jobs": jobs}
+                    draft.write_text(json.dumps(stored))
             else:
                 self.path.unlink()
 
@@ -54,6 +55,7 @@ class Roster:
     def _read(self) -> tuple[str, dict[str, bool]]:
         with suppress(OSError, ValueError, LookupError, TypeError):
             stored = json.loads(self.path.read_text())
-            if stored["cluster"] in QUEUES:
+            # A copy of the campaign must not cancel the jobs of the original's driver.
+            if stored["cluster"] in QUEUES and self.path.samefile(stored["path"]):
                 return stored["cluster"], dict(stored["jobs"])
         return "", {}
