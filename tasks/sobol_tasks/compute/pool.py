@@ -52,7 +52,7 @@ class Pool(ABC):
         return set()
 
     def runs_under_way(self) -> Collection[str]:
-        """The names of runs that an earlier call has left with it, which are to be started first."""
+        """The names of runs that an earlier call has left with it, which are to start first."""
         return ()
 
     def keep_up(self, *, is_failing: bool) -> bool:

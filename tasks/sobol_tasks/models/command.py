@@ -13,7 +13,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from sobol_core.errors import InputError, located
+from sobol_core.errors import located
 from sobol_tasks.errors import SolverMissing, disk_full, is_disk_full
 from sobol_tasks.files.dakota import parameters_text
 from sobol_tasks.files.templates import InputValue, Template, UndefinedField
