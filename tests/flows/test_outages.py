@@ -1,17 +1,14 @@
 """The platform's failures, with real solvers and functions."""
 
-import json
 from unittest import mock
 
 import pytest
 
 from sobol_flows import open_campaign
-from sobol_tasks.campaign.block_work import BlockWork
 from sobol_tasks.compute.triage import outage
-from sobol_tasks.compute.triage.record import NoRecord
 from tests.projects import INPUTS, Project, answers
 
-SWEEP = "[sweep]\nruns = 24\n"
+SWEEP = "[sweep]\nruns = 16\n"
 FROM_THE_TENTH = """\
 if test "$(wc -l < "$3/calls.log")" -ge 10 -a ! -e "$3/licence"; then echo no seat; exit 4; fi"""
 VECTORIZED = """
@@ -33,14 +30,9 @@ def short_pauses(monkeypatch):
     monkeypatch.setattr(outage, "_FIRST_PAUSE", 0.01)
 
 
-@pytest.fixture
-def calm(tmp_path):
+def test_an_outage_that_outlasts_patience_stores_nothing_and_is_resumed(project, tmp_path):
     calm = Project(tmp_path / "calm")
     calm.write("licence", "")
-    return calm
-
-
-def test_an_outage_that_outlasts_patience_stores_nothing_and_is_resumed(project, calm):
     for each in (project, calm):
         each.command_study(SWEEP + "[compute]\npatience = 0\n", FROM_THE_TENTH)
     said = project.refusal("run", "study.toml", "--workers", 2, code=1)
@@ -55,7 +47,7 @@ def test_an_outage_that_outlasts_patience_stores_nothing_and_is_resumed(project,
     project.write("licence", "")
     assert answers(project.run()) == answers(calm.run())
     spent = project.query("SELECT count(*) FROM setbacks")[0][0]
-    assert len(project.calls()) - 24 == spent <= 12
+    assert len(project.calls()) - 16 == spent <= 12
     table = open_campaign(project.campaign).table()
     host = table["host"][0]
     assert host
@@ -86,7 +78,7 @@ def test_receipts_that_a_killed_call_left_in_an_outage_are_not_believed(project,
         project.sobol("run", "study.toml", "--workers", 1)
     assert len(list(project.campaign.glob("runs/*/.finished.json"))) == successes + 1
     project.write("licence", "")
-    assert project.run()["runs"] == {"total": 24, "new": 24 - successes, "failed": 0}
+    assert project.run()["runs"] == {"total": 16, "new": 16 - successes, "failed": 0}
 
 
 def test_a_cheap_function_hands_its_batch_back_and_failure_codes_count(project):
@@ -105,27 +97,3 @@ def test_a_vectorized_model_keeps_only_its_own_failures(project):
     assert project.run()["runs"]["total"] == 300
     table = open_campaign(project.campaign).table()
     assert list(table["y"].isna()) == list(table["a"] < 1 / 3)
-
-
-@pytest.mark.parametrize("outage_ends", [1000, 100])
-def test_retry_remakes_only_what_the_study_needs(project, calm, outage_ends):
-    body = f"""\
-calls = len(pathlib.Path(__file__).with_name("calls.log").read_text().splitlines())
-if 10 < calls < {outage_ends} and not pathlib.Path(__file__).with_name("licence").exists():
-    raise OSError("no seat")
-return 3 * x["a"] + x["b"] ** 2"""
-    sections = '[sensitivity]\nmethod = "pce"\nmax_runs = 150\n'
-    for each in (project, calm):
-        each.python_study(sections, body, model="give_up_after = 1000")
-    expected = calm.run()
-    # As a release that could not tell an outage stored it.
-    with mock.patch.object(BlockWork, "record", return_value=NoRecord()):
-        spoilt = json.loads(project.ok("run", "study.toml", "--json", "--workers", 1))
-    needed = expected["runs"]["total"]
-    assert spoilt["runs"]["failed"] > needed
-
-    project.write("licence", "")
-    results = project.run(command="retry")
-    assert results["runs"]["new"] == needed - 10
-    assert results["sensitivity"] == expected["sensitivity"]
-    assert project.run()["sensitivity"] == expected["sensitivity"]

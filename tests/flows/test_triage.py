@@ -14,12 +14,25 @@ from benchmarks.outages import (
     undisturbed,
 )
 from sobol_flows import open_campaign
+from sobol_flows.commands import running
+from sobol_tasks.campaign.block_work import BlockWork
 from sobol_tasks.compute.pool import Limit
+from sobol_tasks.compute.triage.record import NoRecord
 from sobol_tasks.errors import PlatformError
 from sobol_tasks.models.messages import Kill, Outcome
 
 SWEEP = "[sweep]\nruns = 90"
 SEARCH = '[calibration]\nminimize = "y"\ntolerance = 0\nmax_runs = 11\ninitial_runs = 8'
+
+
+def failing_starts(cluster, numbers):
+    solve = cluster.run
+
+    def run(*arguments):
+        outcome = solve(*arguments)
+        return Outcome(error="no seat", duration=3) if cluster.starts in numbers else outcome
+
+    return mock.patch.object(cluster, "run", run)
 
 
 @pytest.mark.parametrize(
@@ -61,15 +74,29 @@ def test_a_model_that_fails_in_a_third_of_its_space_is_no_outage(tmp_path, worke
 
 
 def test_a_licence_that_is_refused_twice_by_chance_is_not_taken_for_the_model(tmp_path):
-    cluster, refused = Cluster(), {5, 7, 12, 14, 20, 30}  # Starts 7 and 14 are repeats.
-    solve = cluster.run
-
-    def run(*arguments):
-        outcome = solve(*arguments)
-        return Outcome(error="no seat", duration=3) if cluster.starts in refused else outcome
-
-    with mock.patch.object(cluster, "run", run):
+    cluster = Cluster()
+    with failing_starts(cluster, {5, 7, 12, 14, 20, 30}):  # Starts 7 and 14 are repeats.
         assert run_campaign(tmp_path, cluster, "[sweep]\nruns = 30")["runs"]["failed"] == 0
+
+
+@pytest.mark.parametrize("last_failure", [1000, 100])
+def test_retry_remakes_only_what_the_study_needs(tmp_path, last_failure):
+    stage, model = '[sensitivity]\nmethod = "pce"\nmax_runs = 150', "give_up_after = 1000"
+    expected, cluster = undisturbed(stage, 0, 0.0)[0], Cluster()
+    # As a release that could not tell an outage stored it.
+    with (
+        failing_starts(cluster, range(11, last_failure)),
+        mock.patch.object(BlockWork, "record", return_value=NoRecord()),
+    ):
+        spoilt = run_campaign(tmp_path, cluster, stage, model=model)
+    needed = expected["runs"]["total"]
+    assert spoilt["runs"]["failed"] > needed
+
+    with mock.patch.object(running, "_run_flow"):
+        running.run(tmp_path / "study.toml", None, None, as_json=True, retry=True)
+    for new in (needed - 10, 0):
+        results = run_campaign(tmp_path, cluster, stage, model=model)
+        assert (results["runs"]["new"], results["sensitivity"]) == (new, expected["sensitivity"])
 
 
 def test_a_bad_node_is_avoided_also_by_the_next_call_and_the_results_say_so(tmp_path):
