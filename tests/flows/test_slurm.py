@@ -441,6 +441,7 @@ def lift_walltime(project):
 def test_a_walltime_kill_is_named_and_not_paid_for_again(overlong_job):
     project = overlong_job
     wait_for_jobs(project)
+    project.ok("cancel", "study.toml")  # It must not wipe out a kill that no call has heard of.
     for _ in range(2):
         assert "compute.walltime" in project.refusal(code=1)
         assert not queue(project)
