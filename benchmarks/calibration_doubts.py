@@ -196,7 +196,7 @@ def wells(seeds: range) -> None:
             plan = Calibrator(CalibrationSettings.parse({"minimize": "y"}), space, seed)
             screening = plan.screening(build_method(parse_settings({"max_runs": 160}), space, seed))
             history, _ = MemoryDriver([scenario.model], space).run(screening)
-            optimiser = plan.optimiser((screening.estimate(history), history))
+            optimiser = plan.optimiser(screening.screened(history))
             lost += "x5" in optimiser.result(History(), None).fixed
             runs.append(history.runs)
         table.row(name, len(seeds), lost, np.median(runs))

@@ -20,7 +20,7 @@ from sobol_core.calibration.problem.objectives import Fit, build_objective
 from sobol_core.calibration.problem.settings import CalibrationSettings
 from sobol_core.calibration.releasing import ReleasingSearch
 from sobol_core.calibration.screening.selection import InputSelection, Screen
-from sobol_core.calibration.screening.stage import Screening
+from sobol_core.calibration.screening.stage import Screened, Screening
 from sobol_core.calibration.search.ego import MAX_CALIBRATED_INPUTS, Ego
 from sobol_core.errors import InputError
 from sobol_core.inputs.space import InputSpace
@@ -28,14 +28,8 @@ from sobol_core.loop.history import Block, History, Stop
 from sobol_core.loop.outputs import Layout
 from sobol_core.loop.usage import Usage
 from sobol_core.results.calibration import CalibrationDiagnostics, CalibrationSummary
-from sobol_core.results.indices import Estimate
 from sobol_core.sensitivity.base import SensitivityMethod
 from sobol_core.series.summaries import Summary
-
-_UNCONSTRAINED_SCREENING = (
-    "Screening samples the inputs' whole ranges, so its runs may violate the constraints on "
-    "inputs; only the search heeds them."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,11 +90,12 @@ class Calibrator:
             replace(self._objective.usage, summaries=summaries)
         )
         self._screen = Screen(settings, space, self._objective, self._constraints)
-        self._screening: Screening | None = None
         self._start = starting_point(space, settings.start)
+        # Screening fixes no input that a constraint uses, so this holds for any that it selects.
+        widest = Domain(space, sorted(self._screen.allowed), self._start)
+        self._region = AllowedRegion(self._constraints, widest, {})
         if self._constraints.on_inputs:
-            whole = Domain(space, range(space.dimension), self._start)
-            AllowedRegion(self._constraints, whole, {}).check()
+            self._region.check()
         if settings.alternation is not None:
             if not callable(settings.alternation.update):
                 raise InputError("in Python, give the function itself.", "alternation.update")
@@ -131,10 +126,16 @@ class Calibrator:
         if isinstance(self._objective, Fit):
             yield from self._objective.table.warnings(layout)
 
+    def allowed_point(self, point: Floats) -> Floats:
+        """The point itself, unless constraints on inputs forbid it; then one that they allow."""
+        if self._constraints.allow(point[None])[0]:
+            return point
+        domain = self._region.domain
+        return domain.decode(self._region.nearest(domain.encode(point[None])[0])[None])[0]
+
     def screening(self, method: SensitivityMethod[Any]) -> Screening:
-        """The sensitivity stage, whose way of stopping the optimiser then follows."""
-        self._screening = Screening(method, self._screen)
-        return self._screening
+        """The sensitivity stage. What it has `screened` is for `optimiser`."""
+        return Screening(method, self._screen)
 
     def screening_identity(self) -> dict[str, object] | None:
         """What the sensitivity stage analyses, unless that is the model's own outputs."""
@@ -142,22 +143,22 @@ class Calibrator:
 
     def optimiser(
         self,
-        screening: tuple[Estimate, History] | None = None,
+        screened: Screened | None = None,
         earlier: History | None = None,
         inherited: History | None = None,
     ) -> Optimiser:
-        """`screening` is the finished sensitivity stage; `earlier`, other calibrations' runs.
+        """`screened` is the finished sensitivity stage; `earlier`, other calibrations' runs.
 
         `inherited` are all the runs in the space, if some were made for other inputs or elsewhere.
         """
-        settings, selection, start = self.settings, self._screen.select(screening), self._start
-        others = (screening and screening[1], earlier, inherited)
+        settings, start = self.settings, self._start
+        every = InputSelection(tuple(sorted(self._screen.allowed)))
+        selection = screened.selection if screened else every
+        others = (screened.history if screened else None, earlier, inherited)
         stored = [self._usage.shown(history) for history in others if history]
         if inherited:
             selection, start = self._anchored(selection, stored[-1])
-        stage = self._screening
-        opens = bool(screening and stage and stage.hands_over(selection, screening[1]))
-        if opens := opens and not inherited:
+        if opens := bool(screened and screened.opens and not inherited):
             selection = self._screen.at_most(selection, MAX_CALIBRATED_INPUTS)
         domain = Domain(self.space, selection.columns, start)
         identity: dict[str, object] = {
@@ -170,10 +171,8 @@ class Calibrator:
         }
         if settings.regularisation:
             identity["regularisation"] = settings.regularisation
-        if screening and self._constraints.on_inputs:
-            selection = replace(selection, warnings=(*selection.warnings, _UNCONSTRAINED_SCREENING))
         ego = build_search(settings, domain, self._objective, self.seed, stored)
-        releases = bool(screening and stage and stage.releases)
+        releases = bool(screened and screened.may_release)
         search = ReleasingSearch(ego, self._screen, selection, stored, releases, opens)
         return Optimiser(search, plain(identity), self.usage)
 

@@ -66,8 +66,11 @@ def check_study(path: Path, directory: Path | None = None) -> None:
                 print(f"Warning: {_BY_HAND}")
             print("The study is valid. It has no model: make its runs with `sobol ask` and `tell`.")
             return
+        point = space.nominal
+        for stage in stages:
+            point = stage.allowed_point(point) if stage.case is stages[0].case else point
         (nominal, cost), *_ = [
-            _nominal_run(model, space, cores, OutputRules(model.settings.missing, usage))
+            _nominal_run(model, space, point, cores, OutputRules(model.settings.missing, usage))
             for model in models
             if model.can_run
         ]
@@ -98,13 +101,14 @@ def _print_summaries(nominal: History, summaries: tuple[Summary, ...]) -> None:
 
 
 def _nominal_run(
-    model: PreparedModel, space: InputSpace, cores: int, rules: OutputRules
+    model: PreparedModel, space: InputSpace, point: Floats, cores: int, rules: OutputRules
 ) -> tuple[History, RunCost]:
-    if faults := space.faults(space.nominal[None, :]):
+    if faults := space.faults(point[None]):
         raise ModelError(f"The nominal run cannot be made, since {faults[0]}.")
     runs = Path(tempfile.mkdtemp(prefix="sobol-check-"))
-    batch = Batch(model_columns(model, space.columns(space.nominal[None, :])), [_NAME], [1])
-    print(f"Running {model.recipe.key} at the nominal values...", flush=True)
+    batch = Batch(model_columns(model, space.columns(point[None])), [_NAME], [1])
+    place = "at" if (point == space.nominal).all() else "within the constraints, near"
+    print(f"Running {model.recipe.key} {place} the nominal values...", flush=True)
     outcome, remarks = None, list[str]()
     try:
         with Host(replace(model.recipe, runs_folder=str(runs), cores=cores)) as host:
@@ -124,7 +128,7 @@ def _nominal_run(
     print(f"  It took {outcome.duration:.3g} s.\n")
     for remark in remarks:
         print(f"Warning: {remark}")
-    block = Block(space.nominal[None, :])
+    block = Block(point[None])
     run = block.evaluated(raw.laid_out(raw.layout), {name: [own] for name, own in series.items()})
     return History((run,), raw.layout), RunCost(outcome.duration, len(outcome.values), folder_bytes)
 

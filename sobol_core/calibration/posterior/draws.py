@@ -53,6 +53,8 @@ class Draws:
 
 def rough_draws(target: Target, starts: Floats, rng: np.random.Generator) -> Draws:
     """`starts` are the scores of runs, the most probable first."""
+    if not len(starts := starts[target.prior.allows(starts)]):
+        starts = target.prior.design(lambda: 0, 0, _BEST_STARTS)
     dimension, (best, others) = target.prior.dimension, np.split(starts, [_BEST_STARTS])
     if dimension > MOST_TEMPERED:
         return _by_chains(target, best, rng)
@@ -60,6 +62,7 @@ def rough_draws(target: Target, starts: Floats, rng: np.random.Generator) -> Dra
     peaks = found.mixture()
     scouting = Sampler(target.log_likelihood, Mixture.standard(dimension), rng, effort=0.5)
     populations = [population.scores for population in scouting.tempered(_SCOUTS)]
+    populations[0] = populations[0][target.prior.allows(populations[0])]
     even = replace(peaks, weights=(peaks.weights + 1 / len(peaks.weights)) / 2)
     start = Mixture.fit(populations[-1], rng).joined(even, _PEAK_SHARE)
     start = start.joined(start.widened(_WIDER), _WIDER_SHARE)
@@ -111,7 +114,9 @@ def _spread_out(points: Floats, taken: Floats, most: int) -> Floats:
 def _by_chains(target: Target, starts: Floats, rng: np.random.Generator) -> Draws:
     """The chains start at the peaks, by their masses. Gradients need an even emulator variance."""
     target = target.with_even_share(Peaks.find(target, starts).mixture().draws(_CHAINS, rng))
-    scores = Peaks.find(target, starts).mixture().widened(0.5).draws(_CHAINS, rng)
+    peaks = Peaks.find(target, starts)
+    scores = peaks.mixture().widened(0.5).draws(_CHAINS, rng)
+    scores[~target.prior.allows(scores)] = peaks.points[0]
     chains = _chains(target, scores, rng)
     for _ in range(_BURN_IN):
         chains.advance()

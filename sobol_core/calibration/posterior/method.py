@@ -1,11 +1,11 @@
 """The posterior as a method of the loop: a design from the prior, waves, then the scenarios."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from pydantic import JsonValue
-from scipy import special
 
 from sobol_core.arrays import Floats, plain
 from sobol_core.calibration.posterior.answer.summary import Answer
@@ -19,7 +19,6 @@ from sobol_core.calibration.posterior.wave import Wave
 from sobol_core.calibration.problem.long_table import widened
 from sobol_core.calibration.problem.objectives import LeastSquares
 from sobol_core.calibration.problem.observations import ObservationTable
-from sobol_core.designs.sobol import sobol_points
 from sobol_core.errors import InputError, located
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import Block, EvaluatedBlock, History, Stop, generator, single_threaded
@@ -38,6 +37,8 @@ _FEWEST_SUCCESSES = 4
 class Inference:
     """`settings.observations` hold the table itself, and come from the study's `section`.
 
+    Those of the calibration's `constraints` that are on inputs cut the prior.
+
     `stored` are the runs that it begins with. It takes histories as drivers keep them.
     """
 
@@ -50,6 +51,7 @@ class Inference:
         seed: int,
         summaries: tuple[Summary, ...] = (),
         section: str = "posterior",
+        constraints: Sequence[str] = (),
     ) -> None:
         if settings.observations is None:
             raise InputError(
@@ -57,16 +59,19 @@ class Inference:
                 'observations = { file = "observed.csv" }.',
                 "observations",
             )
-        self.settings, self.seed, self.prior = settings, seed, Prior(space)
+        self.settings, self.seed, self.prior = settings, seed, Prior(space, constraints)
         if self.prior.dimension > MAX_INFERRED:
             raise InputError(
                 f"a posterior takes at most {MAX_INFERRED} varying inputs, not {space.dimension}; "
                 "make the others constants."
             )
+        self.prior.check()
         observations = settings.observations.model_copy(update={"metric": "least_squares"})
         with located("observations"):
             self.fit = LeastSquares(ObservationTable(widened(observations), section))
         self.scenarios = [Scenario.parse(*named, space) for named in settings.scenarios.items()]
+        for scenario in self.scenarios:
+            scenario.check(self.prior.constraints)
         self.batch = settings.batch or _BATCH * -(-self.prior.dimension // _BATCH)
         self._observing = replace(self.fit.usage, summaries=summaries)
         self.usage = replace(self._observing, as_kept=True)
@@ -80,7 +85,10 @@ class Inference:
         keys = table.settings.model_dump(
             exclude={"file", "values", "metric"}, exclude_defaults=True
         )
-        return plain({"observations": keys, "table": table.digest()})
+        identity: dict[str, object] = {"observations": keys, "table": table.digest()}
+        if on_inputs := self.prior.constraints.on_inputs:
+            identity["constraints"] = sorted(each.text for each in on_inputs)
+        return plain(identity)
 
     @property
     def budget(self) -> int:
@@ -136,9 +144,9 @@ class Inference:
 
     def _design(self, own: list[EvaluatedBlock], count: int) -> Block:
         first = sum(len(block) for block in own if block.state["kind"] == "design")
-        stream = generator(self.seed, "posterior design")
-        unit = sobol_points(stream, self.prior.dimension, first, first + count)
-        return Block(self.prior.points(special.ndtri(unit)), WaveState(kind="design").to_data())
+        stream = partial(generator, self.seed, "posterior design")
+        scores = self.prior.design(stream, first, first + count)
+        return Block(self.prior.points(scores), WaveState(kind="design").to_data())
 
     def _known(self, history: History) -> History:
         """The stored runs and its own, but not the scenarios'."""

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from sobol_core.arrays import Floats
+from sobol_core.calibration.constraints.system import Constraints
 from sobol_core.calibration.posterior.settings import ScenarioSettings
 from sobol_core.calibration.posterior.state import ScenarioState, is_scenario
 from sobol_core.calibration.posterior.wave import Wave
@@ -37,6 +38,18 @@ class Scenario:
         with located(f"scenarios.{name}.inputs"):
             space.faults(space.nominal[None], constants)  # Refuses arithmetic on text.
         return cls(name, settings.runs, inputs, constants, held)
+
+    def check(self, constraints: Constraints) -> None:
+        """Raise `InputError` if its changes could take a draw beyond a constraint on inputs."""
+        for each in constraints.on_inputs:
+            if changed := sorted(
+                self.inputs.keys() & constraints.space.derived.sources(each.names)
+            ):
+                raise InputError(
+                    f"its runs could then violate {each.text!r} in calibration.constraints. Leave "
+                    "this input as it is, or remove that constraint.",
+                    f"scenarios.{self.name}.inputs.{changed[0]}",
+                )
 
     def block(self, wave: Wave) -> Block:
         """Every scenario takes the first draws, so that two differ by their changes alone."""

@@ -1,10 +1,11 @@
 """Which inputs to calibrate, from the intervals of their indices."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sobol_core.calibration.constraints.inequality import Inequality
 from sobol_core.calibration.constraints.system import Constraints
 from sobol_core.calibration.problem.domain import starting_point
 from sobol_core.calibration.problem.objectives import Objective
@@ -85,10 +86,14 @@ class Screen:
         if len(self.excluded) == space.dimension:
             raise InputError("this leaves no input to calibrate.", "exclude")
         self.allowed = set(range(space.dimension)) - self.excluded
-        constrained = {space.names.index(name) for name in constraints.inputs}
-        for factor in space.factors:
-            if not constrained.isdisjoint(factor.columns):
-                self.included |= self.allowed.intersection(factor.columns)
+        self.included |= self.allowed & self.columns_in(constraints.all)
+
+    def columns_in(self, inequalities: Iterable[Inequality]) -> set[int]:
+        """Those that their formulas use, with the other members of the same groups."""
+        space = self.space
+        used = space.derived.sources(name for each in inequalities for name in each.names)
+        factors = (f for f in space.factors if any(space.names[c] in used for c in f.columns))
+        return {column for factor in factors for column in factor.columns}
 
     def units(self, columns: Collection[int]) -> list[Unit]:
         """Those of `columns` that screening may fix, by input or group."""
@@ -110,12 +115,9 @@ class Screen:
             columns.difference_update(ranked.pop())
         return replace(selection, columns=tuple(sorted(columns)))
 
-    def select(self, screening: tuple[Estimate, History] | None) -> InputSelection:
-        """`screening` is the sensitivity stage: its answer, and its runs with their raw outputs."""
+    def select(self, estimate: Estimate, history: History) -> InputSelection:
+        """From the sensitivity stage's answer, and its runs with their raw outputs."""
         every = tuple(sorted(self.allowed))
-        if screening is None:
-            return InputSelection(every)
-        estimate, history = screening
         if estimate.doubts:
             warning = "The sensitivity stage has doubts, so no input was fixed on its evidence."
             return InputSelection(every, (warning,))

@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from sobol_core.calibration.problem.domain import starting_point
+from sobol_core.calibration.screening.folding import Folding
 from sobol_core.calibration.screening.selection import ENOUGH_POINTS, InputSelection, Screen
 from sobol_core.errors import InputError
 from sobol_core.loop.history import Block, History, Stop
@@ -31,6 +33,18 @@ _HANDED_OVER = (
     "More runs would not change the search, which chooses its inputs by group tests. These "
     "indices are rough: for precise ones, give sensitivity.tolerance."
 )
+
+
+class Screened(NamedTuple):
+    """What a finished screening hands to the search: the inputs that it selects, and its runs.
+
+    The search `may_release` the fixed inputs, and after a brief screening `opens` with group tests.
+    """
+
+    selection: InputSelection
+    history: History
+    may_release: bool = False
+    opens: bool = False
 
 
 class Screening:
@@ -58,6 +72,10 @@ class Screening:
         # One noisy run shows no change, and a release is a sequence that waits for all its runs.
         can_release = not (screen.settings.noisy or screen.settings.asynchronous)
         self.releases = can_release and self.stops_early and screen.settings.stop_screening is None
+        self.folding = None
+        if columns := screen.columns_in(screen.constraints.on_inputs):
+            start = starting_point(screen.space, screen.settings.start)
+            self.folding = Folding(screen.constraints, columns, start)
 
     @property
     def usage(self) -> Usage:
@@ -70,17 +88,29 @@ class Screening:
         return replace(usage, placer=self._placements)
 
     def propose(self, history: History) -> Block | Stop:
+        proposal = self._next(history)
+        if self.folding and isinstance(proposal, Block):
+            return self.folding.folded(proposal)
+        return proposal
+
+    def screened(self, history: History, model_runs: History | None = None) -> Screened:
+        """`model_runs` are those of the model itself, if `history` also has cheaper levels'."""
+        runs = model_runs or history
+        selection = self.screen.select(self.estimate(history), runs)
+        return Screened(selection, runs, self.releases, self._hands_over(selection, runs))
+
+    def _next(self, history: History) -> Block | Stop:
         if not history.blocks and self._may_hand_over(history):
             first = self.method.propose(history)
             assert isinstance(first, Block)
             return replace(first, points=first.points[:_BRIEF_RUNS])
         if not any(np.isfinite(block.outputs).any() for block in history.blocks):
-            return self.method.propose(history)
+            return self.method.propose(self._as_asked(history))
         # A misnamed objective is then found after the first block, not after the last.
         self.screen.objective.weighted_columns(history.layout)
         shown = self._shown(history)
-        selection = self.screen.select((self.estimate(history), history))
-        if self.hands_over(selection, history):
+        selection = self.screen.select(self.estimate(history), history)
+        if self._hands_over(selection, history):
             return Stop("screening", _HANDED_OVER)
         may_stop = selection.is_well_sampled and self.method.has_enough_runs(self.analysed(history))
         if self.stops_early and selection.decided and may_stop:
@@ -92,11 +122,11 @@ class Screening:
             return further if isinstance(further, Block) else proposal
         return proposal
 
-    def hands_over(self, selection: InputSelection, history: History) -> bool:
+    def _hands_over(self, selection: InputSelection, history: History) -> bool:
         """Whether group tests are to choose the inputs, so that more runs would change nothing.
 
-        They need far fewer runs than intervals do, but cannot map where runs fail or are
-        infeasible, nor follow updated constants.
+        They need far fewer runs than intervals do, but cannot map where runs fail or violate a
+        constraint on outputs, nor follow updated constants.
         """
         if not (selection.report and self._may_hand_over(history)):
             return False
@@ -105,13 +135,14 @@ class Screening:
 
     def estimate(self, history: History) -> Estimate:
         estimate = self.method.estimate(self._shown(history))
-        if not (left_out := self._left_out(history)):
-            return estimate
-        warning = (
-            f"There are no indices of {', '.join(left_out)}, which had no value in some runs and "
-            "which the objective does not use. Name the outputs in sensitivity.outputs to get them."
-        )
-        return replace(estimate, warnings=(*estimate.warnings, warning))
+        warnings = self.folding.warnings(history) if self.folding else ()
+        if left_out := self._left_out(history):
+            warnings += (
+                f"There are no indices of {', '.join(left_out)}, which had no value in some runs "
+                "and which the objective does not use. Name the outputs in sensitivity.outputs to "
+                "get them.",
+            )
+        return replace(estimate, warnings=(*warnings, *estimate.warnings))
 
     def surrogate(self, history: History) -> Surrogate | None:
         return self.method.surrogate(self._shown(history))
@@ -133,7 +164,7 @@ class Screening:
             and len(screen.units(screen.allowed)) > _FEW_INPUTS
             and settings.threshold > 0
             and settings.max_runs >= _LEAST_BUDGET
-            and not (settings.alternation or screen.constraints)
+            and not (settings.alternation or screen.constraints.on_outputs)
             and history.inherited is None
         )
 
@@ -148,9 +179,12 @@ class Screening:
         method, settings = self.method, self.settings.model_copy(update={"tolerance": 0.0})
         return type(method)(settings, method.space, method.seed, method.costs)
 
+    def _as_asked(self, history: History) -> History:
+        return self.folding.unfolded(history) if self.folding else history
+
     def _shown(self, history: History) -> History:
-        """The runs with the outputs that the sensitivity stage is to analyse."""
-        objective = self.screen.objective
+        """The runs as the method is to see them: at its own points, with the outputs to analyse."""
+        objective, history = self.screen.objective, self._as_asked(history)
         if self.screen.settings.screen_on == "objective" and history.layout.names:
             return history.mapped(
                 (objective, "screening"),

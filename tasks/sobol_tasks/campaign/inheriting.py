@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from sobol_core.calibration.problem.anchor import ANSWERS
+from sobol_core.calibration.screening.folding import is_folded
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import Block
 from sobol_core.loop.usage import Usage
@@ -181,8 +182,8 @@ class Inheritance:
     def _apart_from(self, chosen: int, runs: Sequence[StoredRun]) -> list[StoredRun]:
         """Without the runs that are tied to the `chosen` analysis's design by how they were made.
 
-        Pick-freeze varies a design's own rows. And designs that inherited nothing share their
-        points in the unit cube, so those of two spaces are near copies, as two cases' may be.
+        Pick-freeze and folding vary a design's own rows. And designs that inherited nothing share
+        their points in the unit cube, so those of two spaces are near copies, as two cases' may be.
         """
         parent, tied = self._analyses[chosen], set()
         own, vetted = self._space_of(parent), set()
@@ -192,7 +193,7 @@ class Inheritance:
             analysis, space = self._analyses[number], self._space_of(self._analyses[number])
             is_other = parent.inherits or space.identity() != own.identity()
             for block in blocks:
-                if RowsState.describes(block):
+                if RowsState.describes(block) or is_folded(block):
                     tied.update(stored_keys(self._runs, space, block))
                 elif is_other and not analysis.inherits:
                     tied.update(set(stored_keys(self._runs, space, block)) - vetted)
@@ -208,4 +209,4 @@ class Inheritance:
 
 
 def _is_space_filling(block: Block) -> bool:
-    return not RowsState.describes(block) and not DesignState.of(block).adaptive
+    return not (RowsState.describes(block) or is_folded(block) or DesignState.of(block).adaptive)

@@ -30,7 +30,7 @@ def screen(model, inputs, sensitivity, **settings):
     made = plan(inputs, **settings)
     screening = made.screening(build_method(parse_settings(sensitivity), made.space, 0))
     history, _ = MemoryDriver([model], made.space).run(screening)
-    return made, (screening.estimate(history), history)
+    return made, screening.screened(history)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -162,7 +162,6 @@ def test_what_a_constraint_depends_on_is_not_fixed():
     inputs, keys = FEW | {"d": (0, 1)}, {"constraints": ["z >= 0.2", "c <= 0.9"], "max_runs": 1}
     result = sobol_core.minimize(model, inputs, sensitivity=PCE, **keys)
     assert result.selected == ["a", "b", "c"]
-    assert any("may violate the constraints" in warning for warning in result.warnings)
     with pytest.raises(InputError, match="screen_on"):
         sobol_core.minimize(model, inputs, sensitivity=PCE, screen_on="objective", **keys)
 

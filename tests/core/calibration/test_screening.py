@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import sobol_core
+from sobol_core.calibration.screening.stage import Screened
 from sobol_core.errors import InputError
 from sobol_core.loop.history import Block, History
 from sobol_core.loop.outputs import Layout
@@ -23,12 +24,10 @@ def screened(intervals, block=None, **settings):
     indices = Indices(("y",), terms, np.nan_to_num((low + high) / 2), low, high)
     block = block or Block(np.full((2, 4), 0.1)).evaluated(np.array([[1.0], [2.0]]))
     history = History((block,), Layout((("y", None),)))
-    return (
-        plan(CUBE, **settings)
-        .optimiser((Estimate(indices), history))
-        .result(History(), None)
-        .to_data()
-    )
+    made = plan(CUBE, **settings)
+    screen = made.screening(build_method(parse_settings(SALTELLI), made.space, 0)).screen
+    optimiser = made.optimiser(Screened(screen.select(Estimate(indices), history), history))
+    return optimiser.result(History(), None).to_data()
 
 
 TOTALS = {"total a": (0.8, 1), "total b": (0, 0.06), "total c": (0, 0.04), "total d": (0, 0.02)}

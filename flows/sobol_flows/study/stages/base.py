@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
 
+from sobol_core.arrays import Floats
 from sobol_core.errors import located
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import Block, History, Stop
@@ -79,6 +80,10 @@ class Stage(LoopStage[Result], Generic[Section, Result]):
 
     def follow(self, needed: Mapping[str, "Stage"]) -> None:
         """Ask something of the stages that it needs, before any of them begins."""
+
+    def allowed_point(self, point: Floats) -> Floats:
+        """Where `sobol check` is to make its run, in place of a point that this stage forbids."""
+        return point
 
     def check(self, layout: Layout) -> None:
         """Raise `InputError` unless a model with these outputs will do."""

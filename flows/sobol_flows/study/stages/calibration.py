@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import JsonValue
 
-from sobol_core.arrays import plain
+from sobol_core.arrays import Floats, plain
 from sobol_core.calibration.plan import Calibrator, Optimiser
 from sobol_core.calibration.problem.settings import METRICS, CalibrationSettings
 from sobol_core.errors import located
@@ -49,6 +49,9 @@ class CalibrationStage(Stage[CalibrationSettings, CalibrationSummary]):
         if isinstance(sensitivity := needed.get(SensitivityStage.name), SensitivityStage):
             sensitivity.screen_for(self._plan)
 
+    def allowed_point(self, point: Floats) -> Floats:
+        return self._plan.allowed_point(point)
+
     def check(self, layout: Layout) -> None:
         with located(self.name):
             self._plan.check(layout)
@@ -78,7 +81,7 @@ class CalibrationStage(Stage[CalibrationSettings, CalibrationSummary]):
         """The selected inputs are part of its identity, and that decides which runs are earlier."""
         screening, screened = opening.needed.get(SensitivityStage.name), None
         if screening and isinstance(screening.stage, SensitivityStage):
-            screened = screening.stage.estimate(screening.history), screening.model_history()
+            screened = screening.stage.screened(screening.history, screening.model_history())
         with located(self.name):
             self.identity = plain(self._plan.optimiser(screened).identity)
         selected = self.identity["selected"]

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 from pydantic import JsonValue
 
+from sobol_core.calibration.constraints.system import Constraints
 from sobol_core.calibration.posterior.method import Inference
 from sobol_core.calibration.posterior.settings import PosteriorSettings
 from sobol_core.calibration.problem.settings import ObservationSettings
@@ -42,7 +43,9 @@ class PosteriorStage(Stage[PosteriorSettings, PosteriorSummary]):
 
     def follow(self, needed: Mapping[str, Stage]) -> None:
         observations: ObservationSettings | None = self.settings.observations
+        constraints: Sequence[str] = ()
         if calibration := needed.get(CalibrationStage.name):
+            constraints = calibration.settings.constraints
             if observations is None and calibration.settings.observations:
                 observations, self._section = calibration.settings.observations, calibration.name
             if calibration.settings.alternation:
@@ -56,7 +59,10 @@ class PosteriorStage(Stage[PosteriorSettings, PosteriorSummary]):
                 observations, case.folder, self.notices.append
             )
             settings = self.settings.model_copy(update={"observations": loaded})
-            self.method = Inference(settings, case.space, case.seed, case.summaries, self._section)
+            self.method = Inference(
+                settings, case.space, case.seed, case.summaries, self._section, constraints
+            )
+        self._warnings += _about_constraints(self.method.prior.constraints)
         self.identity, self.doubts = self.method.identity, self.method.fit.doubts
         self.budget, self.usage = self.method.budget, self.method.usage
 
@@ -120,3 +126,13 @@ class PosteriorStage(Stage[PosteriorSettings, PosteriorSummary]):
             section = self._section if error.key.startswith("observations") else self.name
             with located("" if error.key.startswith(f"{self._section}.") else section):
                 raise
+
+
+def _about_constraints(constraints: Constraints) -> Iterator[str]:
+    if listed := " and ".join(repr(each.text) for each in constraints.on_inputs):
+        yield f"The prior is cut to the points that satisfy {listed}, so every draw and run does."
+    if listed := " and ".join(repr(each.text) for each in constraints.on_outputs):
+        yield (
+            f"The posterior takes no account of {listed}: a constraint on outputs limits only the "
+            "calibration's answer."
+        )

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, JsonValue, SerializeAsAny
 
 from sobol_core.arrays import plain
 from sobol_core.calibration.plan import Calibrator
-from sobol_core.calibration.screening.stage import Screening
+from sobol_core.calibration.screening.stage import Screened, Screening
 from sobol_core.errors import located
 from sobol_core.loop.history import Block, History, Stop
 from sobol_core.loop.outputs import Layout
@@ -53,6 +53,15 @@ class SensitivityStage(Stage[SensitivitySettings, SensitivitySummary]):
         self.usage = replace(self.method.usage, summaries=self.case.summaries)
         if (screened := calibration.screening_identity()) is not None:
             self.identity["screening"] = screened
+        if self.method.folding:
+            self.identity["folding"] = self.method.folding.identity
+            # A stored run at a forbidden point is not what the method is shown there.
+            self.inherits = False
+
+    def screened(self, history: History, model_runs: History) -> Screened:
+        assert isinstance(self.method, Screening)
+        with located(self.name):
+            return self.method.screened(history, model_runs)
 
     def _deciding_summaries(self) -> list[Summary]:
         """Screening analyses every output, though only the objective's can fail a run."""

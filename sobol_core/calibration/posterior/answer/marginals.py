@@ -1,6 +1,6 @@
 """Each input's own posterior, beside its prior."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Literal
 
 import numpy as np
@@ -43,15 +43,21 @@ def marginal(name: str, kind: str, draws: Floats, confidence: float) -> Marginal
     return Marginal.from_data({"name": name, "kind": kind} | moments | quantiles | unknown)
 
 
-def category_shares(space: InputSpace, draws: Columns) -> Iterator[CategoryShares]:
+def category_shares(space: InputSpace, draws: Columns, cut: Columns) -> Iterator[CategoryShares]:
+    """`cut` has the prior's draws of the inputs whose own distributions a constraint cuts."""
     for name, distribution in space.by_name.items():
         if (labels := distribution.labels) is not None:
+            own = tuple(distribution.frozen.pmf(np.arange(len(labels))))
             yield CategoryShares(
                 name=name,
                 values=labels,
-                prior=tuple(distribution.frozen.pmf(np.arange(len(labels)))),
-                posterior=tuple(draws[name].tolist().count(x) / len(draws[name]) for x in labels),
+                prior=_shares(cut[name], labels) if name in cut else own,
+                posterior=_shares(draws[name], labels),
             )
+
+
+def _shares(draws: np.ndarray, labels: Iterable[object]) -> tuple[float, ...]:
+    return tuple(draws.tolist().count(label) / len(draws) for label in labels)
 
 
 def numeric_names(space: InputSpace, prior: Columns) -> list[str]:

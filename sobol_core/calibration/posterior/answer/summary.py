@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from sobol_core.arrays import Floats, plain
 from sobol_core.calibration.posterior.answer import structure
@@ -28,7 +27,6 @@ from sobol_core.calibration.posterior.scenarios import Scenario
 from sobol_core.calibration.posterior.settings import DRAWS, PosteriorSettings
 from sobol_core.calibration.posterior.wave import Wave
 from sobol_core.calibration.problem.observations import ObservationTable
-from sobol_core.designs.sobol import sobol_points
 from sobol_core.loop.history import EvaluatedBlock, History, Stop
 from sobol_core.loop.usage import Usage
 from sobol_core.results.posterior import (
@@ -110,7 +108,7 @@ class _Findings:
             "failed": int(failed),
             "check": self._check,
             "parameters": parameters,
-            "categories": list(category_shares(self.space, draws)),
+            "categories": list(category_shares(self.space, draws, self._cut_draws)),
             "warnings": warnings,
         }
 
@@ -177,8 +175,11 @@ class _Findings:
 
     @cached_property
     def _prior_draws(self) -> Columns:
-        unit = sobol_points(0, self.prior.dimension, 0, DRAWS)
-        return self._columns(special.ndtri(unit))
+        return self._columns(self.prior.design(lambda: 0, 0, DRAWS))
+
+    @property
+    def _cut_draws(self) -> Columns:
+        return {name: self._prior_draws[name] for name in self.prior.constraints.inputs}
 
     def _columns(self, scores: Floats) -> Columns:
         columns = self.space.columns(self.prior.points(scores))

@@ -106,7 +106,7 @@ def _climbed(target: Target, starts: Floats) -> Floats:
         trials = own[:, None] + _STEP_SHARES[:, None] * steps[:, None]
         flat = trials.reshape(-1, dimension)
         costs = ((target.means(flat) ** 2).sum(axis=1) + (flat**2).sum(axis=1)) / 2
-        costs = costs.reshape(len(own), -1)
+        costs = np.where(target.prior.allows(flat), costs, np.inf).reshape(len(own), -1)
         points[climbing] = trials[np.arange(len(own)), costs.argmin(axis=1)]
         if not len(climbing := climbing[costs[:, 0] - costs.min(axis=1) > _SETTLED]):
             break

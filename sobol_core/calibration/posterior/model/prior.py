@@ -4,13 +4,16 @@ The sampler works in those scores. The emulator works in features: each input's 
 scale of unit spread, in which a simulator is smooth right up to the input's bounds.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from sobol_core.arrays import Floats, Integers
+from sobol_core.arrays import Booleans, Floats, Integers
+from sobol_core.calibration.constraints.system import Constraints
+from sobol_core.designs.sobol import Seed, sobol_points
+from sobol_core.errors import InputError
 from sobol_core.inputs.distributions import Distribution
 from sobol_core.inputs.space import InputSpace
 
@@ -22,13 +25,20 @@ _TABLE = np.linspace(-LARGEST_SCORE, LARGEST_SCORE, 8193)
 _MANY_FOLD = 10.0
 # Of a finite difference in a score.
 _STEP = 1e-6
+# Tempering starts from 500 draws of the uncut prior, and needs a few tens that are allowed.
+_LEAST_ALLOWED = 0.05
+# This many points measure that share to a tenth of itself.
+_TRIALS = 2048
 
 
 class Prior:
-    """Score j belongs to the space's column `columns[j]`. The last of some fractions has none."""
+    """Score j belongs to the space's column `columns[j]`. The last of some fractions has none.
 
-    def __init__(self, space: InputSpace) -> None:
-        self.space = space
+    It is cut to what the `constraints` on inputs allow.
+    """
+
+    def __init__(self, space: InputSpace, constraints: Iterable[str] = ()) -> None:
+        self.space, self.constraints = space, Constraints(constraints, space)
         dependent = [members[-1] for members, _ in space.fractions]
         self.columns: Integers = np.delete(np.arange(space.dimension), dependent)
         self.dimension = len(self.columns)
@@ -37,6 +47,31 @@ class Prior:
 
     def points(self, scores: Floats) -> Floats:
         return self.space.from_unit(self._unit(scores))
+
+    def allows(self, scores: Floats) -> Booleans:
+        if not self.constraints.on_inputs:
+            return np.ones(len(scores), bool)
+        return self.constraints.allow(self.points(scores))
+
+    def design(self, seed: Callable[[], Seed], start: int, stop: int) -> Floats:
+        """Scores `start` to `stop` of a Sobol' sequence that skips the forbidden points."""
+        count = stop
+        while True:
+            scores = special.ndtri(sobol_points(seed(), self.dimension, 0, count))
+            if len(allowed := scores[self.allows(scores)]) >= stop:
+                return allowed[start:stop]
+            count *= 2
+
+    def check(self) -> None:
+        """Raise `InputError` if the constraints leave the sampler too little to start from."""
+        trials = special.ndtri(sobol_points(0, self.dimension, 0, _TRIALS))
+        if (share := self.allows(trials).mean()) < _LEAST_ALLOWED:
+            listed = " and ".join(repr(each.text) for each in self.constraints.on_inputs)
+            raise InputError(
+                f"only {share:.1%} of the prior satisfies {listed} in calibration.constraints, and "
+                f"a posterior needs {_LEAST_ALLOWED:.0%}. Narrow the inputs' ranges, or build the "
+                "limit into them with a group or [derived]."
+            )
 
     def scores(self, points: Floats) -> Floats:
         """The inverse of `points`; a discrete value gets the middle of its own scores."""

@@ -28,6 +28,8 @@ class PosteriorRuns:
         self.log_likelihoods = np.concatenate([self._log_likelihoods(block) for block in blocks])
         self.succeeded: Booleans = np.isfinite(self.log_likelihoods)
         self.log_densities = self.log_likelihoods - (self.scores**2).sum(axis=1) / 2
+        # A run from before the constraints still teaches the emulator.
+        self.log_densities[~prior.allows(self.scores)] = -np.inf
 
     @classmethod
     def of(cls, history: History, prior: Prior, likelihood: Likelihood) -> "PosteriorRuns":

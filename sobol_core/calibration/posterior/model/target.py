@@ -85,8 +85,11 @@ class Target:
         return means + self.shift, shares[:, None] * self.emulator.variances
 
     def log_likelihood(self, scores: Floats) -> Floats:
-        """With the chance that a run succeeds, since one that fails has no likelihood."""
-        logs = self.log_likelihood_of_success(scores)
+        """With the chance that a run succeeds, since one that fails has no likelihood.
+
+        The samplers take the prior as uncut, so it is here that a forbidden point gets none.
+        """
+        logs = np.where(self.prior.allows(scores), self.log_likelihood_of_success(scores), -np.inf)
         return logs + self._log_chance(scores) if self.viability else logs
 
     def log_likelihood_of_success(self, scores: Floats) -> Floats:
