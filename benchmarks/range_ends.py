@@ -27,12 +27,22 @@ def catchments(u: Floats) -> Floats:
     return (3**volume * pulses).sum(axis=1)
 
 
+def spectrum(u: Floats) -> Floats:
+    """Peaks side by side, each with its own height, place and width."""
+    height, place, width = (u[:, start::3, None] for start in range(3))
+    count = height.shape[1]
+    centre = (np.arange(count)[:, None] + 0.3 + 0.4 * place) / count
+    peaks = np.exp(-(((np.linspace(0, 1, 160) - centre) / (0.02 * 2**width)) ** 2) / 2)
+    return ((0.5 + height) * peaks).sum(axis=1)
+
+
 _KEYS = {"max_runs": 300, "batch": 4, "tolerance": 1e-3}
 SCENARIOS = {
     "decay": Scenario(decay, 3, {}, 0.05),
     "reservoirs-6": Scenario(reservoirs, 6, _KEYS, 0.05),
     "catchments-12": Scenario(catchments, 12, _KEYS, 0.1),
     "reservoirs-12": Scenario(reservoirs, 12, _KEYS, 0.05),
+    "spectrum-24": Scenario(spectrum, 24, _KEYS | {"max_runs": 500}, 0.03),
 }
 
 

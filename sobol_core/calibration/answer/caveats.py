@@ -12,10 +12,10 @@ from sobol_core.calibration.answer.edges import constraint_doubts, start_warning
 from sobol_core.calibration.answer.failing_edge import describe_search_failures
 from sobol_core.calibration.answer.findings import Findings
 from sobol_core.calibration.answer.ranges import how_to_test, range_warnings
-from sobol_core.calibration.least_squares.search import LeastSquaresSearch
+from sobol_core.calibration.least_squares.evidence import has_clear_pattern
+from sobol_core.calibration.least_squares.search import MOST_EMULATED_INPUTS
 from sobol_core.calibration.problem.objectives import Fit, SquaresFit
 from sobol_core.calibration.problem.runs import KnownRuns
-from sobol_core.calibration.search.ego import MAX_CALIBRATED_INPUTS
 from sobol_core.loop.history import Stop, single_threaded
 
 # Under this, the kriging misses more of the objective's variance than it predicts.
@@ -32,6 +32,8 @@ def find_doubts(found: Findings, stop: Stop | None) -> Iterator[str]:
     yield from found.selection.doubts
     if found.contradiction:
         yield found.contradiction
+    if stop.by == "tolerance":
+        yield from _unexplored_pattern(found, found.best.run)
     if stop.by == "exhausted" or not (near := found.near_optimal):
         return
     if near.cutoff.misfit and stop.status != "converged":
@@ -73,7 +75,7 @@ def find_warnings(found: Findings, stop: Stop | None, in_doubt: bool) -> Iterato
             "check its templates and readers."
         )
     # That search uses no kriging of the loss, whose errors its crowded runs would overstate.
-    if not isinstance(found.ego, LeastSquaresSearch):
+    if not found.misfits:
         yield from _poor_kriging(found)
     if near := found.near_optimal:
         yield from near.cutoff.warnings
@@ -83,11 +85,6 @@ def find_warnings(found: Findings, stop: Stop | None, in_doubt: bool) -> Iterato
         if not in_doubt:
             ranges, advice = found.ranges(near, in_doubt), how_to_test(found.settings)
             yield from range_warnings(ranges, stop.status == "converged", advice)
-    elif found.is_too_wide:
-        yield (
-            f"With over {MAX_CALIBRATED_INPUTS} calibrated inputs, the near-optimal ranges are "
-            "left out."
-        )
     elif found.can_fit and found.is_feasible:
         yield "Too few runs succeeded to give near-optimal ranges."
 
@@ -107,6 +104,20 @@ def missing_logarithms(runs: KnownRuns) -> Iterator[str]:
                 f"In {count} run(s), {output!r} is 0 or less where it was observed, and so has no "
                 'logarithm. Leave those observations out, or compare it on the "linear" scale.'
             )
+
+
+def _unexplored_pattern(found: Findings, best: int) -> Iterator[str]:
+    if not found.misfits or found.runs.domain.dimension <= MOST_EMULATED_INPUTS:
+        return
+    with single_threaded():
+        if not has_clear_pattern(found.misfits, best):
+            return
+    yield (
+        "The best run's residuals have a pattern, as those of a wrong basin do, and with over "
+        f"{MOST_EMULATED_INPUTS} inputs no other basin is sought. Try another start, narrower "
+        "ranges or fewer inputs, or mend what the model misses. If the observations' errors are "
+        'correlated, set correlation = "ar1".'
+    )
 
 
 def _poor_kriging(found: Findings) -> Iterator[str]:

@@ -1,37 +1,34 @@
-"""Real runs at the ends of the near-optimal ranges: a profile of the objective, on its kriging.
+"""Real runs at the ends of the near-optimal ranges: a profile of the objective, on its model.
 
 Each run holds one input just inside an untested end, and the others where the objective is then
-predicted to be best. If it is within the cut-off, the end is tested. If not, the kriging that is
+predicted to be best. If it is within the cut-off, the end is tested. If not, the model that is
 fitted with it moves the end inwards, and the end comes up again.
 """
 
 import math
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from sobol_core.arrays import Floats
 from sobol_core.calibration.answer.findings import Findings
-from sobol_core.calibration.answer.predicted_set import (
-    END_TOLERANCE,
-    PredictedSet,
-    extremes,
-    tested_ends,
-)
+from sobol_core.calibration.answer.predicted_set import END_TOLERANCE, extremes, tested_ends
+from sobol_core.calibration.problem.domain import Domain
 from sobol_core.calibration.problem.objectives import SquaresFit
 from sobol_core.calibration.search.candidates import is_new
 from sobol_core.calibration.search.ego import EXACT_FIT
 from sobol_core.calibration.search.state import SearchState
 from sobol_core.loop.history import Block, Stop, single_threaded
-from sobol_core.surrogates.kriging.model import Kriging
 
 # Unless asked for more: two tries at each of an input's two ends.
 _RUNS_AN_INPUT = 4
 # Blocks grow so that there are about this many: each costs a fit and a search for the ends.
 _BLOCKS = 8
+# An exact fit ends on slopes from far off, which can hide a trade-off from linearised ranges. It
+# would be among the widest of them, so those get this many runs.
+_RUNS_FOR_STALE_SLOPES = 8
 
 
 class _End(NamedTuple):
@@ -66,14 +63,18 @@ def end_runs(found: Findings, stop: Stop | None) -> Block | None:
     tries = Counter(end for block in history.blocks for end in SearchState.of(block).ends)
     good, taken = runs.coordinates[predicted.good], runs.taken
     state, chosen = SearchState.after(history), np.empty((0, runs.domain.dimension))
-    # Every end gets a try before any gets another, and those furthest from a real run go first.
-    for end in sorted(_untested(predicted, good), key=lambda e: (tries[e.column, e.side], -e.gap)):
+    members = predicted.members
+    ends = sorted(_untested(runs.domain, members, good), key=lambda end: -end.gap)
+    # Those furthest from a real run go first. Given runs enough, all get a try before a second.
+    if not found.is_linearised or allowed >= len(ends):
+        ends.sort(key=lambda end: tries[end.column, end.side])
+    for end in ends:
         if len(chosen) == size:
             break
-        if _is_reached(end, predicted, np.concatenate([runs.pending, chosen])):
+        if _is_reached(end, members, np.concatenate([runs.pending, chosen])):
             continue
         with single_threaded():
-            point = _best_at(end, predicted)
+            point = predicted.best_at(end.column, end.aim)
         if is_new(point, np.concatenate([taken, chosen])) and runs.allowed.holds(point[None])[0]:
             chosen, state.ends = np.vstack([chosen, point]), (*state.ends, (end.column, end.side))
     return Block(runs.domain.decode(chosen), state.to_data()) if len(chosen) else None
@@ -87,22 +88,23 @@ def _tests_proposed(found: Findings) -> int:
 def _allowed(found: Findings, stop: Stop | None) -> int:
     if found.settings.range_runs is not None:
         return found.settings.range_runs
-    # Data without noise have no confidence region worth a run.
-    if found.settings.alternation or stop == EXACT_FIT or found.runs.objective.doubts:
+    if found.settings.alternation or found.runs.objective.doubts:
         return 0
+    if stop == EXACT_FIT:
+        # Data without noise have no confidence region whose every end is worth a run.
+        return _RUNS_FOR_STALE_SLOPES if found.is_linearised else 0
     is_fit = isinstance(found.runs.objective, SquaresFit)
     return _RUNS_AN_INPUT * found.runs.domain.dimension if is_fit else 0
 
 
-def _untested(predicted: PredictedSet, good: Floats) -> Iterator[_End]:
-    domain, members = predicted.region.domain, predicted.members
+def _untested(domain: Domain, members: Floats, good: Floats) -> Iterator[_End]:
     ends, reached, tested = extremes(members), extremes(good), tested_ends(members, good)
     for column, axis in enumerate(domain.axes):
         if column in domain.unordered:
             for value in np.setdiff1d(members[:, column], good[:, column]).tolist():
                 yield _End(column, round(value * (axis.levels - 1)), value, 1.0)
             continue
-        # Halfway into the tolerance, the kriging may be as wrong either way.
+        # Halfway into the tolerance, the prediction may be as wrong either way.
         inwards = END_TOLERANCE / 2 * np.ptp(members[:, column]) * domain.smooth[column]
         for side in np.flatnonzero(~tested[:, column]).tolist():
             end = ends[side, column]
@@ -110,23 +112,7 @@ def _untested(predicted: PredictedSet, good: Floats) -> Iterator[_End]:
             yield _End(column, side, aim, abs(end - reached[side, column]))
 
 
-def _is_reached(end: _End, predicted: PredictedSet, chosen: Floats) -> bool:
+def _is_reached(end: _End, members: Floats, chosen: Floats) -> bool:
     """Inputs that trade off reach their ends together, so one run may test several."""
-    width = np.ptp(predicted.members[:, end.column])
+    width = np.ptp(members[:, end.column])
     return bool((np.abs(chosen[:, end.column] - end.aim) <= END_TOLERANCE / 2 * width).any())
-
-
-def _best_at(end: _End, predicted: PredictedSet) -> Floats:
-    """Of points that are predicted alike, it prefers those where the kriging is surer."""
-    region, members, posterior = predicted.region, predicted.members, predicted.region.posterior
-    model = Kriging(posterior.model.points, posterior.model.values, posterior.model.hyper)
-    wary = replace(region, posterior=replace(posterior, model=model))
-    distances = np.abs(members[:, end.column] - end.aim)
-    near = members[distances <= distances.min() + END_TOLERANCE * np.ptp(members[:, end.column])]
-    start = near[wary.posterior.predict(near).mean.argmin()]
-    point = wary.profile(start, end.column, end.aim)
-    return (
-        point
-        if not (region.viability or region.feasibility) or region.holds(point[None])[0]
-        else start
-    )

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from sobol_core.arrays import Booleans, Floats
-from sobol_core.calibration.answer.sublevel_set import SublevelSet
 from sobol_core.calibration.problem.runs import KnownRuns
+from sobol_core.calibration.search.viability import Viability
 
 # A smaller gain is within the kriging's own error: this share of the near-optimal margin,
 _SHARE_OF_MARGIN = 0.1
@@ -25,15 +25,16 @@ _COEFFICIENT_VARIANCE = 1000.0
 _STEPS = np.linspace(0.05, 1, 20)[:, None]
 
 
-def edge_doubt(runs: KnownRuns, region: SublevelSet, best: int) -> str | None:
-    """A doubt if going downhill from the best run leads to where the search would not go."""
-    viability, posterior, start = region.viability, region.posterior, runs.coordinates[best]
-    if viability is None or not runs.domain.smooth.any():
-        return None
-    path = runs.domain.snap(start + _STEPS * (region.descend(start) - start))
-    here, there = posterior.to_loss(posterior.predict(np.array([start, path[-1]])).mean)
-    margin = posterior.to_loss(np.array(region.level)) - here
-    least = min(_SHARE_OF_MARGIN * margin, _SHARE_OF_OBJECTIVE * runs.scale(here))
+def edge_doubt(
+    runs: KnownRuns, viability: Viability, way: Floats, losses: Floats, cutoff: float
+) -> str | None:
+    """A doubt if going downhill from the best run leads to where the search would not go.
+
+    The `way` has the coordinates of that run and of the bottom, with the predicted `losses`.
+    """
+    (start, bottom), (here, there) = way, losses
+    path = runs.domain.snap(start + _STEPS * (bottom - start))
+    least = min(_SHARE_OF_MARGIN * (cutoff - here), _SHARE_OF_OBJECTIVE * runs.scale(here))
     if here - there <= max(least, 0) or not viability.bars(path).any():
         return None
     if not failure_drivers(runs.coordinates, runs.succeeded):

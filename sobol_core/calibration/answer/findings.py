@@ -5,16 +5,24 @@ from functools import cached_property
 import numpy as np
 
 from sobol_core.calibration.answer.contradiction import screening_doubt
+from sobol_core.calibration.answer.cutoff import near_optimal_cutoff
+from sobol_core.calibration.answer.linearised_set import LinearisedSet
 from sobol_core.calibration.answer.near_optimal import NearOptimalSet, near_optimal_set
 from sobol_core.calibration.answer.predicted_set import PredictedSet, predicted_set
 from sobol_core.calibration.answer.ranges import input_ranges
+from sobol_core.calibration.least_squares.evidence import Verdict, judge
+from sobol_core.calibration.least_squares.misfits import Misfits
+from sobol_core.calibration.least_squares.search import MOST_EMULATED_INPUTS, LeastSquaresSearch
 from sobol_core.calibration.screening.selection import InputSelection
-from sobol_core.calibration.search.ego import MAX_CALIBRATED_INPUTS, Ego
+from sobol_core.calibration.search.ego import Ego
 from sobol_core.calibration.search.feasibility import Feasibility
 from sobol_core.calibration.search.fitting import SPARE_RUNS, can_fit
 from sobol_core.calibration.search.state import SearchState
 from sobol_core.loop.history import History, generator, single_threaded
 from sobol_core.results.calibration import InputRange, SearchValidation
+
+# The residuals' kriging spends one run for each input on its trend, and needs more to judge it by.
+_KRIGED_RUNS_AN_INPUT = 2
 
 
 class Findings:
@@ -28,9 +36,26 @@ class Findings:
             reached = self.runs.source(self.best.run).constants
             self.runs = ego.runs(history, {key: float(reached[key]) for key in self.runs.constants})
         self.is_feasible = self.best is not None and bool(self.runs.feasible[self.best.run])
-        # A least-squares search takes more inputs than a kriging does.
-        self.is_too_wide = self.runs.domain.dimension > MAX_CALIBRATED_INPUTS
-        self.can_fit = can_fit(self.runs.losses[self.runs.succeeded]) and not self.is_too_wide
+        self.can_fit = can_fit(self.runs.losses[self.runs.succeeded])
+        self.misfits: Misfits | None = (
+            ego.misfits(history) if isinstance(ego, LeastSquaresSearch) else None
+        )
+
+    @cached_property
+    def is_linearised(self) -> bool:
+        """Whether the ranges come from a fit's slopes, since a kriging would be too poor.
+
+        It is with many inputs; if the search has found a fit in hardly more runs than inputs; and
+        for the tiny set of an exact fit that was found with the help of a screening's runs.
+        """
+        runs, size = self.runs, self.runs.domain.dimension
+        if not (self.misfits and self.best):
+            return False
+        verdict = judge(self.misfits, self.best.run)
+        searched = np.count_nonzero(runs.exact & runs.succeeded) - self.range_runs
+        is_quick = verdict.fits and searched < _KRIGED_RUNS_AN_INPUT * size + SPARE_RUNS
+        is_screened = verdict is Verdict.EXACT and not runs.exact.all()
+        return size > MOST_EMULATED_INPUTS or is_quick or is_screened
 
     @cached_property
     def states(self) -> list[SearchState]:
@@ -56,7 +81,7 @@ class Findings:
 
     @cached_property
     def validation(self) -> SearchValidation | None:
-        if self.best is None or not self.can_fit:
+        if self.best is None or not self.can_fit or self.is_linearised:
             return None
         history, runs = self.history, self.runs
         if self.range_runs:
@@ -82,12 +107,16 @@ class Findings:
         return self.ego.feasibility(self.history, self.runs)
 
     @cached_property
-    def predicted(self) -> PredictedSet | None:
+    def predicted(self) -> PredictedSet | LinearisedSet | None:
         runs, domain = self.runs, self.runs.domain
         if self.best is None or not self.is_feasible or not self.can_fit:
             return None
         if domain.grid is None and runs.succeeded.sum() < domain.dimension + SPARE_RUNS:
             return None
+        if self.misfits and self.is_linearised:
+            cutoff = near_optimal_cutoff(runs, *self.best, self.settings.margin)
+            with single_threaded():
+                return LinearisedSet(self.misfits, self.best.run, cutoff, self._latest_tests())
         posterior, rng = self.ego.posterior(self.history, runs), generator(self.ego.seed, "ranges")
         with single_threaded():
             return predicted_set(runs, posterior, self.feasibility, self.best, self.settings, rng)
@@ -98,6 +127,8 @@ class Findings:
             return None
         rng = generator(self.ego.seed, "wider ranges")
         with single_threaded():
+            if isinstance(self.predicted, LinearisedSet):
+                return self.predicted.near_optimal(self.settings, rng)
             return near_optimal_set(self.runs, self.predicted, self.best.loss, self.settings, rng)
 
     def ranges(self, near: NearOptimalSet, in_doubt: bool) -> list[InputRange]:
@@ -107,3 +138,14 @@ class Findings:
             as_good = runs.feasible & (runs.losses <= near.cutoff.loss)
             points = np.concatenate([points, runs.points[as_good]])
         return input_ranges(runs.domain, runs.points[near.good], points, in_doubt)
+
+    def _latest_tests(self) -> dict[tuple[int, int], int]:
+        """For each end, the last run that tested it and succeeded, in a block that has ended."""
+        tests, first = dict[tuple[int, int], int](), self.runs.reused
+        for block in self.history.blocks:
+            if len(ends := SearchState.of(block).ends) == len(block):
+                tests |= {
+                    end: run for run, end in enumerate(ends, first) if self.runs.succeeded[run]
+                }
+            first += len(block)
+        return tests

@@ -53,7 +53,11 @@ def near_optimal_set(
     domain, cutoff, region, good = runs.domain, found.cutoff, found.region, found.good
     posterior, sample, members, run = region.posterior, found.sample, found.members, int(good[0])
     lowest, noisy = posterior.from_loss(loss), settings.noisy
-    at_edge = edge_doubt(runs, region, run)
+    at_edge = None
+    if region.viability and domain.smooth.any():
+        way = np.array([runs.coordinates[run], region.descend(runs.coordinates[run])])
+        losses = posterior.to_loss(posterior.predict(way).mean)
+        at_edge = edge_doubt(runs, region.viability, way, losses, cutoff.loss)
     doubts = [at_edge] if at_edge else []
 
     def errors(points: Floats) -> Floats:
@@ -65,8 +69,8 @@ def near_optimal_set(
     open_ends = ends[~tested.ravel()] if not tested.all() else runs.coordinates[[run]]
     at_ends = errors(open_ends)
     worst = posterior.to_loss(posterior.predict(open_ends).mean + at_ends).max()
-    is_poor = worst - cutoff.loss > _POOR * (cutoff.loss - loss) + _NO_WIDTH * runs.scale(loss)
-    if is_poor or noisy:
+    is_unsure = is_poor(runs, loss, cutoff.loss, worst)
+    if is_unsure or noisy:
         wider = replace(region, level=region.level + _STANDARD_ERRORS * np.median(at_ends))
         added = wider.members(np.vstack([ends, sample]), rng)[1]
         limits = np.where(tested, extremes(members), domain.box)
@@ -74,7 +78,7 @@ def near_optimal_set(
     widest = np.ptp(members, axis=0).max()
     is_slight = widest < _NARROW and worst - loss < _SLIGHT * (runs.typical - loss)
     # Declared noise blurs any kriging; that is a doubt only once it decides the verdict.
-    if is_poor and (widest > WIDE if noisy else not is_slight):
+    if is_unsure and (widest > WIDE if noisy else not is_slight):
         doubts.append(
             "The kriging under the near-optimal ranges is too poor to place their ends. Judged by "
             "held-out runs near the cut-off, a point that it puts within "
@@ -110,6 +114,11 @@ def near_optimal_set(
     points = np.concatenate([runs.points[good], domain.decode(members)])
     predicted = posterior.to_loss(posterior.predict(sample).mean)
     return NearOptimalSet(cutoff, good, points, sample, predicted, tuple(doubts))
+
+
+def is_poor(runs: KnownRuns, loss: float, cutoff: float, worst: float) -> bool:
+    """Whether a prediction is, if a point that it puts within the `cutoff` may give `worst`."""
+    return worst - cutoff > _POOR * (cutoff - loss) + _NO_WIDTH * runs.scale(loss)
 
 
 def _bracketed(runs: KnownRuns, members: Floats) -> tuple[Floats, list[str]]:

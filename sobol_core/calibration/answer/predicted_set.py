@@ -1,6 +1,6 @@
 """The near-optimal set as the kriging predicts it, before any allowance for the kriging's error."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from sobol_core.calibration.search.feasibility import Feasibility
 from sobol_core.calibration.search.fitting import MOST_EXACT_RUNS, SPARE_RUNS, residual_posterior
 from sobol_core.calibration.search.posterior import Frame, LossPosterior
 from sobol_core.calibration.search.viability import Viability
+from sobol_core.surrogates.kriging.model import Kriging
 
 # An end is tested by a real run in the set within this share of the range's width of it. A run
 # aimed at the end itself would land outside the set every other time.
@@ -38,6 +39,18 @@ class PredictedSet:
     good: Integers
     sample: Floats
     members: Floats
+
+    def best_at(self, column: int, value: float) -> Floats:
+        """The best point with one input at `value`. Of those alike, where the kriging is surer."""
+        region, members, posterior = self.region, self.members, self.region.posterior
+        model = Kriging(posterior.model.points, posterior.model.values, posterior.model.hyper)
+        wary = replace(region, posterior=replace(posterior, model=model))
+        distances = np.abs(members[:, column] - value)
+        near = members[distances <= distances.min() + END_TOLERANCE * np.ptp(members[:, column])]
+        start = near[wary.posterior.predict(near).mean.argmin()]
+        point = wary.profile(start, column, value)
+        is_free = not (region.viability or region.feasibility)
+        return point if is_free or region.holds(point[None])[0] else start
 
 
 def predicted_set(

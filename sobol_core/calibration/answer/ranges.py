@@ -19,6 +19,8 @@ from sobol_core.results.calibration import (
 WIDE = 0.5
 # A search approaches a bound without landing on it, so this share of the range counts as on it.
 _ON_BOUND = 1e-3
+# A warning names at most this many inputs. The table of ranges has them all.
+_MOST_NAMED = 20
 
 
 def input_ranges(domain: Domain, good: Floats, members: Floats, in_doubt: bool) -> list[InputRange]:
@@ -78,6 +80,11 @@ def _described(row: InputRange) -> str:
     return f"{row.input} ({row.low:.4g} to {row.high:.4g})"
 
 
+def _listed(rows: Sequence[InputRange]) -> str:
+    more = f" and {len(rows) - _MOST_NAMED} more" if len(rows) > _MOST_NAMED else ""
+    return ", ".join(map(_described, rows[:_MOST_NAMED])) + more
+
+
 def how_to_test(settings: CalibrationSettings) -> str:
     """What gets more runs made near the ends, as the start of a sentence."""
     if settings.alternation:
@@ -88,17 +95,17 @@ def how_to_test(settings: CalibrationSettings) -> str:
 def range_warnings(ranges: Sequence[InputRange], converged: bool, advice: str) -> list[str]:
     """Only real runs can put the blame for a wide range on the objective."""
     warnings = []
-    if loose := [_described(row) for row in ranges if row.is_loose]:
+    if loose := [row for row in ranges if row.is_loose]:
         unconverged = "The search has not converged, so raise max_runs first; then add"
         warnings.append(
-            f"The objective does not pin down {', '.join(loose)}: runs at very different values "
+            f"The objective does not pin down {_listed(loose)}: runs at very different values "
             f"do nearly as well. {'Add' if converged else unconverged} observations, or fix some "
             "of these inputs."
         )
-    if unsure := [_described(row) for row in ranges if not (row.identified or row.is_loose)]:
+    if unsure := [row for row in ranges if not (row.identified or row.is_loose)]:
         warnings.append(
-            f"No run has confirmed the wide range of {', '.join(unsure)}, so the width may be the "
-            f"kriging's alone. {advice}."
+            f"No run has confirmed the wide range of {_listed(unsure)}, so the width may be the "
+            f"surrogate's alone. {advice}."
         )
     return warnings + [
         f"The best {row.input}, {row.best:.6g}, is on the "

@@ -32,12 +32,6 @@ _PROBE = 0.3
 _WIDEST_CONFIRMATION = 0.03
 # A step this short changes only the last of the digits that anyone would quote.
 _SHORTEST_STEP = 1e-7
-# The model takes two runs for each input and so many more. Further ones add only cost.
-_SPARE_NEIGHBOURS = 40
-# A run whose residuals change this many times faster than is usual nearby would drown the others.
-_WILD = 100.0
-# Fixed inputs at other values blur a run about as much as a step of this length changes it.
-_OTHER_FIXED_VALUES = 0.1
 # A point that is to be run anyway stands in for a step within this share of the step's length.
 _ALIKE = 0.3
 # Going a unit of normal score towards failure costs this many times the whole sum of squares.
@@ -207,24 +201,8 @@ class Descent:
     @cached_property
     def _model(self) -> TaylorModel | None:
         """From the nearest runs; None while there is no other."""
-        runs, steps = self.runs, self.runs.coordinates - self.origin
-        lengths, blurs = (
-            np.linalg.norm(steps, axis=1),
-            np.where(runs.exact, 0.0, _OTHER_FIXED_VALUES),
-        )
-        rows = np.flatnonzero(runs.succeeded & (lengths > 0))
-        if not len(rows):
-            return None
-        nearest = np.argsort((lengths + blurs)[rows], kind="stable")
-        rows = rows[nearest[: 2 * len(self.origin) + _SPARE_NEIGHBOURS]]
-        residuals = self.misfits.residuals(np.append(self.centre, rows))
-        changes = residuals[1:] - residuals[0]
-        rates = np.linalg.norm(changes, axis=1) / (lengths + blurs)[rows]
-        usual = np.quantile(rates[: 2 * len(self.origin) + 2], 0.75, method="lower")
-        # A wild run is tamed, not dropped: it still tells that its direction leads uphill.
-        if usual > 0:
-            changes /= np.maximum(rates / (_WILD * usual), 1)[:, None]
-        return TaylorModel.fit(steps[rows], blurs[rows], residuals[0], changes)
+        around = self.misfits.around(self.centre)
+        return TaylorModel.fit(*around) if len(around.steps) else None
 
 
 def first_probes(start: Floats) -> Floats:

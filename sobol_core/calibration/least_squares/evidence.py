@@ -4,14 +4,19 @@ from collections.abc import Iterator
 from enum import Enum, auto
 
 import numpy as np
-from scipy import stats
+from scipy import linalg, stats
 
-from sobol_core.arrays import Floats
+from sobol_core.arrays import Floats, Integers
 from sobol_core.calibration.least_squares.misfits import Misfits
+from sobol_core.calibration.problem.objectives import SquaresFit
 from sobol_core.calibration.problem.observed import Observed
 
 # How often each test may send a sound fit to look for another basin. That costs only runs.
 _FALSE_ALARM_RATE = 0.02
+# How often a sound fit may end in doubt about a pattern, which costs the user far more.
+_FALSE_DOUBT_RATE = 1e-3
+# What a fit leaves shows no pattern in fewer degrees of freedom than this.
+_LEAST_FREEDOM = 10
 # A sum of squares under this share of the first runs', and of the data's size, is as good as none.
 _NEGLIGIBLE = 1e-10
 # So is one under this share of what the stated errors would leave.
@@ -52,7 +57,7 @@ def judge(misfits: Misfits, run: int) -> Verdict:
     if variance and squares < _WELL_WITHIN * variance * freedom:
         return Verdict.WITHIN_ERRORS
     parts = objective.observed(layout)
-    is_independent = objective.has_likelihood and objective.table.settings.correlation != "ar1"
+    is_independent = _is_independent(objective)
     if is_independent and _pattern(parts, residuals) > 1:
         return Verdict.PATTERNED
     if variance:
@@ -61,6 +66,61 @@ def judge(misfits: Misfits, run: int) -> Verdict:
         return Verdict.PATTERNED
     would_show = is_independent and _pattern(parts, elsewhere - residuals) > _CLEAR
     return Verdict.NOISE if would_show and not _has_spike(residuals) else Verdict.UNKNOWN
+
+
+def has_clear_pattern(misfits: Misfits, run: int) -> bool:
+    """Whether the residuals correlate at some lag by more than a fit of many inputs explains.
+
+    A fit takes up the part of the errors that lies along its slopes, and so leaves even independent
+    ones correlated. Each lag's correlation is set against its exact mean and variance for such
+    residuals (Durbin and Watson, 1950).
+    """
+    objective = misfits.objective
+    if not _is_independent(objective) or judge(misfits, run) is Verdict.EXACT:
+        return False
+    (residuals, slopes), layout = misfits.tangent(run), misfits.runs.source(run).layout
+    place = misfits.runs.coordinates[run]
+    # An input on its bound has taken up nothing.
+    fitted = linalg.orth(slopes[:, (place > 0) & (place < 1)])
+    variance = objective.stated_variance(layout)
+    # This also takes out what regularisation keeps the fit from.
+    left = residuals - fitted @ (fitted.T @ residuals)
+    squares, freedom = left @ left, len(left) - fitted.shape[1]
+    least = _WELL_WITHIN * variance * freedom if variance else _NEGLIGIBLE * (residuals @ residuals)
+    if freedom < _LEAST_FREEDOM or squares <= least:
+        return False
+    lags = list(_pairs_by_lag(objective.observed(layout)))
+    for earlier, later in lags:
+        # The correlation is r'Ar / r'r, where A has a half for each pair, both ways round.
+        mixed = np.zeros_like(fitted)
+        mixed[earlier] += fitted[later] / 2
+        mixed[later] += fitted[earlier] / 2
+        within = fitted.T @ mixed
+        mean = -np.trace(within) / freedom
+        square = (len(later) / 2 - 2 * np.sum(mixed**2) + np.sum(within**2)) / freedom
+        sd = np.sqrt(max(2 * (square - mean**2) / (freedom + 2), _NEGLIGIBLE))
+        correlation = left[earlier] @ left[later] / squares
+        if abs(correlation - mean) > sd * stats.norm.isf(_FALSE_DOUBT_RATE / 2 / len(lags)):
+            return True
+    return False
+
+
+def _pairs_by_lag(parts: tuple[Observed, ...]) -> Iterator[tuple[Integers, Integers]]:
+    """For each lag, the places of the residuals of one series that are so far apart."""
+    firsts = np.cumsum([0, *(len(part.values) for part in parts)])
+    series = [
+        first + np.arange(len(part.values))[part.order]
+        for first, part in zip(firsts, parts, strict=False)
+        if part.is_series
+    ]
+    for lag in range(1, _LAGS + 1):
+        if long := [places for places in series if lag == 1 or len(places) >= _STEPS_A_LAG * lag]:
+            yield np.concatenate([p[:-lag] for p in long]), np.concatenate([p[lag:] for p in long])
+
+
+def _is_independent(objective: SquaresFit) -> bool:
+    """Whether the residuals of a right model would be."""
+    return objective.has_likelihood and objective.table.settings.correlation != "ar1"
 
 
 def _has_rhythm(parts: tuple[Observed, ...], residuals: Floats) -> bool:

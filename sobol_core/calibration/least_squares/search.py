@@ -21,7 +21,7 @@ from sobol_core.failures.giving_up import GIVE_UP_AFTER
 from sobol_core.loop.history import LOCAL, Block, History, Stop, generator, single_threaded
 
 # A few hundred runs emulate no more inputs than this over their whole ranges.
-_MOST_EMULATED_INPUTS = 20
+MOST_EMULATED_INPUTS = 20
 # A bottom that may be the wrong one is not worth finding more closely than this.
 _ROUGH = 1e-3
 # Runs for each input that are spread over the domain before it is emulated.
@@ -52,7 +52,7 @@ class LeastSquaresSearch(Ego):
 
     def best(self, history: History, among: Booleans | None = None) -> Incumbent | None:
         """The pull towards the start has a say in which run is best, but is no part of its loss."""
-        misfits = self._misfits(history)
+        misfits = self.misfits(history)
         run = misfits.lowest(misfits.runs.exact if among is None else among)
         return None if run is None else Incumbent(run, float(misfits.runs.losses[run]))
 
@@ -60,7 +60,7 @@ class LeastSquaresSearch(Ego):
         target, best = self.settings.target, self.best(history)
         if target is not None and best and best.loss <= self.objective.sign * target:
             return Stop("target", "The objective has reached the target.")
-        misfits, rng = self._misfits(history), generator(self.seed, "calibration", history.step)
+        misfits, rng = self.misfits(history), generator(self.seed, "calibration", history.step)
         state, search = FitState.after(history), SearchState.after(history)
         left = self.settings.max_runs - history.spent
         with single_threaded():
@@ -83,7 +83,7 @@ class LeastSquaresSearch(Ego):
         search.turn += len(chosen[:left])
         return Block(self.domain.decode(chosen[:left]), state.to_data(search))
 
-    def _misfits(self, history: History) -> Misfits:
+    def misfits(self, history: History) -> Misfits:
         runs, objective = self.runs(history), self.objective
         assert isinstance(objective, SquaresFit)
         weight = self.settings.regularisation
@@ -104,7 +104,7 @@ class LeastSquaresSearch(Ego):
         elif not runs.exact[lowest := misfits.squares.argmin()]:
             # Runs at other values of the fixed inputs are no answers, but show where to begin.
             wanted.append(runs.coordinates[lowest])
-            if domain.dimension <= _MOST_EMULATED_INPUTS and can_emulate(misfits):
+            if domain.dimension <= MOST_EMULATED_INPUTS and can_emulate(misfits):
                 wanted.extend(Landscape(misfits, {}, 0).choose(1, rng)[0])
         chosen = np.empty((0, domain.dimension))
         for point in wanted:
@@ -122,7 +122,7 @@ class LeastSquaresSearch(Ego):
         settings, size = self.settings, self.domain.dimension
         verdict, squares = judge(misfits, best), float(misfits.squares[best])
         is_wild = squares > _WILD * misfits.objective.size_of_data(misfits.runs.source(best).layout)
-        if is_wild and not (verdict.fits or state.explored) and size <= _MOST_EMULATED_INPUTS:
+        if is_wild and not (verdict.fits or state.explored) and size <= MOST_EMULATED_INPUTS:
             return self._explore(misfits, state, rng)
         if (bottom := state.bottom) and squares < BETTER * bottom.squares:
             # What was ruled out while that basin was unknown is open again.
@@ -160,8 +160,8 @@ class LeastSquaresSearch(Ego):
             return Stop(
                 "tolerance", "The fit has stopped improving, and no better basin is likely."
             )
-        if size > _MOST_EMULATED_INPUTS:
-            looked = f"With over {_MOST_EMULATED_INPUTS} inputs, no other basin is sought."
+        if size > MOST_EMULATED_INPUTS:
+            looked = f"With over {MOST_EMULATED_INPUTS} inputs, no other basin is sought."
         elif state.explored >= runs_an_input * size:
             looked = f"{state.explored} runs found no better basin, but did not rule one out."
         else:
@@ -181,7 +181,7 @@ class LeastSquaresSearch(Ego):
         chosen = np.empty((0, size))
         if not state.explored and (lacking := _SPREAD * size - int((~runs.exact).sum())) > 0:
             count = self._whole_batches(lacking)
-        elif size <= _MOST_EMULATED_INPUTS and can_emulate(misfits):
+        elif size <= MOST_EMULATED_INPUTS and can_emulate(misfits):
             landscape = Landscape(misfits, state.starts, state.explored // count)
             chosen, score = landscape.choose(count, rng)
             state.starts = dict(landscape.emulator.starts)

@@ -71,6 +71,11 @@ class TaylorPrior:
         squares = np.sum(self.whitened(changes) ** 2) + np.finfo(float).tiny
         return float(len(changes) * np.log(squares) / 2 + np.log(self.factor.diagonal()).sum())
 
+    def slopes(self, changes: Floats) -> Floats:
+        """The Jacobian (m, d) at the central run, given the `changes` (n, m)."""
+        weights = linalg.cho_solve((self.factor, True), self.steps / self.length**2)
+        return np.asarray(_SLOPE_VARIANCE * changes.T @ weights)
+
     def slope_errors(self) -> tuple[Floats, Floats]:
         """The principal errors of the slopes, the largest first, and their directions as rows.
 
@@ -102,7 +107,7 @@ class TaylorModel:
             # Sums of squares do not change under a rotation into the runs' own span.
             rotated = np.asarray(np.linalg.qr(np.vstack([centre, changes]).T, mode="r")).T
             centre, changes = rotated[0], rotated[1:]
-        prior = _likeliest(steps, blurs, changes)
+        prior = likeliest_prior(steps, blurs, changes)
         return cls(prior, centre, linalg.cho_solve((prior.factor, True), changes))
 
     def residuals(self, step: Floats) -> Floats:
@@ -122,7 +127,7 @@ def _kernel(products: Floats) -> Floats:
     return products * (_SLOPE_VARIANCE + products * (1 + products))
 
 
-def _likeliest(steps: Floats, blurs: Floats, changes: Floats) -> TaylorPrior:
+def likeliest_prior(steps: Floats, blurs: Floats, changes: Floats) -> TaylorPrior:
     if len(steps) <= steps.shape[1]:
         # Slopes alone explain so few runs, whatever the length.
         return TaylorPrior(steps, blurs, 1.0)

@@ -149,7 +149,7 @@ class CalibrationView(StageView):
             "Calibrated values",
             f"Each bar spans the values that do nearly as well as the best ({basis}), within "
             "the range that was searched. The other inputs may have to move too. An end is "
-            "tested if a real run that did as well lies at it; the others are the kriging's "
+            "tested if a real run that did as well lies at it; the others are the surrogate's "
             f"predictions. {_NO_SAMPLE if self.diagnostics.fit else 'The points are no sample.'}",
             (lambda: figures.calibration.ranges(numeric, summary)) if numeric else None,
             [*self.tables(), *([_screening_table(summary.screening)] if summary.screening else [])],
@@ -241,7 +241,7 @@ class CalibrationView(StageView):
             )
         if unsure := [named(name) for name, row in self.ranges.items() if _is_unsure(row)]:
             yield (
-                f"{agreeing(unsure, 'is', 'are')} undecided: the kriging allows very different "
+                f"{agreeing(unsure, 'is', 'are')} undecided: the surrogate allows very different "
                 "values, but no run has confirmed that."
             )
 

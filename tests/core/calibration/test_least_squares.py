@@ -232,7 +232,7 @@ def test_more_inputs_than_kriging_takes():
     found = sobol_core.minimize(model, inputs, **keys, max_runs=140)
     assert list(found.inputs.values()) == pytest.approx(np.ones(120), abs=1e-4)
     assert found.status == "converged"
-    assert any("ranges are left out" in warning for warning in found.warnings)
+    assert found.ranges.identified.all()
 
 
 @pytest.mark.parametrize(
