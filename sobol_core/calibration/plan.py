@@ -19,6 +19,7 @@ from sobol_core.calibration.problem.domain import Domain, starting_point
 from sobol_core.calibration.problem.objectives import Fit, build_objective
 from sobol_core.calibration.problem.settings import CalibrationSettings
 from sobol_core.calibration.releasing import ReleasingSearch
+from sobol_core.calibration.screening.outcome import diagnostics_after_tuning, summary_after_tuning
 from sobol_core.calibration.screening.selection import InputSelection, Screen
 from sobol_core.calibration.screening.stage import Screened, Screening
 from sobol_core.calibration.search.ego import MAX_CALIBRATED_INPUTS, Ego
@@ -60,10 +61,17 @@ class Optimiser:
 
     def result(self, history: History, stop: Stop | None) -> CalibrationSummary:
         """The `calibration` part of the results; `stop` is None while it is running."""
-        return summarise(self.estimate(history), stop)
+        found = self.estimate(history)
+        summary = summarise(found, stop)
+        if tuned := self.search.tuned(found):
+            return summary_after_tuning(self.search.screen.space, summary, summarise(tuned, None))
+        return summary
 
     def diagnose(self, history: History) -> CalibrationDiagnostics:
-        return diagnose(self.estimate(history))
+        found = self.estimate(history)
+        if tuned := self.search.tuned(found):
+            return diagnostics_after_tuning(diagnose(found), diagnose(tuned))
+        return diagnose(found)
 
 
 class Calibrator:
@@ -96,6 +104,8 @@ class Calibrator:
         self._region = AllowedRegion(self._constraints, widest, {})
         if self._constraints.on_inputs:
             self._region.check()
+        if settings.regularisation:
+            self._check_each_input()
         if settings.alternation is not None:
             if not callable(settings.alternation.update):
                 raise InputError("in Python, give the function itself.", "alternation.update")
@@ -175,6 +185,13 @@ class Calibrator:
         releases = bool(screened and screened.may_release)
         search = ReleasingSearch(ego, self._screen, selection, stored, releases, opens)
         return Optimiser(search, plain(identity), self.usage)
+
+    def _check_each_input(self) -> None:
+        """Raise `InputError` if no search would take one of those that screening may keep."""
+        for factor in self.space.factors:
+            if columns := [column for column in factor.columns if column in self._screen.allowed]:
+                domain = Domain(self.space, columns, self._start)
+                build_search(self.settings, domain, self._objective, self.seed, ())
 
     def _anchored(
         self, selection: InputSelection, inherited: History

@@ -18,7 +18,7 @@ from sobol_core.arrays import plain
 from sobol_core.results.axes import AxisRecord
 from sobol_core.results.stage import Number, Record, StageResult
 
-Decision = Literal["kept", "undecided", "dropped", "included", "excluded"]
+Decision = Literal["kept", "undecided", "tuned", "dropped", "included", "excluded"]
 # An input's number or label, also if the user gave it as a NumPy scalar.
 InputValue = Annotated[JsonValue, BeforeValidator(plain)]
 # A warning's advice, which is not shown beside a posterior: that answers the question better.

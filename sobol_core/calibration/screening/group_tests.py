@@ -52,6 +52,11 @@ class GroupTests(BaseModel):
     groups: tuple[tuple[Unit, ...], ...] = ()
     halved: tuple[Suspect, ...] = ()
     waiting: tuple[Suspect, ...] = ()
+    may_halve: bool = True
+
+    @property
+    def is_first(self) -> bool:
+        return bool(self.groups)
 
     @property
     def points(self) -> Floats:
@@ -73,7 +78,7 @@ class GroupTests(BaseModel):
         halved = tuple(each for each in suspects if len(each.units) > 1)[: max(runs, 0)]
         waiting = tuple(each for each in suspects if each not in halved)
         update = {"groups": (), "halved": halved, "waiting": waiting}
-        return self.model_copy(update=update) if halved else None
+        return self.model_copy(update=update) if halved and self.may_halve else None
 
     def _credited(self, changes: Floats) -> Iterator[Suspect]:
         if self.groups:

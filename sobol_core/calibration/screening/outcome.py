@@ -8,7 +8,7 @@ from sobol_core.calibration.screening.release import Release, is_release
 from sobol_core.calibration.screening.selection import InputSelection, share_unseen_by
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import History
-from sobol_core.results.calibration import ScreenedInput
+from sobol_core.results.calibration import CalibrationDiagnostics, CalibrationSummary, ScreenedInput
 
 # A sentence with more names than this is no longer read.
 _MOST_NAMES = 8
@@ -60,6 +60,47 @@ def after_releases(
     )
 
 
+def summary_after_tuning(
+    space: InputSpace, searched: CalibrationSummary, tuned: CalibrationSummary
+) -> CalibrationSummary:
+    """The search's own summary, with the best point of one that counts the `tuned` inputs too.
+
+    So few runs cannot show how these trade off, so the ranges stay those of the search.
+    """
+    assert searched.best
+    assert searched.screening
+    assert tuned.best
+    names = [name for name in tuned.selected if name not in searched.selected]
+    columns = {space.names.index(name) for name in names}
+    rows = tuple(
+        row.model_copy(update={"decision": "tuned"})
+        if row.decision == "dropped" and columns.intersection(factor.columns)
+        else row
+        for row, factor in zip(searched.screening.inputs, space.factors, strict=True)
+    )
+    update: dict[str, object] = {
+        "selected": (*searched.selected, *names),
+        "fixed": tuned.fixed,
+        "best": tuned.best.model_copy(update={"constraints": searched.best.constraints}),
+        "screening": searched.screening.model_copy(update={"inputs": rows}),
+    }
+    if near := searched.near_optimal:
+        basis = f"{near.basis}, before the minor inputs were tuned"
+        update["near_optimal"] = near.model_copy(update={"basis": basis})
+    return searched.model_copy(update=update).warned(
+        f"Tuning the minor inputs {_listed(space, columns)} took the objective from "
+        f"{searched.best.objective:.6g} to {tuned.best.objective:.6g}. They have no near-optimal "
+        "ranges, and the others' are those from before. To keep one at its start value, name it in "
+        "exclude."
+    )
+
+
+def diagnostics_after_tuning(
+    searched: CalibrationDiagnostics, tuned: CalibrationDiagnostics
+) -> CalibrationDiagnostics:
+    return searched.model_copy(update={"progress": tuned.progress, "fit": tuned.fit})
+
+
 def _doubts(space: InputSpace, releases: Sequence[Release], history: History) -> Iterator[str]:
     for release in releases:
         searched = sum(len(b) for b in history.blocks[release.end :] if not is_release(b))
@@ -71,7 +112,13 @@ def _doubts(space: InputSpace, releases: Sequence[Release], history: History) ->
     if not releases:
         return
     last, advice = releases[-1], "Lower threshold, or use include; the stored runs are reused."
-    if left_out := last.large - last.columns:
+    if last.is_tuning:
+        if last.large:
+            yield (
+                f"Tuning {_listed(space, last.large)} moved the objective clearly, so the search "
+                "should have had more inputs. Use include; the stored runs are reused."
+            )
+    elif left_out := last.large - last.columns:
         yield (
             f"Screening fixed {_listed(space, left_out)}, where a change moves the objective "
             f"clearly at the best point. {advice}"

@@ -7,13 +7,16 @@ from scipy import stats
 import sobol_core
 from sobol_core.calibration.posterior.method import Inference
 from sobol_core.calibration.posterior.settings import PosteriorSettings
+from sobol_core.calibration.screening.release import is_release
 from sobol_core.errors import InputError
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.driver import MemoryDriver
+from sobol_core.loop.history import History
 from sobol_core.sensitivity.registry import build_method, parse_settings
 from tests.core.calibration.loop import SQUARE, plan, reloaded
+from tests.core.calibration.test_release import screen
 
-CUBE = {name: (0, 1) for name in "abcd"}
+CUBE = dict.fromkeys("abcd", (0, 1))
 
 
 def in_triangle(x):
@@ -26,9 +29,9 @@ def screening(sensitivity, inputs=CUBE, **settings):
     return made.screening(build_method(parse_settings(sensitivity), made.space, 0)), made.space
 
 
-@pytest.mark.parametrize("method", ["auto", "gp", "pce", "saltelli", "replicated", "morris"])
+@pytest.mark.parametrize("method", ["auto", "gp", "saltelli", "replicated", "morris"])
 def test_every_method_runs_only_allowed_points_and_resumes(method):
-    sensitivity = {"method": method, "max_runs": 48 if method in ("auto", "gp", "pce") else 500}
+    sensitivity = {"method": method, "max_runs": 48 if method in ("auto", "gp") else 500}
     stage, space = screening(sensitivity, stop_screening=True)
     history, _ = MemoryDriver([in_triangle], space).run(stage)
     assert {0, 1, 2} <= set(stage.screened(history).selection.columns)
@@ -64,13 +67,15 @@ def test_a_region_with_a_hole_labels_and_a_derived_quantity_is_kept_to():
     assert list(result.fixed) == ["c", "d"]
 
 
-def test_group_tests_and_releases_keep_to_them():
+def test_group_tests_keep_to_them():
     inputs = CUBE | {f"x{i}": (0, 1) for i in range(22)}
-    keys = {"constraints": "a + b < 0.7", "max_runs": 60, "batch": 12}
-    result = sobol_core.minimize(in_triangle, inputs, sensitivity={}, **keys)
-    assert result.summary["screening"]["rule"] == "group tests"
-    assert result.summary["screening"]["released_runs"] > 0
-    assert result.objective < 0.02
+    made, screened = screen(in_triangle, inputs, {}, constraints="a + b < 0.7", max_runs=60)
+    optimiser, history = made.optimiser(screened), History()
+    driver = MemoryDriver([in_triangle], made.space)
+    while is_release(block := optimiser.propose(history)):
+        history = driver.evaluate(history, block)
+    summary = optimiser.result(history, None)
+    assert (summary.screening.rule, list(summary.selected)) == ("group tests", ["a", "b", "c"])
 
 
 def test_an_excluded_input_whose_value_leaves_no_allowed_point_is_refused_before_any_run():

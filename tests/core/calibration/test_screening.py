@@ -220,3 +220,11 @@ def test_an_output_that_the_objective_does_not_use_spoils_no_screening_run():
     estimate = screening.estimate(history)
     assert estimate.indices.estimate[0, :4] == pytest.approx([0.8, 0.2, 0, 0], abs=1e-3)
     assert "no indices of z" in estimate.warnings[-1]
+
+
+def test_regularisation_with_a_discrete_input_is_refused_before_the_screening():
+    inputs = CUBE | {"n": {"dist": "integer", "low": 0, "high": 3}}
+    keys = {"observations": {"values": {"y": 1}}, "regularisation": 1}
+    with pytest.raises(InputError, match=r"regularisation.*'n'"):
+        plan(inputs, **keys)
+    assert plan(inputs, exclude="n", **keys).optimiser().identity["selected"] == list(CUBE)
