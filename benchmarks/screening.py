@@ -88,7 +88,7 @@ def _on_all(model: Model, inputs: dict[str, Any], seed: int, **keys: Any) -> flo
 def _compare(seeds: range, *, guess_all: bool) -> None:
     table = MarkdownTable(
         *("Inputs", "Function", "Seeds", "Median regret, screened", "On all", "Screening wins"),
-        *("All 5 calibrated", "Median calibrated", "In doubt"),
+        *("All 5 searched", "Median searched", "Median tuned", "In doubt"),
     )
     for size in (60, 30):
         inputs, rows = {f"x{i}": (0, 1) for i in range(size)}, []
@@ -102,14 +102,16 @@ def _compare(seeds: range, *, guess_all: bool) -> None:
                 model, inputs, sensitivity={}, max_runs=_RUNS - _SCREENING_RUNS, **keys
             )
             assert screened.runs <= _RUNS
-            whole, kept = _on_all(model, inputs, max_runs=_RUNS, **keys), set(screened.selected)
-            rows.append(
-                (screened.objective, whole, strong <= kept, len(kept), any(screened.doubts))
-            )
+            report = screened.summary["screening"]
+            tuned = {row["name"] for row in report["inputs"] if row["decision"] == "tuned"}
+            kept = set(screened.selected) - tuned
+            regrets = screened.objective, _on_all(model, inputs, max_runs=_RUNS, **keys)
+            rows.append((*regrets, strong <= kept, len(kept), len(tuned), any(screened.doubts)))
         for name in (*dict.fromkeys(names), "All"):
-            ours, whole, found, kept, doubted = np.array(rows)[(names == name) | (name == "All")].T
+            own = np.array(rows)[(names == name) | (name == "All")]
+            ours, whole, found, kept, tuned, doubted = own.T
             medians, wins = (np.median(ours), np.median(whole)), np.count_nonzero(ours < whole)
-            counts = int(found.sum()), np.median(kept), int(doubted.sum())
+            counts = int(found.sum()), np.median(kept), np.median(tuned), int(doubted.sum())
             table.row(size, name, len(ours), *medians, wins, *counts)
 
 

@@ -18,7 +18,7 @@ from sobol_core.calibration.problem.anchor import find_anchor
 from sobol_core.calibration.problem.domain import Domain, starting_point
 from sobol_core.calibration.problem.objectives import Fit, build_objective
 from sobol_core.calibration.problem.settings import CalibrationSettings
-from sobol_core.calibration.releasing import ReleasingSearch
+from sobol_core.calibration.releasing.search import ReleasingSearch
 from sobol_core.calibration.screening.outcome import diagnostics_after_tuning, summary_after_tuning
 from sobol_core.calibration.screening.selection import InputSelection, Screen
 from sobol_core.calibration.screening.stage import Screened, Screening

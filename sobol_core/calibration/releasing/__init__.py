@@ -1,0 +1,1 @@
+"""A search that releases the inputs that screening has fixed."""
