@@ -107,6 +107,11 @@ class TaylorModel:
             # Sums of squares do not change under a rotation into the runs' own span.
             rotated = np.asarray(np.linalg.qr(np.vstack([centre, changes]).T, mode="r")).T
             centre, changes = rotated[0], rotated[1:]
+        return cls.through(steps, blurs, centre, changes)
+
+    @classmethod
+    def through(cls, steps: Floats, blurs: Floats, centre: Floats, changes: Floats) -> Self:
+        """As `fit`, but never rotated, so that each value keeps its own meaning."""
         prior = likeliest_prior(steps, blurs, changes)
         return cls(prior, centre, linalg.cho_solve((prior.factor, True), changes))
 

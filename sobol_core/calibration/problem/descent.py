@@ -1,7 +1,8 @@
 """The least of a smooth cost within smooth limits, over a part of a domain."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -13,34 +14,52 @@ from sobol_core.calibration.problem.domain import Box, Domain
 Cost = Callable[[Floats], tuple[float, Floats]]
 Limits = Callable[[Floats], tuple[Floats, Floats]]
 
-# SLSQP may end just outside a limit. It then aims further inside, by these shares of the box.
-_CLEARANCES = (1e-8, 1e-5, 1e-2)
 # It converges in far fewer, unless rounding in a kriging keeps it going.
 _MOST_ITERATIONS = 40
-# Of a cost that changes by about 1 across the box. Kriging has no more digits.
-_COST_TOLERANCE = 1e-10
-# Once its trials are this share of the box apart, SLSQP's line search is only sifting rounding.
-_LEAST_STEP = 1e-5
+
+
+class Precision(NamedTuple):
+    """As shares of the box, or of what a function changes by across it.
+
+    SLSQP ends on a change in `cost`, or once its trials are a `step` apart and only sift rounding.
+    It may end just outside a limit, and then aims further inside, by each of the `clearances`.
+    """
+
+    cost: float
+    step: float
+    clearances: tuple[float, ...]
+
+
+# A kriging has no more digits.
+_KRIGING = Precision(cost=1e-10, step=1e-5, clearances=(1e-8, 1e-5, 1e-2))
 
 
 class _SettledError(Exception):
     """Ends SLSQP, which has no tolerance on its steps."""
 
 
-def descend(domain: Domain, box: Box, cost: Cost, limits: Limits, start: Floats) -> Floats:
+def descend(
+    domain: Domain,
+    box: Box,
+    cost: Cost,
+    limits: Limits,
+    start: Floats,
+    precision: Precision = _KRIGING,
+) -> Floats:
     """A local minimum at which all limits are negative, if one is found: callers check that.
 
     Only the smooth inputs move. Integers among them are rounded, and the real ones then make up.
     """
     is_real = np.array([np.isinf(axis.levels) for axis in domain.axes])
     point, is_open = start, box[0] < box[1]
+    solve = partial(_solve, domain, box, cost, limits, precision)
     if (domain.smooth & ~is_real).any():
-        point = _solve(domain, box, cost, limits, point, domain.smooth & is_open, 0.0)
-    for clearance in _CLEARANCES:
-        point = _solve(domain, box, cost, limits, point, is_real & is_open, clearance)
+        point = solve(point, domain.smooth & is_open, 0.0)
+    for clearance in precision.clearances:
+        point = solve(point, is_real & is_open, clearance)
         # Rounding does not explain a miss by more than the box: there is no way in from here.
         values, slopes = limits(point)
-        if (values < 0).all() or (values > _CLEARANCES[-1] * _reach(slopes, box)).any():
+        if (values < 0).all() or (values > precision.clearances[-1] * _reach(slopes, box)).any():
             break
     return point
 
@@ -67,6 +86,7 @@ def _solve(
     box: Box,
     cost: Cost,
     limits: Limits,
+    precision: Precision,
     start: Floats,
     free: Booleans,
     clearance: float,
@@ -86,7 +106,7 @@ def _solve(
 
     def scaled_cost(unit: Floats) -> tuple[float, Floats]:
         trials.append(unit.copy())
-        if len(trials) > 2 and np.ptp(trials[-3:], axis=0).max() < _LEAST_STEP:
+        if len(trials) > 2 and np.ptp(trials[-3:], axis=0).max() < precision.step:
             raise _SettledError
         value, slopes = cost(placed(unit))
         return float(value / cost_unit), slopes[free] * width / cost_unit
@@ -113,7 +133,7 @@ def _solve(
             method="SLSQP",
             bounds=optimize.Bounds(0, 1),
             constraints=conditions,
-            options={"maxiter": _MOST_ITERATIONS, "ftol": _COST_TOLERANCE},
+            options={"maxiter": _MOST_ITERATIONS, "ftol": precision.cost},
         ).x
     except _SettledError:
         end = trials[-1]

@@ -5,6 +5,7 @@ creeps towards an edge. So the local search solves the problem on the krigings i
 sequential quadratic programming does on Taylor series, and aims just inside the edge.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +15,7 @@ from sobol_core.calibration.problem.descent import descend, least_violation
 from sobol_core.calibration.problem.domain import Box
 from sobol_core.calibration.search.acquisition import Acquisition
 from sobol_core.calibration.search.candidates import Scores, is_new, maximise
+from sobol_core.calibration.search.end_game import end_game_step
 from sobol_core.calibration.search.feasibility import (
     Feasibility,
     fit_constraints,
@@ -28,6 +30,8 @@ from sobol_core.calibration.search.step import LARGEST_GAIN, NEGLIGIBLE, EgoStep
 _STANDARD_ERRORS = 2.0
 # unless that gives up more than this share of the gain that is predicted on the edge itself.
 _MOST_GIVEN_UP = 0.3
+# The end game begins with less gain left than this, if the tolerance is too fine for kriging.
+_END_GAME = 1e-5
 
 
 class ConstrainedStep(EgoStep):
@@ -35,6 +39,41 @@ class ConstrainedStep(EgoStep):
 
     # Off an edge the objective is wrong to first order, so the last digits take steps of their own.
     refined = 1e-7
+
+    def _turns(self) -> list[Callable[[], bool]]:
+        if self._end_point is None:
+            return super()._turns()
+        return [*[self._add_end_point] * 3, self._add_global]
+
+    @cached_property
+    def _end_point(self) -> tuple[Floats, float] | None:
+        """The end game's next point and its gain, if it is due and has one that is worth a run."""
+        runs, memory = self.runs, self.memory
+        if self.tolerance >= self.refined or self._gain_left() > _END_GAME:
+            return None
+        if memory.end_loss != self._best_loss:
+            memory.end_tries, memory.end_loss = 0, self._best_loss
+        step = end_game_step(runs, self._ranked[0], memory.end_tries)
+        if step and self._is_safe(step[0]):
+            return step[0], self._as_gain(step[1])
+        memory.end_tries += 1
+        return None
+
+    def _is_safe(self, point: Floats) -> bool:
+        return self._viability is None or bool(self._viability.is_safe(point[None])[0])
+
+    def _add_end_point(self) -> bool:
+        """Once in a batch: the next step needs this one's outcome."""
+        assert self._end_point
+        point, gain = self._end_point
+        self._end_point, self.memory.end_tries = None, self.memory.end_tries + 1
+        self._take_local(point, gain)
+        return True
+
+    def _take_local(self, point: Floats, gain: float) -> None:
+        self.memory.forecast = self.gains.setdefault(Search.LOCAL, min(gain, LARGEST_GAIN))
+        self.memory.forecast_loss = self._best_loss
+        self._chosen = np.vstack([self._chosen, point])
 
     def _gain_left(self) -> float:
         return super()._gain_left() if self._has_feasible else np.inf
@@ -86,13 +125,11 @@ class ConstrainedStep(EgoStep):
             gain >= NEGLIGIBLE
             and is_new(point, np.concatenate([runs.taken, self._chosen]))
             and runs.allowed.holds(point[None])[0]
-            and (self._viability is None or self._viability.is_safe(point[None])[0])
+            and self._is_safe(point)
         )
         if not is_worth_a_run:
             return super()._add_local()
-        self.memory.forecast = self.gains.setdefault(Search.LOCAL, min(gain, LARGEST_GAIN))
-        self.memory.forecast_loss = self._best_loss
-        self._chosen = np.vstack([self._chosen, point])
+        self._take_local(point, gain)
         return True
 
     def _optimum(

@@ -164,7 +164,7 @@ class Ego:
         coordinates = runs.coordinates[:0]
         if _can_step(runs) and (best := runs.lowest(runs.current)) is not None:
             kind = ConstrainedStep if runs.constraints else EgoStep
-            step = kind(runs, self.settings.noisy, state.memory, rng)
+            step = kind(runs, self.settings, state.memory, rng)
             coordinates = step.choose(count, state.turn)
             state.gains, state.beat = step.gains, runs.losses[best]
         if not len(coordinates):

@@ -140,14 +140,14 @@ def fit_constraints(
     """Krigings of the constraints with these `numbers`, but for any that every run gave alike."""
     krigings = {}
     for number in numbers:
-        excesses = _telling_steps(runs, number, data.rows)
+        excesses = telling_steps(runs, number, data.rows)
         if can_fit(excesses.max(axis=1)) or (excesses.shape[1] > 1 and np.ptp(excesses, 0).any()):
             start = starts.get(runs.constraints.all[number].text)
             krigings[number] = ExcessKriging.fit(data, excesses, noisy, start, refit)
     return krigings
 
 
-def _telling_steps(runs: KnownRuns, number: int, rows: Integers) -> Floats:
+def telling_steps(runs: KnownRuns, number: int, rows: Integers) -> Floats:
     """Each step is smooth where the worst of them has kinks, so steps are modelled one by one.
 
     Runs that differ in their number of steps leave only the worst to go by.

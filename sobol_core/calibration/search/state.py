@@ -29,7 +29,8 @@ class WarmStart(BaseModel):
 class SearchMemory(BaseModel):
     """The last fits, and the gain that the local search `forecast` from `forecast_loss`.
 
-    The fits of constraints are kept under their texts.
+    The fits of constraints are kept under their texts. The end game has had `end_tries` tries
+    since the best loss became `end_loss`.
     """
 
     model_config = ConfigDict(populate_by_name=True)
@@ -40,6 +41,8 @@ class SearchMemory(BaseModel):
     local_constraint_fits: dict[str, WarmStart] = {}
     forecast: float | None = None
     forecast_loss: float = Field(math.nan, alias="from")
+    end_tries: int = 0
+    end_loss: float | None = None
 
 
 class SearchState(BaseModel):

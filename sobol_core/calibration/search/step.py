@@ -16,6 +16,7 @@ from scipy.spatial.distance import cdist
 from sobol_core.arrays import Booleans, Floats, Integers
 from sobol_core.calibration.problem.domain import Box, box_around
 from sobol_core.calibration.problem.runs import KnownRuns
+from sobol_core.calibration.problem.settings import CalibrationSettings
 from sobol_core.calibration.search.acquisition import Acquisition
 from sobol_core.calibration.search.candidates import is_new, maximise
 from sobol_core.calibration.search.fitting import (
@@ -65,9 +66,14 @@ class EgoStep:
     refined = _REFINED
 
     def __init__(
-        self, runs: KnownRuns, noisy: bool, memory: SearchMemory, rng: np.random.Generator
+        self,
+        runs: KnownRuns,
+        settings: CalibrationSettings,
+        memory: SearchMemory,
+        rng: np.random.Generator,
     ) -> None:
-        self.runs, self.noisy, self.memory, self.rng = runs, noisy, memory, rng
+        self.runs, self.memory, self.rng = runs, memory, rng
+        self.noisy, self.tolerance = settings.noisy, settings.tolerance
         self.gains: dict[Search, float] = {}
         # Points that are being run count as the first of the batch.
         self._chosen = runs.pending

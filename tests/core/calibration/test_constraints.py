@@ -45,6 +45,20 @@ def test_an_optimum_on_an_edge_is_reached_by_a_feasible_run(on_edge):
     assert [row.active for row in result.best.constraints] == [True, False]
 
 
+@pytest.mark.parametrize("edge", ["area >= 0.1", "a * b >= 0.1"])
+def test_without_a_tolerance_it_is_reached_to_the_last_digits(edge):
+    keys = {"constraints": [edge], "tolerance": 0, "max_runs": 30}
+    optimiser, history, _ = calibrate(plate, **keys)
+    best = optimiser.result(history, None).best
+    assert best.feasible
+    assert best.objective == pytest.approx(OPTIMUM, rel=1e-12, abs=0)
+    step = max(
+        n for n, block in enumerate(history.blocks) if "local" in block.state.get("gains", {})
+    )
+    again = plan(**keys).optimiser().propose(reloaded(history, step))
+    assert np.array_equal(again.points, history.blocks[step].points)
+
+
 def test_the_ranges_end_where_the_edge_meets_the_cut_off(on_edge):
     near = on_edge[2].near_optimal
     ends = np.sort(np.roots([1, -near.objective, 0.2]))
