@@ -120,11 +120,12 @@ class CalibrationView(StageView):
         summary = self.summary
         if not summary.best:
             return
-        rows = []
+        # Once there are ranges, only a tuned input has none.
+        rows, unranged = [], "tuned" if self.ranges else ABSENT
         for name in summary.selected:
             values = [self._value(point, name) for point in (summary.start, summary.best)]
             row = self.ranges.get(name)
-            state, extent = (self._state(row), _extent(row)) if row else (ABSENT, ABSENT)
+            state, extent = (self._state(row), _extent(row)) if row else (unranged, ABSENT)
             rows.append([name, state, *values, extent, _tested(row) if row else ABSENT])
         for name, value in summary.fixed.items():
             start = self._value(summary.start, name)

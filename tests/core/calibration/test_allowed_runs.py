@@ -7,11 +7,9 @@ from scipy import stats
 import sobol_core
 from sobol_core.calibration.posterior.method import Inference
 from sobol_core.calibration.posterior.settings import PosteriorSettings
-from sobol_core.calibration.screening.release import is_release
 from sobol_core.errors import InputError
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.driver import MemoryDriver
-from sobol_core.loop.history import History
 from sobol_core.sensitivity.registry import build_method, parse_settings
 from tests.core.calibration.loop import SQUARE, plan, reloaded
 from tests.core.calibration.test_release import screen
@@ -67,15 +65,19 @@ def test_a_region_with_a_hole_labels_and_a_derived_quantity_is_kept_to():
     assert list(result.fixed) == ["c", "d"]
 
 
-def test_group_tests_keep_to_them():
-    inputs = CUBE | {f"x{i}": (0, 1) for i in range(22)}
-    made, screened = screen(in_triangle, inputs, {}, constraints="a + b < 0.7", max_runs=60)
-    optimiser, history = made.optimiser(screened), History()
-    driver = MemoryDriver([in_triangle], made.space)
-    while is_release(block := optimiser.propose(history)):
-        history = driver.evaluate(history, block)
-    summary = optimiser.result(history, None)
-    assert (summary.screening.rule, list(summary.selected)) == ("group tests", ["a", "b", "c"])
+def test_group_tests_releases_tuning_and_tests_of_the_ranges_keep_to_them():
+    def model(x):
+        return 1e-3 * sum(x[name] for name in minor) + x["c"] ** 2 - in_triangle(x | {"c": 0})
+
+    minor = {f"x{i}": (0, 1) for i in range(22)}
+    keys = {"constraints": "a + b < 0.7", "max_runs": 72, "batch": 12, "range_runs": 4}
+    made, screened = screen(model, CUBE | minor, {}, **keys)
+    optimiser = made.optimiser(screened)
+    summary = optimiser.result(*MemoryDriver([model], made.space).run(optimiser))
+    assert (summary.screening.rule, summary.selected[:3]) == ("group tests", ("a", "b", "c"))
+    assert "tuned" in {row.decision for row in summary.screening.inputs}
+    assert summary.near_optimal.range_runs
+    assert summary.best.constraints[0].active
 
 
 def test_an_excluded_input_whose_value_leaves_no_allowed_point_is_refused_before_any_run():

@@ -7,6 +7,7 @@ from sobol_core.calibration.problem.domain import Domain
 from sobol_core.calibration.screening.tuning import Moves, Parabolas, Tuning
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.driver import MemoryDriver
+from sobol_core.presentation.stages.calibration import CalibrationView
 from tests.core.calibration.loop import reloaded
 from tests.core.calibration.test_release import many, screen
 
@@ -78,6 +79,8 @@ def test_the_tuned_run_is_the_answer_and_the_ranges_stay_the_searchs():
     decisions = {row.name: row.decision for row in summary.screening.inputs}
     assert {decisions[name] for name in summary.selected[2:]} == {"tuned"}
     assert (summary.fixed["x0"], summary.doubts) == (0.5, ())
+    rows = next(CalibrationView(summary=summary).tables()).rows
+    assert [row[0] for row in rows if row[1] == "tuned"] == list(summary.selected[2:])
     again = made.optimiser(screened).propose(reloaded(history, history.step - 1))
     np.testing.assert_array_equal(again.points, history.blocks[-1].points)
 
