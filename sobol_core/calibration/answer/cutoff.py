@@ -8,7 +8,7 @@ from scipy import stats
 
 from sobol_core.arrays import Floats
 from sobol_core.calibration.problem.objectives import SquaresFit
-from sobol_core.calibration.problem.observed import Observed
+from sobol_core.calibration.problem.observed import Observed, series_places
 from sobol_core.calibration.problem.runs import KnownRuns
 
 # The customary level of a confidence region.
@@ -133,10 +133,7 @@ def _serial_correlation(
     parts: Sequence[Observed], residuals: Floats, typical: float
 ) -> tuple[float, int]:
     """The correlation of successive residuals within the series, and the number of pairs."""
-    pieces = np.split(residuals, np.cumsum([len(part.values) for part in parts]))
-    series = [
-        piece[part.order] for part, piece in zip(parts, pieces, strict=False) if part.is_series
-    ]
+    series = [residuals[places] for _, places in series_places(parts)]
     total = sum(piece @ piece for piece in series)
     # The residuals of an all but perfect fit are the search's remainder, not the data's errors.
     if total <= _SMALLEST_SHARE * typical:

@@ -10,6 +10,8 @@ from scipy.spatial.distance import cdist
 
 from sobol_core.arrays import Floats, Integers
 from sobol_core.calibration.least_squares.misfits import Misfits
+from sobol_core.calibration.problem.thinning import thinned
+from sobol_core.calibration.search.gauss_newton import Descents, with_slopes
 from sobol_core.surrogates.kriging.emulator import Emulator, WarmStarts
 
 # A fit's cost grows with the cube of its runs.
@@ -26,10 +28,8 @@ BETTER = 0.9
 _DISTRUST = 2.0
 # Descents begin at so many of the best runs, and at the best so many of twenty times more points.
 _STARTS, _DRAWS = 30, 600
-# Their damped Gauss-Newton steps, the shares of each to try, and the longest, which keeps a basin.
-_STEPS, _STEP_SHARES, _LONGEST_STEP = 15, np.array([0, 1, 0.4, 0.1]), 0.15
-# Of a finite difference: above the kriging's rounding, below any basin's width.
-_DIFFERENCE = 1e-4
+# Their steps are short, so that each keeps to its basin.
+_DESCENTS = Descents(steps=15, shares=(1, 0.4, 0.1), longest=0.15, bounds=(0, 1))
 # Each bottom then moves to the best score among a few random points around it, at these spreads.
 _SPREADS, _TRIES = (0.1, 0.1, 0.05, 0.05), 7
 # The points of one wave differ by this much in a typical input, so that they try different basins.
@@ -58,8 +58,9 @@ class Landscape:
         """Up to `count` coordinates, and the best score among them."""
         runs = self.misfits.runs
         size, drawn = runs.domain.dimension, rng.random((_DRAWS, runs.domain.dimension))
-        drawn = drawn[np.argsort((self._residuals(drawn) ** 2).sum(axis=1))[:_STARTS]]
-        options = self._descended(np.concatenate([runs.coordinates[self._rows[:_STARTS]], drawn]))
+        drawn = drawn[np.argsort(self._squares(drawn))[:_STARTS]]
+        starts = np.concatenate([runs.coordinates[self._rows[:_STARTS]], drawn])
+        options = _DESCENTS.bottoms(starts, self._squares, self._steps)
         for spread in _SPREADS:
             moves = spread * rng.standard_normal((len(options), 1 + _TRIES, size))
             moves[:, 0] = 0
@@ -91,27 +92,21 @@ class Landscape:
             scores[viability.score(points)[0] < 0] = -np.inf
         return scores
 
-    def _descended(self, points: Floats) -> Floats:
-        """Down the emulator's mean, all at once."""
-        count, size = points.shape
-        nudges = _DIFFERENCE * np.vstack([np.zeros(size), np.eye(size)])
-        for _ in range(_STEPS):
-            around = self._residuals((points[:, None] + nudges).reshape(-1, size))
-            around = around.reshape(count, size + 1, -1)
-            slopes = (around[:, 1:] - around[:, :1]) / _DIFFERENCE
-            gradients = np.einsum("kdq,kq->kd", slopes, around[:, 0])
-            free = ~(((points <= 0) & (gradients > 0)) | ((points >= 1) & (gradients < 0)))
-            slopes, gradients = slopes * free[:, :, None], gradients * free
-            curvatures = slopes @ slopes.transpose(0, 2, 1)
-            # Levenberg's damping, by the gradient's length, and never lost in rounding.
-            damping = np.linalg.norm(gradients, axis=1) + 1e-12 * (1 + curvatures.max(axis=(1, 2)))
-            curvatures += damping[:, None, None] * np.eye(size)
-            steps = -np.linalg.solve(curvatures, gradients[:, :, None])[:, :, 0]
-            steps /= np.maximum(np.abs(steps).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
-            trials = np.clip(points[:, None] + _STEP_SHARES[:, None] * steps[:, None], 0, 1)
-            costs = (self._residuals(trials.reshape(-1, size)) ** 2).sum(axis=1)
-            points = trials[np.arange(count), costs.reshape(count, -1).argmin(axis=1)]
-        return points
+    def _squares(self, points: Floats) -> Floats:
+        return np.asarray((self._residuals(points) ** 2).sum(axis=1))
+
+    def _steps(self, points: Floats) -> Floats:
+        """Down the emulator's mean. An input that is pressed against its bound stays there."""
+        size = points.shape[1]
+        residuals, slopes = with_slopes(self._residuals, points, np.ones(size, bool))
+        gradients = np.einsum("kqd,kq->kd", slopes, residuals)
+        free = ~(((points <= 0) & (gradients > 0)) | ((points >= 1) & (gradients < 0)))
+        slopes, gradients = slopes * free[:, None], gradients * free
+        curvatures = slopes.transpose(0, 2, 1) @ slopes
+        # Levenberg's damping, by the gradient's length, and never lost in rounding.
+        damping = np.linalg.norm(gradients, axis=1) + 1e-12 * (1 + curvatures.max(axis=(1, 2)))
+        curvatures += damping[:, None, None] * np.eye(size)
+        return -np.linalg.solve(curvatures, gradients[:, :, None])[:, :, 0]
 
 
 def can_emulate(misfits: Misfits) -> bool:
@@ -132,9 +127,5 @@ def _uncrowded(misfits: Misfits) -> Integers:
     while len(rows):
         kept.append(rows[0])
         rows = rows[np.linalg.norm(coordinates[rows] - coordinates[rows[0]], axis=1) > _CROWDED]
-    if len(kept) <= _MOST_RUNS:
-        return np.array(kept, dtype=int)
-    half = _MOST_RUNS // 2
-    return np.array(kept)[
-        np.append(np.arange(half), np.linspace(half, len(kept) - 1, half, dtype=int))
-    ]
+    rows = np.array(kept, dtype=int)
+    return thinned(rows, rows[: _MOST_RUNS // 2], _MOST_RUNS)

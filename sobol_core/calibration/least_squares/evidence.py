@@ -8,8 +8,9 @@ from scipy import linalg, stats
 
 from sobol_core.arrays import Floats, Integers
 from sobol_core.calibration.least_squares.misfits import Misfits
+from sobol_core.calibration.problem.autocorrelation import successive_correlation
 from sobol_core.calibration.problem.objectives import SquaresFit
-from sobol_core.calibration.problem.observed import Observed
+from sobol_core.calibration.problem.observed import Observed, series_places
 
 # How often each test may send a sound fit to look for another basin. That costs only runs.
 _FALSE_ALARM_RATE = 0.02
@@ -107,12 +108,7 @@ def has_clear_pattern(misfits: Misfits, run: int) -> bool:
 
 def _pairs_by_lag(parts: tuple[Observed, ...]) -> Iterator[tuple[Integers, Integers]]:
     """For each lag, the places of the residuals of one series that are so far apart."""
-    firsts = np.cumsum([0, *(len(part.values) for part in parts)])
-    series = [
-        first + np.arange(len(part.values))[part.order]
-        for first, part in zip(firsts, parts, strict=False)
-        if part.is_series
-    ]
+    series = [places for _, places in series_places(parts)]
     for lag in range(1, _LAGS + 1):
         if long := [places for places in series if lag == 1 or len(places) >= _STEPS_A_LAG * lag]:
             yield np.concatenate([p[:-lag] for p in long]), np.concatenate([p[lag:] for p in long])
@@ -143,20 +139,13 @@ def _has_spike(residuals: Floats) -> bool:
 
 def _series(parts: tuple[Observed, ...], residuals: Floats) -> Iterator[tuple[Observed, Floats]]:
     """The residuals of each series that has any, in order and scaled to at most 1."""
-    ends = np.cumsum([len(part.values) for part in parts])
-    for part, own in zip(parts, np.split(residuals, ends[:-1]), strict=True):
-        if part.is_series and (size := np.abs(own).max()):
-            yield part, own[part.order] / size
+    for part, places in series_places(parts):
+        if size := np.abs(residuals[places]).max():
+            yield part, residuals[places] / size
 
 
 def _pattern(parts: tuple[Observed, ...], residuals: Floats) -> float:
-    """The correlation of successive residuals, over the most that chance would give them.
-
-    That of k pairs of independent errors has the sd 1 / sqrt(k).
-    """
-    products, pairs = 0.0, 0
-    for part, series in _series(parts, residuals):
-        successive = np.isfinite(part.lags)
-        products += (series[1:] * series[:-1])[successive].sum() / np.mean(series**2)
-        pairs += int(successive.sum())
-    return float(products / np.sqrt(max(pairs, 1)) / stats.norm.isf(_FALSE_ALARM_RATE))
+    """The correlation of successive residuals, over the most that chance would give them."""
+    each = [successive_correlation(own, part.lags) for part, own in _series(parts, residuals)]
+    total, pairs = sum(r * count for r, count in each), sum(count for _, count in each)
+    return float(total / np.sqrt(max(pairs, 1)) / stats.norm.isf(_FALSE_ALARM_RATE))

@@ -11,6 +11,7 @@ from sobol_core.calibration.least_squares.taylor import likeliest_prior
 from sobol_core.calibration.least_squares.trust_region import least_squares_step
 from sobol_core.calibration.problem.objectives import SquaresFit
 from sobol_core.calibration.problem.runs import KnownRuns
+from sobol_core.calibration.problem.thinning import thinned
 from sobol_core.calibration.search.viability import Viability
 
 # A local model takes two runs for each input and so many more. Further ones add only cost.
@@ -62,10 +63,9 @@ class Misfits:
         lengths = np.linalg.norm(steps, axis=1)
         blurs = np.where(runs.exact, 0.0, _OTHER_FIXED_VALUES)
         rows = np.flatnonzero(runs.succeeded & (lengths > 0))
-        nearest = np.argsort((lengths + blurs)[rows], kind="stable")
-        near, others = np.split(rows[nearest], [2 * size + _SPARE_NEIGHBOURS])
-        count = min(len(near), len(others)) if with_further else 0
-        rows = np.append(near, others[np.linspace(0, len(others) - 1, count).astype(int)])
+        rows = rows[np.argsort((lengths + blurs)[rows], kind="stable")]
+        near = rows[: 2 * size + _SPARE_NEIGHBOURS]
+        rows = thinned(rows, near, 2 * len(near)) if with_further else near
         residuals = self.residuals(np.append(centre, rows))
         changes = residuals[1:] - residuals[0]
         rates = np.linalg.norm(changes, axis=1) / (lengths + blurs)[rows]

@@ -106,11 +106,11 @@ class Inference:
         own = [block for block in history.blocks if not is_scenario(block)]
         left = self.settings.max_runs - sum(map(len, own))
         with single_threaded():
-            runs = self._runs(self._known(history))
+            wave = self._wave(history)
             design = max(_DESIGN_PER_INPUT * self.prior.dimension, _LEAST_DESIGN)
-            if left > 0 and (runs is None or not runs.has_design(design)):
+            if left > 0 and not (wave and wave.runs.has_design(design)):
                 return self._design(own, min(self.batch, left))
-            if not (wave := self._wave(history)):
+            if not wave:
                 reason = "Too few runs succeeded to emulate the model from. Raise max_runs."
                 return Stop("budget", reason)
             is_done = wave.is_confirmed and not wave.is_searching

@@ -39,7 +39,10 @@ class Wave:
         self.runs, self.blocks, self.tolerance, self.stream = runs, blocks, tolerance, stream
         self.states = [WaveState.from_data(block.state) for block in blocks]
         self._last = self.states[-1] if self.states else WaveState(kind="design")
-        self.target = Target.fit(runs, self._last.starts, len(blocks))
+
+    @cached_property
+    def target(self) -> Target:
+        return Target.fit(self.runs, self._last.starts, len(self.blocks))
 
     @cached_property
     def rough(self) -> Draws:
@@ -52,11 +55,16 @@ class Wave:
     @cached_property
     def draws(self) -> Draws:
         """Those to judge by: the answer's own, once rough ones pass the check."""
-        return self.settled if error_bound(self.trials, self.rough) < self.tolerance else self.rough
+        return self.settled if self._rough_bound < self.tolerance else self.rough
 
     @cached_property
     def bound(self) -> float:
-        return error_bound(self.trials, self.draws)
+        is_rough = self.draws is self.rough
+        return self._rough_bound if is_rough else error_bound(self.trials, self.settled)
+
+    @cached_property
+    def _rough_bound(self) -> float:
+        return error_bound(self.trials, self.rough)
 
     @property
     def is_confirmed(self) -> bool:
@@ -66,7 +74,7 @@ class Wave:
     def contradictions(self) -> Contradictions:
         return contradictions(self.runs.likelihood, self.runs.residuals[0])
 
-    @property
+    @cached_property
     def is_searching(self) -> bool:
         """Whether a better basin is worth looking for, and can be."""
         if not (self.is_confirmed and self.draws.wider):

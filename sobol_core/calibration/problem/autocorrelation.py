@@ -16,6 +16,16 @@ def lags_between(places: Floats) -> Floats:
     return np.where(apart, distances / unit, np.inf)
 
 
+def successive_correlation(residuals: Floats, lags: Floats) -> tuple[float, int]:
+    """Of sorted residuals, not all 0, and the number of pairs that are not replicates.
+
+    That of k pairs of independent errors has the sd 1 / sqrt(k).
+    """
+    scaled = residuals / np.abs(residuals).max()
+    products = (scaled[1:] * scaled[:-1])[np.isfinite(lags)]
+    return float(products.sum() / max(len(products), 1) / np.mean(scaled**2)), len(products)
+
+
 def decorrelated(residuals: Floats, lags: Floats, rho: float | Floats) -> Floats:
     """The innovations of sorted residuals (..., k), of unit variance if the residuals have it.
 

@@ -1,5 +1,6 @@
 """One output's observations, and how a simulation is compared with them."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -62,3 +63,12 @@ class Observed:
     @property
     def _positions(self) -> Floats:
         return self.steps.astype(float) if self.places is None else self.places
+
+
+def series_places(parts: Sequence[Observed]) -> Iterator[tuple[Observed, Integers]]:
+    """Each series, and where its residuals stand among those of all `parts`, step by step."""
+    first = 0
+    for part in parts:
+        if part.is_series:
+            yield part, first + np.arange(len(part.values))[part.order]
+        first += len(part.values)

@@ -12,6 +12,7 @@ from sobol_core.calibration.constraints.inequality import Sides
 from sobol_core.calibration.problem.allowed import AllowedRegion
 from sobol_core.calibration.problem.domain import Domain
 from sobol_core.calibration.problem.objectives import Objective, SquaresFit
+from sobol_core.calibration.problem.thinning import thinned
 from sobol_core.inputs.parsing import Constant
 from sobol_core.loop.history import EvaluatedBlock, History
 from sobol_core.loop.outputs import Layout
@@ -181,9 +182,7 @@ class KnownRuns:
         if len(rows) <= most:
             return rows
         order = np.lexsort((self.losses[rows], self.violations[rows]))
-        kept = np.union1d(rows[order[: most // 3]], rows[-(most // 6) :])
-        rest = np.setdiff1d(rows, kept)
-        return np.union1d(kept, rest[np.linspace(0, len(rest) - 1, most - len(kept)).astype(int)])
+        return thinned(rows, np.append(rows[order[: most // 3]], rows[-(most // 6) :]), most)
 
     @cached_property
     def excess_units(self) -> Floats:

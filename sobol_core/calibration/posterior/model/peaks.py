@@ -12,13 +12,10 @@ from scipy import special
 from sobol_core.arrays import Floats
 from sobol_core.calibration.posterior.model.target import Target
 from sobol_core.calibration.posterior.sampling.mixture import Mixture
+from sobol_core.calibration.search.gauss_newton import Descents, with_slopes
 
-# Gauss-Newton steps of a climb, each no longer than one prior sd, and the shares of it to try.
-_STEPS, _STEP_SHARES = 20, np.array([0, 1, 0.4, 0.1, 0.02])
-# A climb ends on so small a gain in log density.
-_SETTLED = 0.02
-# Of a finite difference in a score: above the kriging's rounding, below any posterior's width.
-_DIFFERENCE = 1e-4
+# A step is no longer than one prior sd, and a climb ends on a small gain in log density.
+_CLIMBS = Descents(steps=20, shares=(1, 0.4, 0.1, 0.02), longest=1.0, settled=0.02)
 # The heaviest peaks are enough to start a sampler from.
 _MOST_PEAKS = 8
 # A peak is unexplored while the emulator expects this error of its log likelihood there.
@@ -79,35 +76,22 @@ class Peaks:
 
 def jacobians(target: Target, points: Floats) -> Floats:
     """(k, q, d): of the components over their sd, the emulator's included."""
-    return _slopes(target, points)[1] / np.sqrt(1 + target.components(points)[1])[:, :, None]
-
-
-def _slopes(target: Target, points: Floats) -> tuple[Floats, Floats]:
-    """The emulated components (k, q) and their slopes. Discrete inputs have none."""
-    count, dimension = points.shape
-    nudges = _DIFFERENCE * np.vstack([np.zeros(dimension), np.diag(target.prior.is_continuous)])
-    means = target.means((points[:, None] + nudges).reshape(-1, dimension))
-    means = means.reshape(count, dimension + 1, -1)
-    return means[:, 0], (means[:, 1:] - means[:, :1]).transpose(0, 2, 1) / _DIFFERENCE
+    slopes = with_slopes(target.means, points, target.prior.is_continuous)[1]
+    return slopes / np.sqrt(1 + target.components(points)[1])[:, :, None]
 
 
 def _climbed(target: Target, starts: Floats) -> Floats:
     """Down the emulator's mean misfit: its variance would draw every climb into a far corner."""
-    points, dimension = starts.copy(), starts.shape[1]
-    climbing = np.arange(len(points))
-    for _ in range(_STEPS):
-        own = points[climbing]
-        means, slopes = _slopes(target, own)
+
+    def cost(points: Floats) -> Floats:
+        squares = (target.means(points) ** 2).sum(axis=1) + (points**2).sum(axis=1)
+        return np.where(target.prior.allows(points), squares / 2, np.inf)
+
+    def step_from(points: Floats) -> Floats:
+        means, slopes = with_slopes(target.means, points, target.prior.is_continuous)
         curvatures, axes = np.linalg.eigh(slopes.transpose(0, 2, 1) @ slopes)
-        gradients = np.einsum("kqd,kq->kd", slopes, means) + own
+        gradients = np.einsum("kqd,kq->kd", slopes, means) + points
         along = np.einsum("kde,kd->ke", axes, gradients) / (1 + np.maximum(curvatures, 0))
-        steps = -np.einsum("kde,ke->kd", axes, along) * target.prior.is_continuous
-        steps /= np.maximum(np.abs(steps).max(axis=1, keepdims=True), 1)
-        trials = own[:, None] + _STEP_SHARES[:, None] * steps[:, None]
-        flat = trials.reshape(-1, dimension)
-        costs = ((target.means(flat) ** 2).sum(axis=1) + (flat**2).sum(axis=1)) / 2
-        costs = np.where(target.prior.allows(flat), costs, np.inf).reshape(len(own), -1)
-        points[climbing] = trials[np.arange(len(own)), costs.argmin(axis=1)]
-        if not len(climbing := climbing[costs[:, 0] - costs.min(axis=1) > _SETTLED]):
-            break
-    return points
+        return np.asarray(-np.einsum("kde,ke->kd", axes, along) * target.prior.is_continuous)
+
+    return _CLIMBS.bottoms(starts, cost, step_from)

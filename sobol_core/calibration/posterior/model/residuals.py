@@ -9,6 +9,7 @@ from scipy import special, stats
 from sobol_core.arrays import Floats
 from sobol_core.calibration.posterior.model.levels import LevelWithPrior, StatedLevel
 from sobol_core.calibration.posterior.model.likelihood import ErrorGroup, Likelihood
+from sobol_core.calibration.problem.autocorrelation import successive_correlation
 from sobol_core.calibration.problem.observed import Observed
 
 # The chance that each kind of test objects to errors that are as assumed.
@@ -92,12 +93,10 @@ def _too_small(group: ErrorGroup, ratio: float, inferred: int) -> Iterator[str]:
 def _correlated(
     part: Observed, white: Floats, is_inferred: bool, significance: float
 ) -> Iterator[str]:
-    """The lag-1 autocorrelation of k independent errors has the sd 1 / sqrt(k)."""
-    successive = np.isfinite(part.lags)
-    if successive.sum() < _FEWEST_FOR_A_PATTERN - 1 or not white.any():
+    correlation, pairs = successive_correlation(white, part.lags) if white.any() else (0.0, 0)
+    if pairs < _FEWEST_FOR_A_PATTERN - 1:
         return
-    correlation = float(np.mean((white[1:] * white[:-1])[successive]) / np.mean(white**2))
-    least = max(-special.ndtri(significance) / np.sqrt(successive.sum()), _NOTABLE_CORRELATION)
+    least = max(-special.ndtri(significance) / np.sqrt(pairs), _NOTABLE_CORRELATION)
     if correlation > least:
         fix = "Thin the observations" if is_inferred else 'Set correlation = "ar1"'
         yield (

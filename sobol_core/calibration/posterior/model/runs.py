@@ -7,6 +7,7 @@ import numpy as np
 from sobol_core.arrays import Booleans, Floats, Integers
 from sobol_core.calibration.posterior.model.likelihood import Likelihood
 from sobol_core.calibration.posterior.model.prior import Prior
+from sobol_core.calibration.problem.thinning import thinned
 from sobol_core.loop.history import EvaluatedBlock, History
 from sobol_core.surrogates.kriging.basis import row_blocks
 
@@ -51,13 +52,8 @@ class PosteriorRuns:
         rows = np.flatnonzero(among)
         rows = rows[np.sort(np.unique(self.scores[rows], axis=0, return_index=True)[1])]
         ranked = rows[np.argsort(-self.log_densities[rows], kind="stable")]
-        if len(rows) <= most:
-            return ranked
-        is_kept = np.isin(ranked, rows[-int(_LATEST_SHARE * most) :])
-        is_kept[: int(_BEST_SHARE * most)] = True
-        others = np.flatnonzero(~is_kept)
-        is_kept[others[np.linspace(0, len(others) - 1, most - is_kept.sum()).astype(int)]] = True
-        return ranked[is_kept]
+        best, latest = ranked[: int(_BEST_SHARE * most)], rows[-int(_LATEST_SHARE * most) :]
+        return thinned(ranked, np.append(best, latest), most)
 
     @cached_property
     def residuals(self) -> Floats:
