@@ -3,9 +3,11 @@
 `python -m benchmarks.least_squares [part] [--seeds N]`
 """
 
+import tempfile
 import time
 import warnings
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from scipy import optimize
 
 import sobol_core
 from benchmarks import least_squares_problems as known
+from benchmarks.asynchronous import MODES, WORKERS, on_simulated_clock
 from benchmarks.harness import MarkdownTable, main
 from benchmarks.least_squares_problems import Fit
 from sobol_core.arrays import Floats
@@ -20,6 +23,8 @@ from sobol_core.calibration.plan import Calibrator
 from sobol_core.calibration.problem.settings import CalibrationSettings
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.driver import MemoryDriver, Model
+from sobol_flows.session.opening import open_session
+from sobol_flows.study.sections import Study
 
 # A problem is solved once all but this share of the gap from its start to its minimum is closed.
 _GAP = 1e-5
@@ -85,18 +90,25 @@ def _runs_to(aim: float, squares: Floats) -> float:
     return float(np.argmax(squares <= aim) + 1) if (squares <= aim).any() else np.inf
 
 
+def _shaken(standard: Fit, seed: int) -> Fit:
+    shake = np.random.default_rng(seed).uniform(-_SHAKE, _SHAKE, len(standard.start))
+    start = standard.start + shake * (standard.high - standard.low)
+    return replace(standard, start=np.clip(start, standard.low, standard.high))
+
+
+def _aim(problem: Fit, least: float) -> float:
+    return float(least + _GAP * (np.sum(problem(problem.start) ** 2) - least))
+
+
 def _compare(problems: list[Fit], runs_an_input: int, seeds: range) -> None:
     table = MarkdownTable("Problem", "Inputs", "Our runs", "DFO-LS's", "Our CPU s a proposal")
     every = []
     for standard in problems:
         size, rows = len(standard.start), []
         for seed in seeds:
-            shake = np.random.default_rng(seed).uniform(-_SHAKE, _SHAKE, size)
-            start = standard.start + shake * (standard.high - standard.low)
-            problem = replace(standard, start=np.clip(start, standard.low, standard.high))
+            problem = _shaken(standard, seed)
             theirs = run_dfols(problem, budget := runs_an_input * (size + 1))
-            least = min(_least_squares(problem), np.nanmin(theirs))
-            aim = least + _GAP * (np.sum(problem(problem.start) ** 2) - least)
+            aim = _aim(problem, min(_least_squares(problem), np.nanmin(theirs)))
             ours, seconds = run_ours(problem, budget, aim, seed)
             rows.append((_runs_to(aim, ours), _runs_to(aim, theirs), seconds))
         table.row(standard.name, size, *np.median(rows, axis=0))
@@ -134,6 +146,32 @@ def basins(seeds: range) -> None:
         table.row(known_fit.name, len(start), reached[0], np.median(ours), reached[1])
 
 
+def _on_workers(problem: Fit, seed: int, mode: dict[str, Any]) -> tuple[float, float]:
+    """The runs that have ended when it is solved, and the time, in mean run times."""
+    (model, inputs, keys), aim = _study(problem), _aim(problem, _least_squares(problem))
+    keys |= {"max_runs": 50 * (len(inputs) + 1), **mode}
+    with tempfile.TemporaryDirectory() as folder:
+        study = Study(seed=seed, inputs=inputs, calibration=keys, path=Path(folder) / "study.toml")
+        with open_session(study) as session:
+            clock = on_simulated_clock(next(session.analyses("calibration")), model, WORKERS, seed)
+            for count, (run, residuals) in enumerate(clock, 1):
+                if residuals @ residuals <= aim:
+                    return count, run.ends
+    return np.inf, np.inf
+
+
+def workers(seeds: range) -> None:
+    """Every third small problem on eight workers, with lognormal run times on a simulated clock."""
+    problems = [(_shaken(standard, seed), seed) for standard in known.SMALL[::3] for seed in seeds]
+    modes = {"one at a time": {}, **MODES}
+    found = np.array([[_on_workers(*each, mode) for each in problems] for mode in modes.values()])
+    is_solved = np.isfinite(found[:, :, 0])
+    shares = found[:, is_solved.all(axis=0)] / found[0, is_solved.all(axis=0)]
+    table = MarkdownTable("Search", "Solved", "Median runs, over those one at a time", "Time")
+    for name, solved, own in zip(modes, is_solved, shares, strict=True):
+        table.row(name, f"{solved.sum()} of {len(problems)}", *np.median(own, axis=0))
+
+
 def hundreds(seeds: range) -> None:
     """A whole call of `minimize`, with its answer."""
     table = MarkdownTable("Inputs", "Runs", "Sum of squares", "Stopped by", "CPU s")
@@ -148,5 +186,5 @@ def hundreds(seeds: range) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    seeds = {"small": 5, "large": 3, "basins": 20, "hundreds": 1}
-    main({part.__name__: part for part in (small, large, basins, hundreds)}, seeds)
+    seeds = {"small": 5, "large": 3, "basins": 20, "workers": 1, "hundreds": 1}
+    main({part.__name__: part for part in (small, large, basins, workers, hundreds)}, seeds)
