@@ -52,7 +52,7 @@ class Findings:
         if not (self.misfits and self.best):
             return False
         verdict = judge(self.misfits, self.best.run)
-        searched = np.count_nonzero(runs.exact & runs.succeeded) - self.range_runs
+        searched = int(np.count_nonzero(runs.exact & runs.succeeded)) - self.range_runs
         is_quick = verdict.fits and searched < _KRIGED_RUNS_AN_INPUT * size + SPARE_RUNS
         is_screened = verdict is Verdict.EXACT and not runs.exact.all()
         return size > MOST_EMULATED_INPUTS or is_quick or is_screened

@@ -72,7 +72,7 @@ class LinearisedSet:
         self._origin = self.runs.coordinates[best]
         self._residuals, self._slopes = misfits.tangent(best)
         level = float(misfits.objective.to_squares(cutoff.loss))
-        damping = _DAMPING * max(level - self._residuals @ self._residuals, TINY)
+        damping = _DAMPING * max(level - float(self._residuals @ self._residuals), TINY)
         # The best run is not the centre if regularisation or the budget has held the search back.
         self._centre = misfits.linear_bottom(best, np.sqrt(damping), self._origin)
         self._least = self._residuals + self._slopes @ (self._centre - self._origin)
