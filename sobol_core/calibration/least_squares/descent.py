@@ -14,9 +14,9 @@ import numpy as np
 from sobol_core.arrays import Floats
 from sobol_core.calibration.least_squares.misfits import Misfits
 from sobol_core.calibration.least_squares.state import DescentState, Trial, checksum
-from sobol_core.calibration.least_squares.taylor import TaylorModel, TaylorPrior
 from sobol_core.calibration.least_squares.trust_region import least_squares_step
 from sobol_core.calibration.search.candidates import is_new
+from sobol_core.calibration.search.taylor import TaylorModel, TaylorPrior
 
 # The first probes. Shorter ones give truer slopes, but teach the later models less.
 _FIRST_PROBE = 0.1

@@ -7,11 +7,11 @@ import numpy as np
 
 from sobol_core.arrays import Booleans, Floats, Integers
 from sobol_core.calibration.least_squares.state import checksum
-from sobol_core.calibration.least_squares.taylor import likeliest_prior
 from sobol_core.calibration.least_squares.trust_region import least_squares_step
 from sobol_core.calibration.problem.objectives import SquaresFit
 from sobol_core.calibration.problem.runs import KnownRuns
 from sobol_core.calibration.problem.thinning import thinned
+from sobol_core.calibration.search.taylor import likeliest_prior
 from sobol_core.calibration.search.viability import Viability
 
 # A local model takes two runs for each input and so many more. Further ones add only cost.

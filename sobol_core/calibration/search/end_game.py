@@ -7,11 +7,11 @@ billionth short of an edge. A `TaylorModel` is exact in proportion to each run's
 import numpy as np
 
 from sobol_core.arrays import Floats
-from sobol_core.calibration.least_squares.taylor import TaylorModel
 from sobol_core.calibration.problem.descent import Precision, descend
 from sobol_core.calibration.problem.domain import box_around
 from sobol_core.calibration.problem.runs import KnownRuns
 from sobol_core.calibration.search.feasibility import telling_steps
+from sobol_core.calibration.search.taylor import TaylorModel
 
 # The series take the nearest runs: twice as many as a quadratic has terms, up to this many.
 _MOST_RUNS = 200

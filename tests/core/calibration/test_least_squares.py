@@ -11,9 +11,9 @@ from sobol_core.calibration.least_squares.evidence import Verdict, judge
 from sobol_core.calibration.least_squares.misfits import Misfits
 from sobol_core.calibration.least_squares.search import LeastSquaresSearch
 from sobol_core.calibration.least_squares.state import FitState
-from sobol_core.calibration.least_squares.taylor import TaylorModel
 from sobol_core.calibration.least_squares.trust_region import least_squares_step
 from sobol_core.calibration.search.ego import Ego
+from sobol_core.calibration.search.taylor import TaylorModel
 from sobol_core.errors import InputError
 from sobol_core.loop.driver import MemoryDriver
 from sobol_core.loop.history import Block, History, Stop
