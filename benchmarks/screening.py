@@ -5,6 +5,9 @@
 Five inputs, at random places among the rest, enter one of four standard functions, which take
 turns by seed. Each of the others adds a parabola of its own weight and centre. At a random point
 they add 1% of the function's median regret together, so no input is inert.
+
+Tuning assumes just such parabolas. So in the part `coupled`, each term has a kink instead, and is a
+mixture of two minor inputs and one of the five.
 """
 
 from collections.abc import Callable
@@ -63,17 +66,28 @@ FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {
 }
 
 
-def _hidden(function: Callable[[Floats], Floats], size: int, seed: int) -> tuple[Model, set[str]]:
+def _hidden(
+    function: Callable[[Floats], Floats], size: int, seed: int, coupled: bool
+) -> tuple[Model, set[str]]:
     """The model, whose regret is a share of the median one, and the inputs that matter."""
     rng = np.random.default_rng([seed, size])
     strong, weak = np.split(rng.permutation(size), [5])
     centres, weights = rng.uniform(0.1, 0.9, len(weak)), rng.exponential(size=len(weak))
     weights *= _WEAK_SHARE / (weights @ (1 / 12 + (centres - 0.5) ** 2))
     median = np.median(function(rng.random((4000, 5))))
+    partners = rng.choice(strong, len(weak))
+
+    def kinks(u: Floats) -> Floats:
+        offsets = u[:, weak] - centres
+        mixed = offsets + np.roll(offsets, 1, axis=1) / 2 + (u[:, partners] - 0.5) / 10
+        return np.abs(mixed) @ weights
+
+    scale = _WEAK_SHARE / kinks(rng.random((4000, size))).mean()
 
     def model(x: Any) -> Floats:
         u = np.column_stack(list(x.values()))
-        return function(u[:, strong]) / median + (u[:, weak] - centres) ** 2 @ weights
+        minor = scale * kinks(u) if coupled else (u[:, weak] - centres) ** 2 @ weights
+        return function(u[:, strong]) / median + minor
 
     return model, {f"x{i}" for i in strong}
 
@@ -85,7 +99,7 @@ def _on_all(model: Model, inputs: dict[str, Any], seed: int, **keys: Any) -> flo
     return float(history.outputs.min())
 
 
-def _compare(seeds: range, *, guess_all: bool) -> None:
+def _compare(seeds: range, *, guess_all: bool, coupled: bool = False) -> None:
     table = MarkdownTable(
         *("Inputs", "Function", "Seeds", "Median regret, screened", "On all", "Screening wins"),
         *("All 5 searched", "Median searched", "Median tuned", "In doubt"),
@@ -94,7 +108,7 @@ def _compare(seeds: range, *, guess_all: bool) -> None:
         inputs, rows = {f"x{i}": (0, 1) for i in range(size)}, []
         names = np.array([list(FUNCTIONS)[seed % len(FUNCTIONS)] for seed in seeds])
         for seed, name in zip(seeds, names, strict=True):
-            model, strong = _hidden(FUNCTIONS[name], size, seed)
+            model, strong = _hidden(FUNCTIONS[name], size, seed, coupled)
             guess = random_guess(inputs, seed)
             keys: dict[str, Any] = {"seed": seed, "batch": _BATCH}
             keys["start"] = guess if guess_all else {key: guess[key] for key in strong}
@@ -118,4 +132,6 @@ def _compare(seeds: range, *, guess_all: bool) -> None:
 if __name__ == "__main__":
     # The other inputs start at random values, or at their nominal ones as they do by default.
     parts = {"guessed": partial(_compare, guess_all=True)}
-    main(parts | {"nominal": partial(_compare, guess_all=False)}, 20)
+    parts["nominal"] = partial(_compare, guess_all=False)
+    parts["coupled"] = partial(_compare, guess_all=True, coupled=True)
+    main(parts, 20)
