@@ -1,4 +1,4 @@
-"""A campaign whose release stopped screening at 32 runs, under today's stopping rules."""
+"""Campaigns whose releases screened otherwise, under today's rules."""
 
 import shutil
 from dataclasses import replace
@@ -12,8 +12,8 @@ from sobol_flows import open_campaign
 
 
 @pytest.fixture
-def stored(project):
-    source = Path(__file__).with_name("campaigns") / "screened-at-32"
+def stored(project, request):
+    source = Path(__file__).with_name("campaigns") / getattr(request, "param", "screened-at-32")
     shutil.copytree(source, project.folder, dirs_exist_ok=True)
     (project.folder / "stored").rename(project.campaign)
     return project
@@ -48,3 +48,16 @@ def test_it_stays_finished_if_screening_now_selects_other_inputs(stored, monkeyp
     calibration = open_campaign(stored.campaign)["calibration"]
     assert (calibration["selected"], calibration["runs"]) == (["a", "b"], 6)
     assert "now selects a, b, c" in calibration["warnings"][-1]
+
+
+@pytest.mark.parametrize("stored", ["screened-unconstrained"], indirect=True)
+def test_a_screening_begun_beyond_the_constraints_keeps_its_runs_until_they_change(stored):
+    assert wanted(stored) == 32
+    screening = open_campaign(stored.campaign)["sensitivity"]
+    assert screening["runs"] == 32
+    assert "may violate the constraints" in " ".join(screening["warnings"])
+
+    stored.edit("<= 0.8", "<= 0.7")
+    assert wanted(stored) > 0
+    asked = pd.read_csv(stored.folder / "asked.csv")
+    assert (asked["a"] + asked["b"] <= 0.7).all()

@@ -33,6 +33,10 @@ _HANDED_OVER = (
     "More runs would not change the search, which chooses its inputs by group tests. These "
     "indices are rough: for precise ones, give sensitivity.tolerance."
 )
+_UNCONSTRAINED = (
+    "An earlier release began this screening on the inputs' whole ranges, so its runs may violate "
+    "the constraints on inputs. In a new campaign, none would."
+)
 
 
 class Screened(NamedTuple):
@@ -72,7 +76,8 @@ class Screening:
         # One noisy run shows no change, and a release is a sequence that waits for all its runs.
         can_release = not (screen.settings.noisy or screen.settings.asynchronous)
         self.releases = can_release and self.stops_early and screen.settings.stop_screening is None
-        self.folding = None
+        self.folding: Folding | None = None
+        self._warnings: tuple[str, ...] = ()
         if columns := screen.columns_in(screen.constraints.on_inputs):
             start = starting_point(screen.space, screen.settings.start)
             self.folding = Folding(screen.constraints, columns, start)
@@ -86,6 +91,10 @@ class Screening:
         usage = self.screen.objective.usage if unnamed else self.method.usage
         usage = self.screen.constraints.added_to(usage) if unnamed else usage
         return replace(usage, placer=self._placements)
+
+    def ignore_constraints(self) -> None:
+        """For a history whose points were never folded: a mixture would show two functions."""
+        self.folding, self._warnings = None, (_UNCONSTRAINED,)
 
     def propose(self, history: History) -> Block | Stop:
         proposal = self._next(history)
@@ -135,7 +144,7 @@ class Screening:
 
     def estimate(self, history: History) -> Estimate:
         estimate = self.method.estimate(self._shown(history))
-        warnings = self.folding.warnings(history) if self.folding else ()
+        warnings = self.folding.warnings(history) if self.folding else self._warnings
         if left_out := self._left_out(history):
             warnings += (
                 f"There are no indices of {', '.join(left_out)}, which had no value in some runs "

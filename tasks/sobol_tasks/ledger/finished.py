@@ -51,3 +51,22 @@ def finished_selection(
             if digest == identity_digest(case, "calibration", {**identity, "settings": own}):
                 return summary["selected"]
     return None
+
+
+def was_under_constraints(
+    ledger: Ledger, case: str, stage: str, identity: Mapping[str, Any], settings: Any
+) -> bool:
+    """Whether that analysis has made runs, or finished, under the constraints of `settings`."""
+    digest = identity_digest(case, stage, identity)
+    plans = ledger.rows(
+        "SELECT plan FROM calls WHERE id IN (SELECT call FROM runs WHERE analysis = "
+        "(SELECT id FROM analyses WHERE identity = ?))",
+        digest,
+    )
+    earlier = [ledger.parse(plan)["cases"][case]["settings"] for (plan,) in plans]
+    if finish := finish_of(ledger.data("SELECT summary FROM analyses WHERE identity = ?", digest)):
+        earlier.append(finish.settings)
+    constraints = settings["calibration"]["constraints"]
+    return any(
+        (each.get("calibration") or {}).get("constraints") == constraints for each in earlier
+    )

@@ -6,6 +6,7 @@ its part in `sobol check`, and its place in the results. `sweep.py` is the small
 
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
@@ -22,6 +23,7 @@ from sobol_tasks.campaign.analysis import Analysis, Opening
 from sobol_tasks.campaign.inheriting import Inheritance
 from sobol_tasks.campaign.stage import LoopStage, Result
 from sobol_tasks.ledger.blocks import BlockStore
+from sobol_tasks.ledger.finished import was_under_constraints
 
 Section = TypeVar("Section", bound=Settings)
 
@@ -133,6 +135,21 @@ class Stage(LoopStage[Result], Generic[Section, Result]):
             "models": [[runs.generation, runs.revision] for runs in opening.levels],
             "settings": self.identity,
         }
+
+    def _began_unconstrained(self, opening: Opening, key: str, *, inherits: bool) -> bool:
+        """Whether a release that did not keep this stage to the constraints on inputs has begun it.
+
+        Its identity lacked the `key`. It must go on as it began, or it would pay for runs again.
+        """
+        if key not in self.identity:
+            return False
+        former = copy(self)
+        former.identity = {name: value for name, value in self.identity.items() if name != key}
+        former.inherits = inherits
+        identity = former._whole_identity(opening)
+        return was_under_constraints(
+            opening.ledger, self.case.name, self.name, identity, opening.settings
+        )
 
     def _deciding_summaries(self) -> list[Summary]:
         """Those whose change makes a new analysis."""

@@ -62,7 +62,6 @@ class PosteriorStage(Stage[PosteriorSettings, PosteriorSummary]):
             self.method = Inference(
                 settings, case.space, case.seed, case.summaries, self._section, constraints
             )
-        self._warnings += _about_constraints(self.method.prior.constraints)
         self.identity, self.doubts = self.method.identity, self.method.fit.doubts
         self.budget, self.usage = self.method.budget, self.method.usage
 
@@ -71,7 +70,7 @@ class PosteriorStage(Stage[PosteriorSettings, PosteriorSummary]):
             self.method.check(layout)
 
     def warnings(self, layout: Layout) -> Iterable[str]:
-        return [*self.method.warnings(layout), *self._warnings]
+        return [*self.method.warnings(layout), *self._all_warnings]
 
     @property
     def most_at_once(self) -> int:
@@ -87,6 +86,14 @@ class PosteriorStage(Stage[PosteriorSettings, PosteriorSummary]):
         return inheritance.every_run()
 
     def begin(self, opening: Opening) -> Analysis:
+        if self._began_unconstrained(opening, "constraints", inherits=self.inherits):
+            case, settings = self.case, self.method.settings
+            self.method = Inference(settings, case.space, case.seed, case.summaries, self._section)
+            self.identity = self.method.identity
+            self._warnings.append(
+                "An earlier release began this posterior on the whole prior, so its draws and runs "
+                "may violate calibration.constraints. In a new campaign, none would."
+            )
         blocks = self._blocks(opening)
         inherited = blocks.inherited(lambda: self.inherit(opening.inheritance))
         stored = self.method.stored = stored_history(opening.levels[0], self.case.space, inherited)
@@ -102,7 +109,7 @@ class PosteriorStage(Stage[PosteriorSettings, PosteriorSummary]):
 
     def result(self, history: History, runs: int, stop: Stop | None) -> PosteriorSummary:
         with self._located():
-            return self.method.result(history, stop).warned(*self._warnings)
+            return self.method.result(history, stop).warned(*self._all_warnings)
 
     def has_answer_from_others(self, result: PosteriorSummary) -> bool:
         return bool(result.parameters or result.categories)
@@ -116,6 +123,10 @@ class PosteriorStage(Stage[PosteriorSettings, PosteriorSummary]):
     def rows(self, result: PosteriorSummary) -> Sequence[Mapping[str, object]]:
         columns = {"name", "median", "low", "high", "learnt"}
         return [row.model_dump(include=columns) for row in result.parameters]
+
+    @property
+    def _all_warnings(self) -> list[str]:
+        return [*self._warnings, *_about_constraints(self.method.prior.constraints)]
 
     @contextmanager
     def _located(self) -> Iterator[None]:

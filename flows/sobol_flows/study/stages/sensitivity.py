@@ -20,6 +20,7 @@ from sobol_core.sensitivity.registry import build_method, parse_settings
 from sobol_core.sensitivity.settings import SensitivitySettings
 from sobol_core.series.summaries import Summary
 from sobol_flows.study.stages.base import Stage
+from sobol_tasks.campaign.analysis import Analysis, Opening
 from sobol_tasks.campaign.inheriting import Inheritance
 
 
@@ -57,6 +58,15 @@ class SensitivityStage(Stage[SensitivitySettings, SensitivitySummary]):
             self.identity["folding"] = self.method.folding.identity
             # A stored run at a forbidden point is not what the method is shown there.
             self.inherits = False
+
+    def begin(self, opening: Opening) -> Analysis:
+        inherits = self._own_method.reuses_runs
+        if self._began_unconstrained(opening, "folding", inherits=inherits):
+            assert isinstance(self.method, Screening)
+            self.method.ignore_constraints()
+            self.inherits = inherits
+            del self.identity["folding"]
+        return super().begin(opening)
 
     def screened(self, history: History, model_runs: History) -> Screened:
         assert isinstance(self.method, Screening)
