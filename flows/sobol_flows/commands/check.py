@@ -82,8 +82,13 @@ def check_study(path: Path, directory: Path | None = None) -> None:
         compute = with_implied_ranks(study.compute, (model.recipe for model in models))
         for line in job_lines(compute):
             print(line)
+        point = space.nominal
+        for stage in stages:
+            point = stage.allowed_point(point) if stage.case is stages[0].case else point
         (nominal, cost), *_ = [
-            _nominal_run(model, space, study.compute, OutputRules(model.settings.missing, usage))
+            _nominal_run(
+                model, space, point, study.compute, OutputRules(model.settings.missing, usage)
+            )
             for model in models
             if model.can_run
         ]
@@ -115,13 +120,18 @@ def _print_summaries(nominal: History, summaries: tuple[Summary, ...]) -> None:
 
 
 def _nominal_run(
-    model: PreparedModel, space: InputSpace, compute: ComputeSettings, rules: OutputRules
+    model: PreparedModel,
+    space: InputSpace,
+    point: Floats,
+    compute: ComputeSettings,
+    rules: OutputRules,
 ) -> tuple[History, RunCost]:
-    if faults := space.faults(space.nominal[None, :]):
+    if faults := space.faults(point[None]):
         raise ModelError(f"The nominal run cannot be made, since {faults[0]}.")
     runs = Path(tempfile.mkdtemp(prefix="sobol-check-"))
-    batch = Batch(model_columns(model, space.columns(space.nominal[None, :])), [_NAME], [1])
-    print(f"Running {model.recipe.key} at the nominal values...", flush=True)
+    batch = Batch(model_columns(model, space.columns(point[None])), [_NAME], [1])
+    place = "at" if (point == space.nominal).all() else "within the constraints, near"
+    print(f"Running {model.recipe.key} {place} the nominal values...", flush=True)
     outcome, remarks = None, list[str]()
     try:
         with Host(replace(placed(model.recipe, compute, runs), setup=compute.setup)) as host:
@@ -142,7 +152,7 @@ def _nominal_run(
     print(f"  It took {outcome.duration:.3g} s.\n")
     for remark in remarks:
         print(f"Warning: {remark}")
-    block = Block(space.nominal[None, :])
+    block = Block(point[None])
     run = block.evaluated(raw.laid_out(raw.layout), {name: [own] for name, own in series.items()})
     return History((run,), raw.layout), RunCost(outcome.duration, len(outcome.values), folder_bytes)
 

@@ -120,11 +120,12 @@ class CalibrationView(StageView):
         summary = self.summary
         if not summary.best:
             return
-        rows = []
+        # Once there are ranges, only a tuned input has none.
+        rows, unranged = [], "tuned" if self.ranges else ABSENT
         for name in summary.selected:
             values = [self._value(point, name) for point in (summary.start, summary.best)]
             row = self.ranges.get(name)
-            state, extent = (self._state(row), _extent(row)) if row else (ABSENT, ABSENT)
+            state, extent = (self._state(row), _extent(row)) if row else (unranged, ABSENT)
             rows.append([name, state, *values, extent, _tested(row) if row else ABSENT])
         for name, value in summary.fixed.items():
             start = self._value(summary.start, name)
@@ -149,7 +150,7 @@ class CalibrationView(StageView):
             "Calibrated values",
             f"Each bar spans the values that do nearly as well as the best ({basis}), within "
             "the range that was searched. The other inputs may have to move too. An end is "
-            "tested if a real run that did as well lies at it; the others are the kriging's "
+            "tested if a real run that did as well lies at it; the others are the surrogate's "
             f"predictions. {_NO_SAMPLE if self.diagnostics.fit else 'The points are no sample.'}",
             (lambda: figures.calibration.ranges(numeric, summary)) if numeric else None,
             [*self.tables(), *([_screening_table(summary.screening)] if summary.screening else [])],
@@ -241,7 +242,7 @@ class CalibrationView(StageView):
             )
         if unsure := [named(name) for name, row in self.ranges.items() if _is_unsure(row)]:
             yield (
-                f"{agreeing(unsure, 'is', 'are')} undecided: the kriging allows very different "
+                f"{agreeing(unsure, 'is', 'are')} undecided: the surrogate allows very different "
                 "values, but no run has confirmed that."
             )
 

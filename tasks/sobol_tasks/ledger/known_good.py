@@ -1,11 +1,11 @@
 """Stored runs to test the platform with."""
 
 import heapq
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from sobol_tasks.files.run_keys import DOUBLE
+from sobol_tasks.files.run_keys import DOUBLE, InputShape
 from sobol_tasks.files.templates import InputValue
 from sobol_tasks.ledger.runs import CURRENT, RunStore
 from sobol_tasks.ledger.shapes import input_columns
@@ -23,7 +23,7 @@ def quickest_good_runs(runs: RunStore, model: PreparedModel, count: int) -> list
     """Of those with today's inputs. Runs with no duration were made elsewhere, and come last."""
     inputs, ledger = set(model.recipe.names) - set(model.derived.expressions), runs.ledger
     shapes = {
-        number: shape | {"derived": model.derived.formulas}
+        number: cast(InputShape, shape | {"derived": model.derived.formulas})
         for number, shape in ledger.shapes().items()
         if isinstance(shape, dict) and {*shape["names"], *shape["constants"]} == inputs
     }

@@ -11,9 +11,9 @@ from sobol_core.calibration.least_squares.evidence import Verdict, judge
 from sobol_core.calibration.least_squares.misfits import Misfits
 from sobol_core.calibration.least_squares.search import LeastSquaresSearch
 from sobol_core.calibration.least_squares.state import FitState
-from sobol_core.calibration.least_squares.taylor import TaylorModel
 from sobol_core.calibration.least_squares.trust_region import least_squares_step
 from sobol_core.calibration.search.ego import Ego
+from sobol_core.calibration.search.taylor import TaylorModel
 from sobol_core.errors import InputError
 from sobol_core.loop.driver import MemoryDriver
 from sobol_core.loop.history import Block, History, Stop
@@ -232,7 +232,7 @@ def test_more_inputs_than_kriging_takes():
     found = sobol_core.minimize(model, inputs, **keys, max_runs=140)
     assert list(found.inputs.values()) == pytest.approx(np.ones(120), abs=1e-4)
     assert found.status == "converged"
-    assert any("ranges are left out" in warning for warning in found.warnings)
+    assert found.ranges.identified.all()
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 from pydantic import JsonValue
 
+from sobol_core.calibration.constraints.system import Constraints
 from sobol_core.calibration.posterior.method import Inference
 from sobol_core.calibration.posterior.settings import PosteriorSettings
 from sobol_core.calibration.problem.settings import ObservationSettings
@@ -42,7 +43,9 @@ class PosteriorStage(Stage[PosteriorSettings, PosteriorSummary]):
 
     def follow(self, needed: Mapping[str, Stage]) -> None:
         observations: ObservationSettings | None = self.settings.observations
+        constraints: Sequence[str] = ()
         if calibration := needed.get(CalibrationStage.name):
+            constraints = calibration.settings.constraints
             if observations is None and calibration.settings.observations:
                 observations, self._section = calibration.settings.observations, calibration.name
             if calibration.settings.alternation:
@@ -56,7 +59,9 @@ class PosteriorStage(Stage[PosteriorSettings, PosteriorSummary]):
                 observations, case.folder, self.notices.append
             )
             settings = self.settings.model_copy(update={"observations": loaded})
-            self.method = Inference(settings, case.space, case.seed, case.summaries, self._section)
+            self.method = Inference(
+                settings, case.space, case.seed, case.summaries, self._section, constraints
+            )
         self.identity, self.doubts = self.method.identity, self.method.fit.doubts
         self.budget, self.usage = self.method.budget, self.method.usage
 
@@ -65,7 +70,7 @@ class PosteriorStage(Stage[PosteriorSettings, PosteriorSummary]):
             self.method.check(layout)
 
     def warnings(self, layout: Layout) -> Iterable[str]:
-        return [*self.method.warnings(layout), *self._warnings]
+        return [*self.method.warnings(layout), *self._all_warnings]
 
     @property
     def most_at_once(self) -> int:
@@ -81,6 +86,14 @@ class PosteriorStage(Stage[PosteriorSettings, PosteriorSummary]):
         return inheritance.every_run()
 
     def begin(self, opening: Opening) -> Analysis:
+        if self._began_unconstrained(opening, "constraints", inherits=self.inherits):
+            case, settings = self.case, self.method.settings
+            self.method = Inference(settings, case.space, case.seed, case.summaries, self._section)
+            self.identity = self.method.identity
+            self._warnings.append(
+                "An earlier release began this posterior on the whole prior, so its draws and runs "
+                "may violate calibration.constraints. In a new campaign, none would."
+            )
         blocks = self._blocks(opening)
         inherited = blocks.inherited(lambda: self.inherit(opening.inheritance))
         stored = self.method.stored = stored_history(opening.levels[0], self.case.space, inherited)
@@ -96,7 +109,7 @@ class PosteriorStage(Stage[PosteriorSettings, PosteriorSummary]):
 
     def result(self, history: History, runs: int, stop: Stop | None) -> PosteriorSummary:
         with self._located():
-            return self.method.result(history, stop).warned(*self._warnings)
+            return self.method.result(history, stop).warned(*self._all_warnings)
 
     def has_answer_from_others(self, result: PosteriorSummary) -> bool:
         return bool(result.parameters or result.categories)
@@ -111,6 +124,10 @@ class PosteriorStage(Stage[PosteriorSettings, PosteriorSummary]):
         columns = {"name", "median", "low", "high", "learnt"}
         return [row.model_dump(include=columns) for row in result.parameters]
 
+    @property
+    def _all_warnings(self) -> list[str]:
+        return [*self._warnings, *_about_constraints(self.method.prior.constraints)]
+
     @contextmanager
     def _located(self) -> Iterator[None]:
         """A fault in the observations is named under the section that has them."""
@@ -120,3 +137,13 @@ class PosteriorStage(Stage[PosteriorSettings, PosteriorSummary]):
             section = self._section if error.key.startswith("observations") else self.name
             with located("" if error.key.startswith(f"{self._section}.") else section):
                 raise
+
+
+def _about_constraints(constraints: Constraints) -> Iterator[str]:
+    if listed := " and ".join(repr(each.text) for each in constraints.on_inputs):
+        yield f"The prior is cut to the points that satisfy {listed}, so every draw and run does."
+    if listed := " and ".join(repr(each.text) for each in constraints.on_outputs):
+        yield (
+            f"The posterior takes no account of {listed}: a constraint on outputs limits only the "
+            "calibration's answer."
+        )
