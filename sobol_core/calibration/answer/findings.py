@@ -116,7 +116,7 @@ class Findings:
         if self.misfits and self.is_linearised:
             cutoff = near_optimal_cutoff(runs, *self.best, self.settings.margin)
             with single_threaded():
-                return LinearisedSet(self.misfits, self.best.run, cutoff, self._latest_tests())
+                return LinearisedSet(self.misfits, self.best.run, cutoff, self._end_tests())
         posterior, rng = self.ego.posterior(self.history, runs), generator(self.ego.seed, "ranges")
         with single_threaded():
             return predicted_set(runs, posterior, self.feasibility, self.best, self.settings, rng)
@@ -139,13 +139,13 @@ class Findings:
             points = np.concatenate([points, runs.points[as_good]])
         return input_ranges(runs.domain, runs.points[near.good], points, in_doubt)
 
-    def _latest_tests(self) -> dict[tuple[int, int], int]:
-        """For each end, the last run that tested it and succeeded, in a block that has ended."""
-        tests, first = dict[tuple[int, int], int](), self.runs.reused
+    def _end_tests(self) -> dict[tuple[int, int], list[int]]:
+        """For each end, the runs that tested it and succeeded, in blocks that have ended."""
+        tests, first = dict[tuple[int, int], list[int]](), self.runs.reused
         for block in self.history.blocks:
             if len(ends := SearchState.of(block).ends) == len(block):
-                tests |= {
-                    end: run for run, end in enumerate(ends, first) if self.runs.succeeded[run]
-                }
+                for run, end in enumerate(ends, first):
+                    if self.runs.succeeded[run]:
+                        tests.setdefault(end, []).append(run)
             first += len(block)
         return tests

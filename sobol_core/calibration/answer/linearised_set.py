@@ -7,9 +7,11 @@ one input at a time, which errs on the wide side.
 
 A run that tests an end also corrects it. What the linear model misses there is taken to grow with
 the square of the way to that run, and the other inputs make up for as much of it as they can.
+Where it grows faster, as for an input that acts only above a threshold, that puts the end too near.
+A run at or beyond it that is well within the cut-off shows this, and moves the end out again.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -35,6 +37,8 @@ _DAMPING = 0.3
 _WAYS = np.geomspace(1e-9, 1, 4000)
 # What one run missed is not extrapolated beyond this many times the way to it.
 _FURTHEST = 1.5
+# A run that is well within the cut-off puts an end at most this many times as far out as itself.
+_MOST_STRETCH = 2.0
 # Each pass holds the inputs that have left their ranges, and few leave after the first ones.
 _MOST_PASSES = 6
 # Enough points for the report's figure. Those outside the set are drawn in by halves.
@@ -58,13 +62,17 @@ class _Bend(NamedTuple):
 
 
 class LinearisedSet:
-    """Around the run `best`. `tests` has the latest run that was made for each (input, side).
+    """Around the run `best`. `tests` has the runs that were made for each (input, side).
 
     `good` are the real runs in the set, the best first, and `members` coordinates at its ends.
     """
 
     def __init__(
-        self, misfits: Misfits, best: int, cutoff: Cutoff, tests: Mapping[tuple[int, int], int]
+        self,
+        misfits: Misfits,
+        best: int,
+        cutoff: Cutoff,
+        tests: Mapping[tuple[int, int], Sequence[int]],
     ) -> None:
         self.misfits, self.cutoff, self.runs, self._tests = misfits, cutoff, misfits.runs, tests
         good = self.runs.ranked(self.runs.exact & (self.runs.losses <= cutoff.loss))
@@ -85,14 +93,17 @@ class LinearisedSet:
         along = axes @ (gradient * ~is_pressed)
         self._offsets = -(along / curvatures) @ axes
         self._rise = rise + along**2 @ (1 / curvatures)
-        self._bends = {
-            end: bend for end, run in tests.items() if (bend := self._bend(*end, run)) is not None
-        }
+        self._bends = {end: self._bend(*end, own[-1]) for end, own in tests.items()}
+        self._ends = np.empty((2, len(self._centre)))
+        for side, column in np.ndindex(self._ends.shape):
+            end, (run, shown) = self._end(column, side), self._shown_end(column, side, level)
+            if shown > end if side else shown < end:
+                end, self._bends[column, side] = shown, self._bend(column, side, run)
+            self._ends[side, column] = end
 
     @cached_property
     def members(self) -> Floats:
-        size, good = len(self._centre), self.runs.coordinates[self.good]
-        ends = np.array([[self._end(column, side) for column in range(size)] for side in (0, 1)])
+        ends, good = self._ends, self.runs.coordinates[self.good]
         points = [self._along(column, end) for side in ends for column, end in enumerate(side)]
         return np.vstack([good, np.clip(points, *ends)])
 
@@ -138,6 +149,20 @@ class LinearisedSet:
         is_over = rises + growth * (bend.cross + growth * bend.left) > self._rise
         return float(centre + moves[is_over.argmax() if is_over.any() else -1])
 
+    def _shown_end(self, column: int, side: int, level: float) -> tuple[int, float]:
+        """The furthest run in the set, and where a parabola through it reaches the cut-off.
+
+        That is no more than halfway to a test beyond it, so that further tests bisect the gap.
+        """
+        runs, sign, centre = self.runs, 1 if side else -1, self._centre[column]
+        moves = sign * (runs.coordinates[:, column] - centre)
+        run, least = int(self.good[moves[self.good].argmax()]), self._least @ self._least
+        squares = self.misfits.objective.to_squares(runs.losses[run])
+        share = np.clip((squares - least) / max(level - least, TINY), _MOST_STRETCH**-2, 1)
+        tried = moves[list(self._tests.get((column, side), ()))]
+        halfway = (moves[run] + tried[tried > moves[run]].min(initial=np.inf)) / 2
+        return run, float(np.clip(centre + sign * min(moves[run] / np.sqrt(share), halfway), 0, 1))
+
     def _along(self, column: int, value: float) -> Floats:
         """As `best_at`, whatever the ranges of the other inputs."""
         point, covariances = self._centre, self._covariance[column]
@@ -178,7 +203,7 @@ class LinearisedSet:
         runs, cutoff, best = self.runs, self.cutoff.loss, self.good[0]
         is_open = ~tested_ends(self.members, runs.coordinates[self.good])
         is_open &= np.ptp(self.members, axis=0) <= WIDE
-        tried = [run for (column, side), run in self._tests.items() if is_open[side, column]]
+        tried = [own[-1] for (column, side), own in self._tests.items() if is_open[side, column]]
         loss = runs.losses[best]
         worst = runs.losses[tried].max(initial=loss)
         if not is_poor(runs, loss, cutoff, worst) or judge(self.misfits, best) is Verdict.EXACT:

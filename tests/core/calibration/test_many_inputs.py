@@ -79,6 +79,16 @@ def test_tested_ends_of_a_nonlinear_model_are_where_refits_meet_the_cut_off():
         assert row["low_tested"]
 
 
+def test_an_input_that_acts_only_above_a_threshold_ranges_up_to_it():
+    def spilling(points):
+        first = 4 * np.maximum(points[..., :1] - 0.8, 0)
+        return linear(np.concatenate([first, points[..., 1:]], axis=-1))
+
+    found = fit(spilling, spilling(TRUTH) + noise())
+    assert (found.ranges.low.iloc[0], found.ranges.identified.iloc[0]) == (0, False)
+    assert found.ranges.high.iloc[0] > 0.76
+
+
 def test_the_tests_of_the_ends_resume():
     keys = observing(bent(TRUTH) + noise())
     _, history, _ = calibrate(model_of(bent), INPUTS, **keys)
