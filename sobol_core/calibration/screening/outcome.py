@@ -115,7 +115,7 @@ def _doubts(space: InputSpace, releases: Sequence[Release], history: History) ->
     if last.is_tuning:
         if last.large:
             yield (
-                f"Tuning {_listed(space, last.large)} moved the objective clearly, so the search "
+                f"Tuning predicts a clear gain from {_listed(space, last.large)}, so the search "
                 "should have had more inputs. Use include; the stored runs are reused."
             )
     elif left_out := last.large - last.columns:
