@@ -65,7 +65,7 @@ class Folding:
 
     def folded(self, block: Block) -> Block:
         """The block to run, whose state keeps what was asked for."""
-        points, columns = block.points.copy(), self.domain.columns
+        points, columns = block.points.copy(), np.array(self.domain.columns)
         rows = np.flatnonzero(~self.region.constraints.allow(points))
         values = points[np.ix_(rows, columns)]
         if len(rows):
