@@ -85,6 +85,9 @@ class Cluster:
 
     monotonic = time
 
+    def model(self, a, b):
+        return (a - 0.5) ** 2 + a * math.sin(3 * b)
+
     def run(self, a, b, host, timeout):
         self.starts += 1
         if self.starts == self.outage[0] + 1:
@@ -101,7 +104,7 @@ class Cluster:
         if duration > self.walltime:
             kill = Kill("walltime", self.walltime)
             return Outcome(error="walltime", duration=self.walltime, kill=kill, job="7")
-        return outcome_of((a - 0.5) ** 2 + a * math.sin(3 * b), duration)
+        return outcome_of(self.model(a, b), duration)
 
 
 class SimulatedPool(Pool):

@@ -23,6 +23,7 @@ from sobol_tasks.models.messages import Kill, Outcome
 
 SWEEP = "[sweep]\nruns = 90"
 SEARCH = '[calibration]\nminimize = "y"\ntolerance = 0\nmax_runs = 11\ninitial_runs = 8'
+FIT = "[calibration]\nobservations.values.y = [0.3, 0.2, 0.1]\nmax_runs = 30"
 
 
 def failing_starts(cluster, numbers):
@@ -61,6 +62,16 @@ def test_an_outage_changes_no_result_and_wastes_few_starts(tmp_path, faults):
 def test_an_outage_in_a_search_of_one_run_a_block_changes_no_result(tmp_path):
     differs, _, extra_starts, _ = trial(tmp_path, SEARCH, outage=(9, 1))
     assert (differs, extra_starts) == (False, 2)  # The failure, and one test.
+
+
+@pytest.mark.parametrize("faults", [{"outage": (0, 5)}, {"failing": 0.6}], ids=str)
+def test_a_fit_whose_first_runs_all_fail_ends_as_an_undisturbed_one(tmp_path, monkeypatch, faults):
+    monkeypatch.setattr(Cluster, "model", lambda _, a, b: [a * b, a - b, b**2])
+    cluster = Cluster(workers=4, **faults)
+    results = run_campaign(tmp_path, cluster, FIT)
+    assert results["calibration"] == undisturbed(FIT, 0, cluster.failing)[0]["calibration"]
+    assert bool(results["runs"]["failed"]) == ("failing" in faults)
+    assert run_campaign(tmp_path, cluster, FIT)["runs"]["new"] == 0
 
 
 @pytest.mark.parametrize("workers", [1, 16])

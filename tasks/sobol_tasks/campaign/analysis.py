@@ -21,7 +21,7 @@ from sobol_tasks.campaign.stage import LoopStage
 from sobol_tasks.campaign.watch import FailureWatch, tally_of
 from sobol_tasks.ledger.blocks import BlockStore, StoredBlock
 from sobol_tasks.ledger.database import Ledger
-from sobol_tasks.ledger.failures import commonest_cause, explain_failures
+from sobol_tasks.ledger.failures import commonest_cause, explain_failures, unchecked_failures
 from sobol_tasks.ledger.in_space import stored_keys
 from sobol_tasks.ledger.runs import Origin, RunStore
 from sobol_tasks.ledger.shapes import input_shape
@@ -88,13 +88,17 @@ class Analysis:
         self._blocks, self._levels, self._opening = blocks, opening.levels, opening
         self.stayed_finished = False
         self._inherited = inherited
+        self._rewind()
+
+    def _rewind(self) -> None:
+        """To before the first stored block."""
         self.history = self._raw = History(inherited=self._inherited_runs(Layout()))
         self._causes: Counter[str] = Counter()
         self._tally = Tally()
-        self._stored, self._is_remaking = blocks.stored(), False
+        self._stored, self._is_remaking = self._blocks.stored(), False
         self._taken: list[OpenBlock] = []
         self._keys: set[bytes] = set()
-        self._open = OpenBlocks(stage, blocks, self._levels[0], self._opened)
+        self._open = OpenBlocks(self.stage, self._blocks, self._levels[0], self._opened)
 
     @property
     def label(self) -> str:
@@ -192,6 +196,7 @@ class Analysis:
     def estimate(self) -> None:
         """Take in the oldest open blocks, as far as all their runs are stored."""
         convergence, blocks = {}, self._open.blocks
+        had_only_failures = 0 < self.failed == self.runs
         while blocks and blocks[0].is_whole():
             self.check_runs()
             self._take(blocks[0])
@@ -199,6 +204,8 @@ class Analysis:
             convergence[self.history.step - 1] = self.stage.convergence(self.history, self.runs)
             if blocks:
                 self._watch_oldest()
+        if had_only_failures and self.failed < self.runs and self._begins_again():
+            convergence = {}
         self._open.review(self._raw, self._keys)
         self.result = self._result(None)
         self._blocks.record_steps(convergence, self.result.to_data())
@@ -229,6 +236,25 @@ class Analysis:
         # The indices were found on axes that the cheaper levels had a say in.
         placements = {name: Placement(axis, len(axis)) for name, axis in self.history.layout.axes}
         return replace(usage, placer=lambda *_: placements).laid_out(History(tuple(own), layout))
+
+    def _begins_again(self) -> bool:
+        """At the first good run, if the first block failed when no run could test the platform.
+
+        Its runs are made again. If they fail again, the method asks for the same later blocks,
+        whose runs are stored.
+        """
+        runs, first = self._levels[0], self._taken[0]
+        if self._open.blocks or not first.block.is_local:
+            return False
+        if not (keys := unchecked_failures(runs, first.keys)):
+            return False
+        with self._opening.ledger.transaction():
+            runs.set_aside(keys)
+            self._blocks.withdraw(0, [])
+        runs.reload()
+        runs.judge()
+        self._rewind()
+        return True
 
     def _watch_oldest(self) -> None:
         opened = self._open.blocks[0]

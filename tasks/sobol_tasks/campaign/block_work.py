@@ -101,11 +101,6 @@ class BlockWork(Work):
     def store(self, rows: Sequence[int], outcomes: Sequence[Outcome]) -> None:
         self.stored += len(rows)
         self._keep(rows, outcomes)
-        if self.is_done and self.opened.block.is_local and not self.opened.runs.has_success:
-            self.evaluator.progress.say(
-                "The runs at the start all failed, and there is no good run yet to test the "
-                "platform with. If it was down, `sobol retry` makes them again."
-            )
 
     def may_start(self, started: int, slots: int, typical_run: float) -> bool:
         if self.watch.should_wait(started, slots):

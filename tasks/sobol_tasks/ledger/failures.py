@@ -4,11 +4,12 @@ import re
 from collections import Counter
 from collections.abc import Collection
 from functools import lru_cache
+from itertools import takewhile
 
 from sobol_core.results.campaign import FailureCause
 from sobol_tasks.files.run_keys import run_name
 from sobol_tasks.ledger.database import Ledger
-from sobol_tasks.ledger.runs import CURRENT
+from sobol_tasks.ledger.runs import CURRENT, RunStore
 from sobol_tasks.ledger.setbacks import place_of
 from sobol_tasks.models.receipts import RUNS_FOLDER, attempt_folder
 from sobol_tasks.models.setbacks import place_text
@@ -72,6 +73,22 @@ def explain_failures(ledger: Ledger, generation: int, headline: str, advice: str
     if errors and errors[0].host:
         lines.append(f"It ran{place_text(errors[0].host, errors[0].job)}.")
     return "\n".join([*lines, advice])
+
+
+def unchecked_failures(runs: RunStore, keys: Collection[bytes]) -> list[bytes]:
+    """Those that were stored before any run had succeeded, and may have been an outage's.
+
+    Left out are kinds that have proved the model's since, and runs that the user made.
+    """
+    rows = runs.ledger.scan_runs(
+        "id, key, status, error, log, duration", f"generation = ? AND {CURRENT}", runs.generation
+    )
+    verdicts, wanted = runs.setbacks.verdicts(), set(keys)
+    return [
+        key
+        for _, key, _, error, log, duration in takewhile(lambda row: row[2] != "ok", sorted(rows))
+        if key in wanted and duration and not verdicts.get(failure_kind(error, log))
+    ]
 
 
 def failure_kind(error: str, log: str) -> str:
