@@ -9,6 +9,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 from functools import cache, cached_property, reduce
 
 import numpy as np
@@ -44,7 +45,8 @@ _CELLS = 20_000
 class KnownFunction:
     """A vectorized `model` with its `inputs` and `groups`, as `sobol_core.estimate` takes them.
 
-    `partial_variance` gives Var E[y | the named inputs], for a set that splits no group.
+    `partial_variance` gives Var E[y | the named inputs], for a set that splits no group but
+    a `separate` one.
     """
 
     name: str
@@ -62,8 +64,9 @@ class KnownFunction:
         return self.partial_variance(frozenset(self.inputs))
 
     def exact(self, kind: str, *names: str) -> float:
-        """The `first`, `total`, `second` or `closed` index of the named inputs or groups."""
-        members = {f.name: [self.space.names[i] for i in f.columns] for f in self.space.factors}
+        """The `first`, `total`, `second`, `closed` or `shapley` index of inputs or groups."""
+        factors = self.space.uncoupled.factors
+        members = {f.name: [self.space.names[i] for i in f.columns] for f in factors}
         for name in names:
             if name not in members:
                 raise InputError(f"{name!r} is no input or group. {suggest(name, members)}")
@@ -74,7 +77,14 @@ class KnownFunction:
             return 1 - self.partial_variance(frozenset(self.inputs) - chosen) / self.variance
         if kind == "second":
             return self.exact("closed", *names) - sum(self.exact("first", name) for name in names)
-        raise InputError(suggest(kind, ["first", "total", "second", "closed"]), "kind")
+        if kind == "shapley":
+            others = [name for name in members if name not in names]
+            gains = [
+                [self.exact("closed", *u, *names) - self.exact("closed", *u) for u in sets]
+                for sets in (combinations(others, size) for size in range(len(others) + 1))
+            ]
+            return float(np.mean([np.mean(of_size) for of_size in gains]))
+        raise InputError(suggest(kind, ["first", "total", "second", "closed", "shapley"]), "kind")
 
 
 def ishigami(a: float = 7.0, b: float = 0.1) -> KnownFunction:

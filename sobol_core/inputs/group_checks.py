@@ -28,6 +28,12 @@ def check_group(
         if name in taken:
             raise InputError(f"{name!r} is listed twice; keep it in one group.")
         taken.add(name)
+        if group.separate and distributions[name].is_discrete:
+            raise InputError(
+                f"{name!r} is discrete, and only continuous members can have indices of their "
+                "own; give it a continuous distribution, or remove this key.",
+                "separate",
+            )
     if group.kind == "ordered":
         members = [distributions[name] for name in group.inputs]
         if any(member.spec != members[0].spec for member in members):

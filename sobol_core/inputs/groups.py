@@ -24,6 +24,10 @@ class Group(Settings):
     correlation: float | tuple[tuple[float, ...], ...] | None = Field(
         None, description="The Gaussian copula's matrix, or one number for every pair."
     )
+    separate: bool = Field(
+        False,
+        description="Give each member of a correlated group its own indices, and Shapley effects.",
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -38,11 +42,22 @@ class Group(Settings):
             raise InputError('give it with kind = "correlated", and only then.', "correlation")
         if self.kind == "correlated":
             self._cholesky()
+        elif self.separate:
+            raise InputError(
+                "only a correlated group can give its members their own indices; give a "
+                "correlation, or remove this key.",
+                "separate",
+            )
         return self
 
     @property
     def label(self) -> str:
         return self.name or "+".join(self.inputs)
+
+    @property
+    def matrix(self) -> Floats:
+        """A correlated group's correlations (members, members)."""
+        return np.where(np.eye(len(self.inputs), dtype=bool), 1.0, self.correlation or 0)
 
     def couple(self, unit: Floats) -> Floats:
         """Independent uniforms (n, members) to uniforms with the group's order or copula."""

@@ -23,7 +23,7 @@ MAX_INPUTS = 2000
 
 
 class Factor(NamedTuple):
-    """What gets an index: a lone input or a group. `kind` is `plain` for a lone input."""
+    """What varies by itself: a lone input or a group. `kind` is `plain` for a lone input."""
 
     name: str
     columns: tuple[int, ...]
@@ -111,6 +111,17 @@ class InputSpace:
         factors += [Factor(name, (i,)) for i, name in enumerate(self.names) if i not in grouped]
         return tuple(sorted(factors, key=lambda factor: min(factor.columns)))
 
+    @property
+    def separated(self) -> tuple[Group, ...]:
+        """The correlated groups whose members each get indices."""
+        return tuple(group for group in self.groups if group.separate)
+
+    @property
+    def uncoupled(self) -> "InputSpace":
+        """With the members of those groups as lone inputs: its factors are what gets an index."""
+        kept = tuple(group for group in self.groups if not group.separate)
+        return replace(self, groups=kept) if self.separated else self
+
     @cached_property
     def fractions(self) -> list[tuple[list[int], Fractions]]:
         """Each group of fractions, with its columns."""
@@ -176,7 +187,10 @@ class InputSpace:
     def identity(self) -> dict[str, JsonValue]:
         """Plain data that is equal for two spaces exactly when they give the same samples."""
         specs: list[JsonValue] = [[name, {**d.spec}] for name, d in self.by_name.items()]
-        groups = [group.model_dump(mode="json", exclude_defaults=True) for group in self.groups]
+        groups = [
+            group.model_dump(mode="json", exclude_defaults=True, exclude={"separate"})
+            for group in self.groups
+        ]
         return {"laws": specs, "constants": {**self.constants}, "groups": [*groups]}
 
     def _with_derived(self, formulas: object) -> "InputSpace":

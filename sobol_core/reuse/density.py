@@ -87,6 +87,5 @@ def _log_copula(space: InputSpace, group: Group, columns: Columns) -> Floats:
         return np.where(ascends, math.lgamma(len(group.inputs) + 1), -np.inf)
     unit = np.column_stack([space.by_name[name].cdf(columns[name]) for name in group.inputs])
     normal = special.ndtri(np.clip(unit, _EDGE, 1 - _EDGE))
-    matrix = np.where(np.eye(len(group.inputs), dtype=bool), 1.0, group.correlation or 0)
-    joint = stats.multivariate_normal(cov=matrix).logpdf(normal)
+    joint = stats.multivariate_normal(cov=group.matrix).logpdf(normal)
     return np.asarray(joint - stats.norm.logpdf(normal).sum(axis=1))

@@ -44,13 +44,23 @@ class SensitivityMethod(ABC, Generic[S]):
     most_pairs: ClassVar[int] = 500_000
     # Whether it can learn from `history.inherited`, and not only from runs of its own design.
     reuses_runs: ClassVar[bool] = False
+    # Whether it can give each member of a correlated group indices of its own.
+    separates: ClassVar[bool] = False
 
     def __init__(
         self, settings: S, space: InputSpace, seed: int, costs: Sequence[float] = (1.0,)
     ) -> None:
         """`costs` is that of one run at each level, the model itself being level 0 and cost 1."""
         self.settings, self.space, self.seed, self.costs = settings, space, seed, tuple(costs)
-        defaults = tuple(kind for kind in ("first", "total") if kind in self.kinds)
+        if space.separated and not self.separates:
+            raise InputError(
+                f"method {settings.method!r} cannot give the members of "
+                f'{space.separated[0].label!r} their own indices; use method = "auto", or remove '
+                "separate = true.",
+                "method",
+            )
+        usual = ("first", "total", "shapley") if space.separated else ("first", "total")
+        defaults = tuple(kind for kind in usual if kind in self.kinds)
         self.requested = tuple(dict.fromkeys(settings.indices or defaults))
         for kind in self.requested:
             if kind not in self.kinds:
@@ -198,7 +208,7 @@ class SensitivityMethod(ABC, Generic[S]):
 
     def terms(self) -> tuple[Term, ...]:
         """The indices asked for. `second` is a pair's interaction, `closed` its whole part."""
-        names = [factor.name for factor in self.space.factors]
+        names = [factor.name for factor in self.space.uncoupled.factors]
         return tuple(
             Term(kind, inputs)
             for kind in self.requested

@@ -22,7 +22,8 @@ class SensitivitySettings(Settings):
     indices: tuple[Kind, ...] | None = Field(
         None,
         min_length=1,
-        description="Kinds of index; by default `first`, and `total` where the method has it.",
+        description="Kinds of index; by default `first`, `total` where the method has it, and "
+        "`shapley` with a `separate` group.",
     )
     tolerance: float = Field(
         0.02,

@@ -20,9 +20,10 @@ from sobol_core.sensitivity.surrogate.parts.fitted_runs import FittedRuns
 from sobol_core.sensitivity.surrogate.parts.interval import cross_validated
 from sobol_core.sensitivity.surrogate.parts.method import Composition, Fitter, SurrogateMethod
 from sobol_core.sensitivity.surrogate.parts.question import SurrogateSettings
+from sobol_core.sensitivity.surrogate.parts.sampling import MOST_SAMPLED_FACTORS
 from sobol_core.sensitivity.surrogate.parts.second_stage import FEWEST_ROWS, SecondStage
 from sobol_core.sensitivity.surrogate.parts.state import RowsState
-from sobol_core.surrogates.selection import Selected, Selector
+from sobol_core.surrogates.selection import EXPANSION, Selected, Selector
 
 # A surrogate can stall and then suddenly fit, so it gets this share of the runs that the whole
 # study is forecast to take.
@@ -45,7 +46,6 @@ PickFreeze = SecondStage[SurrogateSettings, Selected]
 
 class Auto(SurrogateMethod[SurrogateSettings, Selected]):
     settings_class = SurrogateSettings
-    kinds = (*SurrogateMethod.kinds, "shapley")
     design: "SearchingDesign"
 
     def compose(self) -> Composition[SurrogateSettings, Selected]:
@@ -115,7 +115,8 @@ class Auto(SurrogateMethod[SurrogateSettings, Selected]):
 
     @property
     def _has_second_stage(self) -> bool:
-        return "shapley" not in self.requested and len(self.space.factors) > 1
+        is_plain = "shapley" not in self.requested and not self.space.separated
+        return is_plain and len(self.space.factors) > 1
 
     def _safe_design(self, history: History, runs: int) -> int:
         """How far the design can be run, after its first `runs`, with no risk to the budget.
@@ -154,10 +155,13 @@ class SelectingFitter(Fitter[SurrogateSettings, Selected]):
     def tuned(self, model: Selected) -> int:
         return model.tuned
 
+    def has_shapley(self, model: Selected | None = None) -> bool:
+        return model is None or model.kind == EXPANSION
+
     @cached_property
     def _selector(self) -> Selector:
-        shapley = any(part.shapley for part in self.question.wanted.parts)
-        return Selector(self.question.independent, expansion_only=shapley)
+        space, shapley = self.question.independent, self.question.wants_shapley
+        return Selector(space, expansion_only=shapley and len(space.factors) > MOST_SAMPLED_FACTORS)
 
 
 class SearchingDesign(GrowingDesign[SurrogateSettings, Selected]):

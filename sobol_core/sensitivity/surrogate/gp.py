@@ -65,6 +65,10 @@ class GaussianProcessSettings(KrigingSettings):
             raise InputError('"full-bayes" integrates the trend out; use "reml".', "likelihood")
         return self
 
+    @property
+    def key_that_trusts(self) -> str:
+        return super().key_that_trusts if self.estimator == "plug-in" else "estimator"
+
 
 KrigedRuns = FittedRuns[GaussianProcessSettings, FittedKriging]
 

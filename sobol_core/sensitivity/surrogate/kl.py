@@ -119,7 +119,6 @@ FieldRuns = FittedRuns[FieldSettings, FieldFit]
 
 class KarhunenLoeve(SurrogateMethod[FieldSettings, FieldFit]):
     settings_class = FieldSettings
-    kinds = (*SurrogateMethod.kinds, "shapley")
 
     def compose(self) -> Composition[FieldSettings, FieldFit]:
         fitter = FieldFitter(self.question)

@@ -80,7 +80,6 @@ PceProgress = DesignProgress[PceSettings, PolynomialChaos]
 
 class Pce(SurrogateMethod[PceSettings, PolynomialChaos]):
     settings_class = PceSettings
-    kinds = (*SurrogateMethod.kinds, "shapley")
 
     def compose(self) -> Composition[PceSettings, PolynomialChaos]:
         fitter = PceFitter(self.question)

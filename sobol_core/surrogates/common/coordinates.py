@@ -100,9 +100,7 @@ def _places(
     # The copula's normals, given their cells, are a truncated normal: sample it by Gibbs sweeps.
     low, high = (special.ndtri(_inside(unit + side * widths)) for side in (-0.5, 0.5))
     normal = special.ndtri(unit)
-    precision = np.linalg.inv(
-        np.where(np.eye(len(members), dtype=bool), 1.0, group.correlation or 0)
-    )
+    precision = np.linalg.inv(group.matrix)
     for member in discrete * _GIBBS_SWEEPS:
         spread = precision[member, member] ** -0.5
         centre = normal[:, member] - normal @ precision[member] * spread**2

@@ -10,7 +10,7 @@ class Part(NamedTuple):
     """A part h of a function g: E[g | x_u] - E[g], or if `total`, g - E[g | x_-u].
 
     A `shapley` part takes 1 / |v| of each ANOVA term v that holds the factor u, both in its values
-    and in its covariance. Only the methods that offer Shapley effects are asked for one.
+    and in its covariance. Only an expansion is asked for one; other fits are sampled.
     """
 
     columns: tuple[int, ...]

@@ -46,6 +46,9 @@ class SensitivityStage(Stage[SensitivitySettings, SensitivitySummary]):
         self.identity["method"] = settings.method
         if len(case.costs) > 1:
             self.identity["costs"] = list(case.costs)
+        if groups := case.space.separated:
+            # It changes no sample, so the space is the same, and so are the design's runs.
+            self.identity["separate"] = [list(group.inputs) for group in groups]
 
     def screen_for(self, calibration: Calibrator) -> None:
         """Analyse what the calibration asks for, and stop once it has seen enough."""

@@ -28,8 +28,13 @@ class ExpansionSettings(IntervalSettings):
 
 
 class ExpansionFitter(Fitter[S, F]):
+    def has_shapley(self, model: F | None = None) -> bool:
+        return True
+
     def details(self, fitted: FittedRuns[S, Any]) -> dict[str, JsonValue]:
         """The surrogate's own figures, for the few columns that a report shows."""
+        if self.question.space.separated:
+            return {}  # The coefficients give the moments for independent inputs only.
         described = {}
         for name, (fit, place) in fitted.shown.items():
             expansion: Expansion = fit.model

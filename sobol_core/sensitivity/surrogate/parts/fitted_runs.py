@@ -143,7 +143,7 @@ class FittedRuns(Generic[S, F]):
         """For each of `labels`, the factor on its margins for tails that no run has reached."""
         space = self.question.independent
         unit = sobol_points(self.question.rng("tails", 0), space.dimension, 0, _TAIL_POINTS)
-        points = self.ran.sample(_TAIL_POINTS) if self.ran else space.from_unit(unit)
+        points = self.ran.sample(_TAIL_POINTS) if self.ran else self.question.joint.points(unit)
         stretches = [
             held.stretch(fit.model.predict(points))
             for fit, held in zip(self.fits, self.held_out, strict=True)

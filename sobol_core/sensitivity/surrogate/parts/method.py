@@ -12,6 +12,7 @@ from sobol_core.arrays import Floats, Integers, plain
 from sobol_core.failures.region import FailingRegion
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.history import Block, History, Stop
+from sobol_core.results.dependence import dependence_details
 from sobol_core.results.indices import Estimate
 from sobol_core.results.sensitivity import Reuse
 from sobol_core.reuse.inheritance import count_in_design, training_rows
@@ -31,6 +32,12 @@ from sobol_core.sensitivity.surrogate.parts.interval import (
     fit_warnings,
 )
 from sobol_core.sensitivity.surrogate.parts.question import Question, S
+from sobol_core.sensitivity.surrogate.parts.sampling import (
+    allowing_for_sampling,
+    check_sampling,
+    sampling_stop,
+    with_sampled_parts,
+)
 from sobol_core.sensitivity.surrogate.parts.state import DesignState
 from sobol_core.surrogates.common.parts import TermParts
 from sobol_core.surrogates.common.reduced import reduce_outputs
@@ -60,6 +67,10 @@ class Fitter(ABC, Generic[S, F]):
         """How many parameters `model.without` keeps as all the runs chose them."""
         return 0
 
+    def has_shapley(self, model: F | None = None) -> bool:
+        """Whether `model` has Shapley parts in closed form; without one, whether any can."""
+        return False
+
     def details(self, fitted: FittedRuns[S, F]) -> dict[str, JsonValue]:
         """The surrogate's own figures, for the results."""
         return {}
@@ -75,18 +86,22 @@ Composition = tuple[Design[S, F], Fitter[S, F], Interval[S, F]]
 class SurrogateMethod(SensitivityMethod[S], Generic[S, F]):
     """A method writes `compose`."""
 
+    kinds = (*SensitivityMethod.kinds, "shapley")
     group_kinds = ("plain", "ordered", "correlated", "fractions")
     # Each is held for every run that tests the surrogate, which makes 800 MB.
     most_pairs = 50_000
     reuses_runs = True
+    separates = True
 
     def __init__(
         self, settings: S, space: InputSpace, seed: int, costs: Sequence[float] = (1.0,)
     ) -> None:
         super().__init__(settings, space, seed, costs)
-        wanted, largest = TermParts(space, self.terms()), self.largest_fit
+        wanted, largest = TermParts(space.uncoupled, self.terms()), self.largest_fit
         self.question = Question(settings, space, wanted, seed, self.rng, self.costs, largest)
         self.design, self.fitter, self.interval = self.compose()
+        if self._is_sampled():
+            check_sampling(self.question)
 
     @abstractmethod
     def compose(self) -> Composition[S, F]:
@@ -97,7 +112,7 @@ class SurrogateMethod(SensitivityMethod[S], Generic[S, F]):
         return LARGEST_FIT
 
     def fitted(self, history: History) -> FittedRuns[S, F]:
-        return history.memo((self, "fitted"), lambda: self.fit_runs(history))
+        return history.memo((self, "fitted"), lambda: self._sampled(self.fit_runs(history)))
 
     def training_rows(self, history: History) -> Integers:
         """Of the inherited runs: those that train the surrogate, but do not test it."""
@@ -115,7 +130,10 @@ class SurrogateMethod(SensitivityMethod[S], Generic[S, F]):
         return DesignProgress(history, estimate, fitted, self.remaining(history))
 
     def next_block(self, history: History) -> Block | Stop:
-        return self.design.next_block(self.progress(history))
+        progress = self.progress(history)
+        if progress.fitted and (stop := sampling_stop(progress.fitted, progress.estimate.indices)):
+            return stop
+        return self.design.next_block(progress)
 
     def likely_points(self, history: History, proposed: Block, count: int) -> Floats:
         if not isinstance(self.design, GrowingDesign):
@@ -126,7 +144,7 @@ class SurrogateMethod(SensitivityMethod[S], Generic[S, F]):
     def compute(self, history: History) -> Estimate:
         fitted = self.fitted(history)
         found = self.interval(fitted)
-        indices = allowing_for_failures(fitted, found.indices)
+        indices = allowing_for_failures(fitted, allowing_for_sampling(fitted, found.indices))
         needed = runs_needed(self.question, history, indices.widest)
         if found.doubts:
             # An interval that doubts its own assumptions must hold the one that makes none.
@@ -136,6 +154,8 @@ class SurrogateMethod(SensitivityMethod[S], Generic[S, F]):
         warnings = (*fit_warnings(fitted), *found.warnings)
         own = {**self.fitter.details(fitted), **found.details}
         details = {"q2": fitted.q2, "unexplained": fitted.unexplained, **own}
+        if groups := self.space.separated:
+            details |= dependence_details(name for group in groups for name in group.inputs)
         return Estimate(indices, warnings, needed, details, found.doubts)
 
     def fit_surrogate(self, history: History) -> ReducedSurrogate:
@@ -148,12 +168,14 @@ class SurrogateMethod(SensitivityMethod[S], Generic[S, F]):
         fitted, curves, checks = self.fitted(history), [], []
         for fit, held in zip(fitted.fits, fitted.held_out, strict=True):
             shown = {name: place for name, (own, place) in fitted.shown.items() if own is fit}
-            curves += main_effects(fit, self.space, shown)
+            curves += main_effects(fit, self.space.uncoupled, shown)
             checks += validation(held, shown)
         shared = plain({"main_effects": curves, "validation": checks})
         return shared | self.fitter.diagnostics(fitted)
 
     def region_doubt(self, region: FailingRegion) -> str:
+        if region.exists and self.space.separated:
+            return "Runs fail in a region, which the indices of dependent inputs do not allow for"
         if region.exists and "shapley" in self.requested:
             return "Runs fail in a region, which Shapley effects do not allow for"
         return ""
@@ -199,6 +221,18 @@ class SurrogateMethod(SensitivityMethod[S], Generic[S, F]):
         if ran := self.part_that_ran(history):
             fits = [replace(fit, ran=ran) for fit in fits]
         return FittedRuns(question, history, self.region(history), runs, fits, places=places)
+
+    def _is_sampled(self, model: F | None = None) -> bool:
+        """Whether closed forms fall short for `model`; without one, for any that may be fitted."""
+        lacks_shapley = self.question.wants_shapley and not self.fitter.has_shapley(model)
+        return lacks_shapley or bool(self.space.separated)
+
+    def _sampled(self, fitted: FittedRuns[S, F]) -> FittedRuns[S, F]:
+        fits = [
+            with_sampled_parts(self.question, fit) if self._is_sampled(fit.model) else fit
+            for fit in fitted.fits
+        ]
+        return replace(fitted, fits=fits, cheaper=fitted.cheaper and self._sampled(fitted.cheaper))
 
 
 def _dealt(first: int, second: int) -> Integers:

@@ -15,6 +15,7 @@ from sobol_core.reuse.continued import ContinuedDesign
 from sobol_core.sensitivity.settings import SensitivitySettings
 from sobol_core.surrogates.common.coordinates import IndependentCoordinates
 from sobol_core.surrogates.common.parts import TermParts
+from sobol_core.surrogates.sampled.joint import Joint
 
 # A bound on memory: the runs that are held out.
 _MOST_HELD_OUT = 32_768
@@ -28,6 +29,11 @@ class SurrogateSettings(SensitivitySettings):
     @property
     def trusts_surrogate(self) -> bool:
         return False
+
+    @property
+    def key_that_trusts(self) -> str:
+        """A key that asks for figures of the surrogate's own model of its error; or empty."""
+        return "interval" if self.trusts_surrogate else ""
 
 
 class IntervalSettings(SurrogateSettings):
@@ -61,11 +67,21 @@ class Question(Generic[S]):
 
     @cached_property
     def coordinates(self) -> IndependentCoordinates:
-        return IndependentCoordinates(self.space)
+        """The members of a separate group stay as they are, and so depend on each other."""
+        return IndependentCoordinates(self.space.uncoupled)
+
+    @cached_property
+    def joint(self) -> Joint:
+        """The distribution of `coordinates`."""
+        return Joint.of(self.independent, self.space)
 
     @property
     def independent(self) -> InputSpace:
         return self.coordinates.independent
+
+    @property
+    def wants_shapley(self) -> bool:
+        return any(part.shapley for part in self.wanted.parts)
 
     @property
     def most_runs(self) -> int:

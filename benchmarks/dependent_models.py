@@ -1,0 +1,117 @@
+"""Models of dependent inputs, with Var E[y | x_u] for every set u by means of their own."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, reduce
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+from scipy import special
+
+from sobol_core.arrays import Floats
+from sobol_core.testfunctions import KnownFunction
+
+_NORMAL = {"dist": "normal", "mean": 0, "sd": 1}
+# Gauss-Hermite nodes in each of three dimensions; half as many again move no index by 1e-5.
+_NODES = 64
+
+
+def linear_gaussian(name: str, slopes: Floats, correlation: Floats) -> KnownFunction:
+    """b'x of standard normal inputs (Iooss and Prieur 2019, section 3)."""
+    return _of_normals(name, slopes, correlation, lambda sums: sums, lambda known, _: known)
+
+
+def lognormal_product(name: str, slopes: Floats, correlation: Floats) -> KnownFunction:
+    """exp(b'x): its mean given x_u is lognormal too (Owen and Prieur 2017, section 4)."""
+
+    def variance(known: float, whole: float) -> float:
+        return math.exp(whole) * math.expm1(known)
+
+    return _of_normals(name, slopes, correlation, np.exp, variance)
+
+
+def random_linear(number: int, dimension: int = 5) -> KnownFunction:
+    """Slopes of either sign, and the correlations of a Wishart matrix."""
+    rng = np.random.default_rng([number, dimension])
+    correlation = np.corrcoef(rng.normal(size=(dimension, dimension + 4)))
+    return linear_gaussian("linear, random", rng.normal(size=dimension), correlation)
+
+
+def correlated_ishigami() -> KnownFunction:
+    """Ishigami's function with x1, x2 and x3 in one copula, plus 2 x4 and an idle x5."""
+    correlation = np.array([[1, 0.3, 0.6], [0.3, 1, 0], [0.6, 0, 1]])
+
+    def ishigami(x1: Floats, x2: Floats, x3: Floats) -> Floats:
+        return np.sin(x1) * (1 + 0.1 * x3**4) + 7 * np.sin(x2) ** 2
+
+    @cache
+    def of_members(known: tuple[int, ...]) -> float:
+        return _by_quadrature(
+            lambda z: ishigami(*(math.pi * (2 * special.ndtr(z) - 1))), correlation, known
+        )
+
+    names = _names(5)
+    return KnownFunction(
+        "Ishigami",
+        lambda x: ishigami(x["x1"], x["x2"], x["x3"]) + 2 * x["x4"],
+        dict.fromkeys(names[:3], (-math.pi, math.pi)) | dict.fromkeys(names[3:], (-1, 1)),
+        lambda given: of_members(_places(names[:3], given)) + 4 / 3 * ("x4" in given),
+        (_group(names[:3], correlation),),
+    )
+
+
+def equal_correlations(dimension: int, correlation: float) -> Floats:
+    return np.where(np.eye(dimension, dtype=bool), 1.0, correlation)
+
+
+def _of_normals(
+    name: str,
+    slopes: Floats,
+    correlation: Floats,
+    link: Callable[[Floats], Floats],
+    variance: Callable[[float, float], float],
+) -> KnownFunction:
+    """link(b'x). `variance` takes that of E[b'x | x_u], and that of b'x."""
+    names, with_sum = _names(len(slopes)), correlation @ slopes
+
+    @cache
+    def partial_variance(given: frozenset[str]) -> float:
+        u = list(_places(names, given))
+        known = with_sum[u] @ np.linalg.solve(correlation[np.ix_(u, u)], with_sum[u])
+        return variance(float(known), float(slopes @ with_sum))
+
+    return KnownFunction(
+        name,
+        lambda x: link(np.column_stack([x[each] for each in names]) @ slopes),
+        dict.fromkeys(names, _NORMAL),
+        partial_variance,
+        (_group(names, correlation),),
+    )
+
+
+def _by_quadrature(
+    function: Callable[[Floats], Floats], correlation: Floats, known: Sequence[int]
+) -> float:
+    """With the known scores first, Cholesky's factor leaves the others to the last axes."""
+    order = [*known, *(k for k in range(len(correlation)) if k not in known)]
+    nodes, weights = hermegauss(_NODES)
+    grid = np.array(np.meshgrid(*[nodes] * len(order), indexing="ij"))
+    scores = np.tensordot(np.linalg.cholesky(correlation[np.ix_(order, order)]), grid, 1)
+
+    def mean(values: Floats, axes: int) -> Floats:
+        return reduce(np.dot, [weights / weights.sum()] * axes, values)
+
+    given = mean(function(scores[np.argsort(order)]), len(order) - len(known))
+    return float(mean(given**2, len(known)) - mean(given, len(known)) ** 2)
+
+
+def _names(count: int) -> list[str]:
+    return [f"x{number}" for number in range(1, count + 1)]
+
+
+def _places(names: Sequence[str], given: frozenset[str]) -> tuple[int, ...]:
+    return tuple(place for place, name in enumerate(names) if name in given)
+
+
+def _group(names: Sequence[str], correlation: Floats) -> Mapping[str, object]:
+    return {"inputs": names, "correlation": correlation.tolist(), "separate": True}

@@ -1,0 +1,1 @@
+"""Parts of any surrogate by sampling it: for dependent inputs, and for Shapley effects."""
