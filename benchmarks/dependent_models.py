@@ -5,15 +5,14 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cache, reduce
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermegauss
 from scipy import special
 
 from sobol_core.arrays import Floats
 from sobol_core.testfunctions import KnownFunction
 
 _NORMAL = {"dist": "normal", "mean": 0, "sd": 1}
-# Gauss-Hermite nodes in each of three dimensions; half as many again move no index by 1e-5.
-_NODES = 64
+# The trapezoidal rule in each of three normal scores. Twice the nodes move no index by 1e-7.
+_NODES = np.linspace(-6, 6, 81)
 
 
 def linear_gaussian(name: str, slopes: Floats, correlation: Floats) -> KnownFunction:
@@ -60,6 +59,38 @@ def correlated_ishigami() -> KnownFunction:
     )
 
 
+def clayton_sum(strength: float) -> KnownFunction:
+    """x1 + 2 x2 + x3 of standard normal inputs, the first two in a Clayton copula.
+
+    Its `groups` only say which indices are meant: no Gaussian copula has its joint lower tail.
+    """
+    one, fresh = np.meshgrid(_NODES, _NODES, indexing="ij")
+    other, weights = clayton_partner(one, fresh, strength), np.exp(-(_NODES**2) / 2)
+    weights /= weights.sum()
+    # The copula is symmetric, so either member's mean given the other is the same function.
+    given, product = other @ weights, weights @ (one * other) @ weights
+    of_pair = {
+        (): 0.0,
+        (0,): weights @ (_NODES + 2 * given) ** 2,
+        (1,): weights @ (2 * _NODES + given) ** 2,
+        (0, 1): 5 + 4 * product,
+    }
+    names = _names(3)
+    return KnownFunction(
+        f"Clayton {strength:g}",
+        lambda x: x["x1"] + 2 * x["x2"] + x["x3"],
+        dict.fromkeys(names, _NORMAL),
+        lambda known: float(of_pair[_places(names[:2], known)]) + ("x3" in known),
+        (_group(names[:2], np.eye(2)),),
+    )
+
+
+def clayton_partner(one: Floats, fresh: Floats, strength: float) -> Floats:
+    """A normal score in a Clayton copula with `one`, made of the independent score `fresh`."""
+    rise = np.expm1(-strength / (1 + strength) * special.log_ndtr(fresh))
+    return special.ndtri_exp(-np.log1p(rise * special.ndtr(one) ** -strength) / strength)
+
+
 def equal_correlations(dimension: int, correlation: float) -> Floats:
     return np.where(np.eye(dimension, dtype=bool), 1.0, correlation)
 
@@ -94,8 +125,8 @@ def _by_quadrature(
 ) -> float:
     """With the known scores first, Cholesky's factor leaves the others to the last axes."""
     order = [*known, *(k for k in range(len(correlation)) if k not in known)]
-    nodes, weights = hermegauss(_NODES)
-    grid = np.array(np.meshgrid(*[nodes] * len(order), indexing="ij"))
+    weights = np.exp(-(_NODES**2) / 2)
+    grid = np.array(np.meshgrid(*[_NODES] * len(order), indexing="ij"))
     scores = np.tensordot(np.linalg.cholesky(correlation[np.ix_(order, order)]), grid, 1)
 
     def mean(values: Floats, axes: int) -> Floats:

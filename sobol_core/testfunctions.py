@@ -9,8 +9,8 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
 from functools import cache, cached_property, reduce
+from itertools import combinations
 
 import numpy as np
 from scipy import special

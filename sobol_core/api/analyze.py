@@ -22,6 +22,7 @@ def analyze(
     inputs: Mapping[str, Any] | Sequence[str] | InputSpace | None = None,
     *,
     groups: Iterable[Mapping[str, object]] = (),
+    dependent: Sequence[str] = (),
     missing: float | Iterable[float] = (),
     seed: int = 0,
     **settings: Any,
@@ -38,8 +39,12 @@ def analyze(
     other outputs of a table from Dakota, NetLogo or `sobol`; a column that follows from the others
     is then refused.
 
+    Continuous columns that depend on each other are fitted by a Gaussian copula, and get the
+    indices of a `separate` group. `dependent` names them, where that is too weak to be found.
+
     `groups` and `seed` are as for `estimate`. Other keywords are the keys of `[sensitivity]`;
     those that choose new runs have no effect. `method="saltelli"` takes the `interval` and
     `estimator` of `estimate`, but by default `asymptotic` and SALib's formulas.
     """
-    return analyse_table(read_table_runs(table, outputs, inputs, groups, missing), seed, settings)
+    runs = read_table_runs(table, outputs, inputs, groups, missing, dependent)
+    return analyse_table(runs, seed, settings)

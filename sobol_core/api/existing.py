@@ -1,5 +1,6 @@
 """Indices from runs that were made elsewhere, once their table has been read."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -16,15 +17,19 @@ from sobol_core.existing_runs.checks import (
     check_twins,
     twin_sets,
 )
+from sobol_core.existing_runs.copula import FittedCopula
+from sobol_core.existing_runs.copula_checks import check_copula
 from sobol_core.existing_runs.runs import TableRuns
 from sobol_core.existing_runs.saltelli_sample import analyse_sample, can_give, verified_design
 from sobol_core.inputs.space import InputSpace
 from sobol_core.loop.driver import check_seed
 from sobol_core.loop.history import Block, History, Stop, generator
+from sobol_core.results.dependence import dependence_details
 from sobol_core.results.indices import Doubt, Estimate
 from sobol_core.results.sensitivity import SensitivitySummary
 from sobol_core.sensitivity.registry import DEFAULT_METHOD, method_class, parse_settings
 from sobol_core.sensitivity.settings import MAX_RUNS, SensitivitySettings
+from sobol_core.sensitivity.surrogate.parts.fitted_runs import FittedRuns
 from sobol_core.sensitivity.surrogate.parts.method import SurrogateMethod
 from sobol_core.surrogates.common.coordinates import IndependentCoordinates
 
@@ -38,12 +43,13 @@ def analyse_table(runs: TableRuns, seed: int, settings: Mapping[str, Any]) -> Se
     # A table that may have been misread supports nothing.
     misread = [Doubt(text, 1.0) for text in runs.doubts]
     name = settings.get("method", DEFAULT_METHOD)
-    design = verified_design(runs, seed) if name in ("auto", "saltelli") else None
+    is_whole = not (runs.dependent or space.separated)
+    design = verified_design(runs, seed) if is_whole and name in ("auto", "saltelli") else None
     if design and (name == "saltelli" or can_give(design, settings)):
         own, estimate = analyse_sample(design, runs, settings, seed)
         estimate = replace(estimate, warnings=(*runs.warnings, *estimate.warnings))
         return SensitivityResult(_summary(own, estimate.doubted(misread), len(runs.points)))
-    if name == "saltelli":
+    if name == "saltelli" and is_whole:
         raise InputError(
             "these rows are no Saltelli design of the stated distributions and groups in SALib's "
             "order; restore every row to its place, or use auto, which takes any table.",
@@ -60,24 +66,71 @@ def analyse_table(runs: TableRuns, seed: int, settings: Mapping[str, Any]) -> Se
             "method",
         )
     method = kind(parsed, space, seed)
-    points, values, doubts = _as_sample(runs, seed)
+    points, values, sample, doubts = _as_sample(runs, seed)
+    copula, obstacle = None, ""
+    try:
+        if copula := FittedCopula.of(space, sample, runs.dependent):
+            method = kind(parsed, copula.coupled, seed)
+    except InputError as error:
+        if runs.dependent:
+            raise
+        copula, obstacle = None, error.problem
+    independent = IndependentCoordinates(space).independent
+    doubts += check_independence(independent, sample, copula.columns if copula else (), obstacle)
     if len(points) > method.question.most_runs:
         warnings.append(f"Only {method.question.most_runs:,} runs were used, chosen at random.")
     history = History((Block(points).evaluated(values),), runs.layout)
 
     estimate = method.estimate(history)
     if not runs.stated:
-        estimate = _with_own_distributions(estimate, space)
+        estimate = _with_own_distributions(estimate, space, copula)
+    if copula:
+        doubts += check_copula(copula)
+        if runs.stated and not runs.dependent:
+            warnings.append(
+                "Some inputs depend on each other in this table, though no group says so. The "
+                "indices are for the table's dependence; those for independent inputs would take "
+                "runs that vary them independently."
+            )
+        if estimate.indices.outputs:
+            fitted = method.fitted(method.analysed(history))
+            estimate = _with_copula(estimate, copula, fitted, runs.stated)
     estimate = replace(estimate, warnings=(*warnings, *estimate.warnings))
     summary = _summary(parsed, estimate.doubted([*misread, *doubts]), history.runs)
     return SensitivityResult(summary, (), (method, history))
 
 
-def _with_own_distributions(estimate: Estimate, space: InputSpace) -> Estimate:
+def _with_copula(
+    estimate: Estimate, copula: FittedCopula, fitted: FittedRuns[Any, Any], stated: bool
+) -> Estimate:
+    space, indices = copula.space, copula.widened(estimate.indices, fitted, stated)
+    declared = [name for group in space.separated for name in group.inputs]
+    explanation = (
+        f"{estimate.details.get('explanation', '')} The dependence is a Gaussian copula fitted to "
+        "the table, and the intervals allow for its sampling error."
+    ).strip()
+    details = {
+        **estimate.details,
+        **dependence_details([*declared, *(space.names[column] for column in copula.linked)]),
+        "copula": {"inputs": copula.names, "correlation": copula.correlation.tolist()},
+        "explanation": explanation,
+    }
+    needed, tolerance = estimate.runs_needed, fitted.settings.tolerance
+    if tolerance and math.isfinite(indices.widest):
+        # The copula's error falls as the root of the rows, however good the surrogate gets.
+        growth = (indices.widest / tolerance) ** 2
+        needed = max(0, math.ceil(len(copula.points) * (growth - 1)))
+    return replace(estimate, indices=indices, runs_needed=needed, details=details)
+
+
+def _with_own_distributions(
+    estimate: Estimate, space: InputSpace, copula: FittedCopula | None
+) -> Estimate:
     specs = {name: each.spec for name, each in space.by_name.items()}
     explanation = (
         f"{estimate.details.get('explanation', '')} The input distributions were taken from the "
-        "table's columns, and the intervals treat them as exact."
+        "table's columns, and the intervals treat them as exact"
+        f"{', but for the centres and spreads of those in the copula' if copula else ''}."
     ).strip()
     details = {**estimate.details, "laws": specs, "explanation": explanation}
     return replace(estimate, details=details)
@@ -111,8 +164,9 @@ def _left_out(space: InputSpace, points: Floats) -> list[str]:
     return [f"{lacking.any(axis=1).sum():,} of {len(points):,} rows were left out, for {problem}."]
 
 
-def _as_sample(runs: TableRuns, seed: int) -> tuple[Floats, Floats, list[Doubt]]:
-    """The usable runs, in a random order that ignores the table's own, and doubts on them."""
+def _as_sample(runs: TableRuns, seed: int) -> tuple[Floats, Floats, Floats, list[Doubt]]:
+    """The usable runs' points and outputs, in a random order that ignores the table's own; the
+    points in coordinates that should be independent; and doubts on them."""
     space, points, values, stated = runs.space, runs.points, runs.outputs, runs.stated
     rows = np.hstack([points, np.nan_to_num(values, nan=np.inf)])[np.isfinite(points).all(axis=1)]
     # With a continuous input, an identical row is the same run listed twice.
@@ -130,5 +184,4 @@ def _as_sample(runs: TableRuns, seed: int) -> tuple[Floats, Floats, list[Doubt]]
     has_distributions = stated or coordinates.independent is not space
     if has_distributions and all(doubt.share < 1 for doubt in doubts):
         doubts += check_distributions(coordinates.independent, sample, rng)
-    doubts += check_independence(coordinates.independent, sample)
-    return points, np.where(np.isfinite(values), values, np.nan), doubts
+    return points, np.where(np.isfinite(values), values, np.nan), sample, doubts

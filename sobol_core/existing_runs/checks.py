@@ -1,5 +1,9 @@
 """Whether a table's runs can stand for a sample of the input distributions."""
 
+from collections.abc import Callable, Collection
+from functools import partial
+from itertools import chain
+
 import numpy as np
 from scipy import linalg, sparse, stats
 
@@ -105,15 +109,27 @@ def _is_rounded(levels: Floats, tally: Integers) -> bool:
     return bool(is_regular and stats.chisquare(tally).pvalue < _FALSE_ALARM_RATE)
 
 
-def check_independence(space: InputSpace, points: Floats) -> list[Doubt]:
-    points = points[:_MOST_ROWS]
-    found = _dependent_pairs(space, points) or _determined_inputs(space, points)
+def dependent_columns(space: InputSpace, points: Floats, among: Collection[int]) -> list[int]:
+    """Those that depend on another of `among`."""
+    found = _dependences(space, points, lambda columns: {*columns} <= {*among})
+    # An input that the others foretell may owe that to any of them.
+    linked = among if any(len(columns) == 1 for columns in found) else {*chain(*found)}
+    return sorted(linked) if len(linked) > 1 else []
+
+
+def check_independence(
+    space: InputSpace, points: Floats, coupled: Collection[int] = (), obstacle: str = ""
+) -> list[Doubt]:
+    """A copula was fitted to the columns `coupled`; or else `obstacle` may say why none was."""
+    found = _dependences(space, points, lambda columns: not {*columns} <= {*coupled})
     if not found:
         return []
-    names = first_few(list(found), _MOST_LISTED)
+    named = [[repr(space.names[column]) for column in columns] for columns in found]
+    names = first_few([" with ".join([*each, "the others"][:2]) for each in named], _MOST_LISTED)
+    advice = "; declare a correlated or ordered group, or drop a column."
     text = (
         f"The inputs are dependent in this table: {names}. The indices treat them "
-        "as independent; declare a correlated or ordered group, or drop a column."
+        f"as independent{f', since {obstacle}' if obstacle else advice}"
     )
     # A correlation of r lets one input take over up to r of another's effect.
     return [Doubt(text, max(found.values()))]
@@ -153,7 +169,17 @@ def check_twins(sets: Integers) -> list[Doubt]:
     return [Doubt(text, _VARIANCE_PER_SHARE / distinct)]
 
 
-def _dependent_pairs(space: InputSpace, points: Floats) -> dict[str, float]:
+def _dependences(
+    space: InputSpace, points: Floats, counts: Callable[[tuple[int, ...]], bool]
+) -> dict[tuple[int, ...], float]:
+    """The strength of each dependent pair that `counts`; failing any, of each determined input."""
+    for test in (partial(_dependent_pairs, space), _determined_inputs):
+        if found := {key: size for key, size in test(points[:_MOST_ROWS]).items() if counts(key)}:
+            return found
+    return {}
+
+
+def _dependent_pairs(space: InputSpace, points: Floats) -> dict[tuple[int, ...], float]:
     """Neyman's smooth test on each pair, which also sees a U-shaped relation.
 
     For the (n, p) and (n, q) features F and G of independent columns, n |F'G|^2 tends to
@@ -169,7 +195,7 @@ def _dependent_pairs(space: InputSpace, points: Floats) -> dict[str, float]:
     found = np.flatnonzero(chances < _FALSE_ALARM_RATE / pairs)
     found = found[np.argsort(chances[found], kind="stable")]
     return {
-        f"{space.names[i]!r} with {space.names[j]!r}": float(np.sqrt(squares[i, j]))
+        (int(i), int(j)): float(np.sqrt(squares[i, j]))
         for i, j in zip(first[found], second[found], strict=True)
     }
 
@@ -186,7 +212,7 @@ def _features(distribution: Distribution, values: Floats) -> Floats:
     return frame if frame.size else np.zeros((len(values), 1))
 
 
-def _determined_inputs(space: InputSpace, points: Floats) -> dict[str, float]:
+def _determined_inputs(points: Floats) -> dict[tuple[int, ...], float]:
     """Inputs that the others foretell, as with shares that sum to 1, though no pair shows it.
 
     With C the (d, d) correlation matrix of n runs, the others explain R_k^2 = 1 - 1 / inv(C)_kk of
@@ -204,4 +230,4 @@ def _determined_inputs(space: InputSpace, points: Floats) -> dict[str, float]:
     )
     # Heavy tails make chance correlations larger than the beta distribution allows: hence 0.8.
     found = np.flatnonzero(explained > max(by_chance, 0.8))
-    return {f"{space.names[k]!r} with the others": float(np.sqrt(explained[k])) for k in found}
+    return {(int(k),): float(np.sqrt(explained[k])) for k in found}

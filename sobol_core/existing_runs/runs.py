@@ -43,7 +43,10 @@ _MOST_LISTED = 12
 
 @dataclass(frozen=True, eq=False)
 class TableRuns:
-    """A row of NaN in `outputs` is a failed run. `stated`: the user gave the distributions."""
+    """A row of NaN in `outputs` is a failed run. `stated`: the user gave the distributions.
+
+    `dependent` are the inputs that the user wants a copula fitted to.
+    """
 
     space: InputSpace
     points: Floats
@@ -52,6 +55,7 @@ class TableRuns:
     stated: bool
     warnings: tuple[str, ...]
     doubts: tuple[str, ...]
+    dependent: tuple[str, ...] = ()
 
     @property
     def failed(self) -> int:
@@ -64,9 +68,12 @@ def read_table_runs(
     inputs: Inputs = None,
     groups: Iterable[Mapping[str, Any]] = (),
     missing: float | Iterable[float] = (),
+    dependent: Sequence[str] = (),
 ) -> TableRuns:
     """The arguments are those of `analyze`."""
     codes, groups = _codes(missing), list(groups)
+    is_unnamed = dependent is None or (isinstance(dependent, Sequence) and not dependent)
+    coupled = () if is_unnamed else tuple(_names(dependent, "dependent"))
     stated = isinstance(inputs, Mapping | InputSpace)
     space = InputSpace.parse(inputs, groups) if stated else None
     named = space.names if space else None if inputs is None else _names(inputs, "inputs")
@@ -105,14 +112,14 @@ def read_table_runs(
     with located("inputs"):
         points = read_points(columns, space)
     if named is None:
-        _refuse_hidden_outputs(space, points, values)
+        _refuse_hidden_outputs(space, points, values, coupled)
         if siblings := by_role[Role.OTHER_OUTPUT]:
             warnings.append(f"These columns were taken as other outputs: {_listed(siblings)}.")
 
     usable = np.isfinite(points).all(axis=1) & ~failed
     doubts = input_doubts(_numeric(columns, space.names, usable))
     doubts += row_doubts(_numeric(columns, [*used, *by_role[Role.OTHER_OUTPUT]], usable), used)
-    return TableRuns(space, points, values, layout, stated, tuple(warnings), tuple(doubts))
+    return TableRuns(space, points, values, layout, stated, tuple(warnings), tuple(doubts), coupled)
 
 
 def _names(given: Any, key: str) -> list[str]:
@@ -175,7 +182,9 @@ def _numeric(columns: Columns, names: Iterable[str], rows: Booleans) -> dict[str
     }
 
 
-def _refuse_hidden_outputs(space: InputSpace, points: Floats, outputs: Floats) -> None:
+def _refuse_hidden_outputs(
+    space: InputSpace, points: Floats, outputs: Floats, coupled: Sequence[str]
+) -> None:
     """An output that is taken for an input gets the indices of the true inputs."""
     columns = dict(zip(space.names, points.T, strict=True))
     failed = np.isnan(outputs).any(axis=1)
@@ -183,6 +192,7 @@ def _refuse_hidden_outputs(space: InputSpace, points: Floats, outputs: Floats) -
     reason = "empty just where the runs failed"
     if not failed.any() or len(found) in (0, len(columns)):
         dependent = [name for g in space.groups if g.kind != "plain" for name in g.inputs]
+        dependent += coupled
         found, reason = followers(columns, outputs, dependent), "determined by the other columns"
     if found:
         rest = [name for name in columns if name not in found]

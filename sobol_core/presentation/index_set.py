@@ -21,6 +21,7 @@ KIND_NAMES = {
     "second": "Second order",
     "closed": "Closed",
 }
+_DEPENDENT_NAMES = {"first": "Full first order", "total": "Independent total"}
 PAIR_KINDS = ("second", "closed")
 # Inputs can be fixed when each one's total index is surely under the default tolerance...
 NEGLIGIBLE = 0.02
@@ -69,7 +70,8 @@ class Fixable(NamedTuple):
 class IndexSet:
     """The indices that exist, by output, kind and term. A pair is named `a & b`.
 
-    `axes` and `undetermined` are as in `SensitivitySummary`.
+    `axes` and `undetermined` are as in `SensitivitySummary`. The `dependent` inputs have indices of
+    their own, although they depend on others.
     """
 
     def __init__(
@@ -78,7 +80,9 @@ class IndexSet:
         doubted: bool = False,
         axes: Mapping[str, Axis] | None = None,
         undetermined: Iterable[str] = (),
+        dependent: Iterable[str] = (),
     ) -> None:
+        self.dependent = tuple(dependent)
         self.doubted, self.axes, self.undetermined = doubted, axes or {}, frozenset(undetermined)
         self._indices: dict[str, dict[str, dict[str, Index]]] = {}
         for output, term, figures in indices.existing():
@@ -136,7 +140,12 @@ class IndexSet:
     @cached_property
     def leading_kind(self) -> str:
         """The kind that the inputs are ranked by; empty if there are only indices of pairs."""
-        return next(iter(self.kinds(("mu_star", "total", "first", "shapley"))), "")
+        # A dependent input's total index leaves out all that it shares with the others.
+        shares = ("shapley", "first", "total") if self.dependent else ("total", "first", "shapley")
+        return next(iter(self.kinds(("mu_star", *shares))), "")
+
+    def kind_name(self, kind: str) -> str:
+        return (_DEPENDENT_NAMES if self.dependent else {}).get(kind, KIND_NAMES[kind])
 
     @property
     def main_kinds(self) -> list[str]:
@@ -151,7 +160,8 @@ class IndexSet:
     def fixable(self) -> Fixable:
         """The inputs that matter to no output at any step; none while there is a doubt.
 
-        An undetermined step counts only against an input that surely matters there.
+        An undetermined step counts only against an input that surely matters there. No index shows
+        that a dependent input can be fixed: the others would then vary without it.
         """
         if self.doubted:
             return Fixable([], 0.0)
@@ -160,7 +170,7 @@ class IndexSet:
         for name in reversed(self.ranked("total", list(sums))):
             totals = {column: self.of("total", column).get(name, NO_INDEX) for column in sums}
             vague = (self.of("total", column).get(name, NO_INDEX) for column in self.undetermined)
-            if any(index.low > NEGLIGIBLE for index in vague):
+            if name in self.dependent or any(index.low > NEGLIGIBLE for index in vague):
                 continue
             if all(index.high <= NEGLIGIBLE for index in totals.values()):
                 grown = {key: sums[key] + max(index.estimate, 0) for key, index in totals.items()}

@@ -53,7 +53,11 @@ class ReducedSurrogate:
 def load_surrogate(data: Mapping[str, Any], space: InputSpace) -> ReducedSurrogate:
     if data.get("type") not in _LOADERS:
         raise InputError(f"unknown kind of surrogate {data.get('type')!r}; upgrade sobol-flows.")
-    coordinates, load_fit, fits = IndependentCoordinates(space.uncoupled), _LOADERS[data["type"]], []
+    coordinates, load_fit, fits = (
+        IndependentCoordinates(space.uncoupled),
+        _LOADERS[data["type"]],
+        [],
+    )
     for stored in data["fits"]:
         columns, mean, scale, loadings = (
             np.array(stored["basis"][key]) for key in ("columns", "mean", "scale", "loadings")

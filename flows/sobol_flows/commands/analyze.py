@@ -48,6 +48,7 @@ def analyze_files(
     files: TableFiles,
     outputs: str,
     inputs: str,
+    dependent: str,
     missing: Sequence[str],
     method: str,
     indices: str,
@@ -73,7 +74,8 @@ def analyze_files(
     )
     with located(file=files.table):
         codes = [*stated.missing, *codes]
-        runs = read_table_runs(read.table, read.outputs, space or read.inputs, missing=codes)
+        given, coupled = space or read.inputs, _names(dependent) or ()
+        runs = read_table_runs(read.table, read.outputs, given, missing=codes, dependent=coupled)
         result = analyse_table(runs, stated.seed, settings)
     results = {
         "format": RESULTS_FORMAT,

@@ -112,11 +112,14 @@ def export(
         Argument(metavar="FILE", help="a .csv, .tsv, .xlsx or .parquet table, or .nc for ArviZ"),
     ],
     what: Annotated[
-        str, Option(metavar="KIND", help="runs (default), draws (default for .nc) or predictions")
+        str,
+        Option(
+            metavar="KIND", help="runs (default), indices, draws (default for .nc) or predictions"
+        ),
     ] = "",
-    case: Annotated[str, Option(metavar="NAME", help="only this case's draws or predictions")] = "",
+    case: Annotated[str, Option(metavar="NAME", help="only this case; not for runs")] = "",
 ) -> None:
-    """Write every run, or a posterior's draws or predictions, to a file."""
+    """Write every run, the indices, or a posterior's draws or predictions, to a file."""
     from sobol_flows.commands import exporting
 
     exporting.export(campaign, file, what, case)
@@ -159,6 +162,10 @@ def analyze(
     inputs: Annotated[
         str, Option(metavar="X,Y", help="the input columns (default: all the others)")
     ] = "",
+    dependent: Annotated[
+        str,
+        Option(metavar="X,Y", help="inputs that depend on each other (default: those found to)"),
+    ] = "",
     missing: Annotated[
         list[str] | None,
         Option(metavar="CODES", help="what marks a failed run or missing value, as in -9999,1e30"),
@@ -185,7 +192,9 @@ def analyze(
     from sobol_flows.commands.analyze import TableFiles, analyze_files
 
     files = TableFiles(table, results, study, parameters)
-    analyze_files(files, outputs, inputs, missing or [], method, indices, report, as_json)
+    analyze_files(
+        files, outputs, inputs, dependent, missing or [], method, indices, report, as_json
+    )
 
 
 @app.command()

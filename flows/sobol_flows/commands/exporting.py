@@ -1,4 +1,4 @@
-"""`sobol export`: the runs, or a posterior's draws or predictions."""
+"""`sobol export`: the runs, the indices, or a posterior's draws or predictions."""
 
 from pathlib import Path
 
@@ -8,8 +8,9 @@ from sobol_flows.session.campaign import find_campaign
 from sobol_tasks.ledger.counts import has_several_models
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.publishing.export import export_runs
+from sobol_tasks.publishing.indices import export_indices
 
-_KINDS = ("runs", "draws", "predictions")
+_KINDS = ("runs", "indices", "draws", "predictions")
 
 
 def export(campaign: Path, file: Path, what: str, case: str) -> None:
@@ -20,12 +21,16 @@ def export(campaign: Path, file: Path, what: str, case: str) -> None:
     if is_netcdf and what != "draws":
         raise InputError(f"a .nc file takes only draws; write {what} to a table.", file=file)
     if case and what == "runs":
-        raise InputError("the cases share their runs; use it with draws or predictions.", "--case")
+        raise InputError(
+            "the cases share their runs; use it with indices, draws or predictions.", "--case"
+        )
     with Ledger(find_campaign(campaign)) as ledger:
         if what == "runs":
             count = export_runs(ledger, file)
             if has_several_models(ledger):
                 note("These runs come from several models; the column `model` tells them apart.")
+        elif what == "indices":
+            count = export_indices(ledger, file, case)
         else:
             count = _export_posterior(ledger, file, what, case, is_netcdf)
     print(f"Wrote {count:,} {what} to {file}")

@@ -11,6 +11,7 @@ from sobol_core.calibration.problem.objectives import Objective
 from sobol_core.calibration.problem.settings import CalibrationSettings
 from sobol_core.calibration.screening.evidence import IndexEvidence, gather_evidence
 from sobol_core.calibration.screening.group_tests import Unit
+from sobol_core.calibration.screening.whole_groups import with_groups_whole
 from sobol_core.errors import InputError, suggest
 from sobol_core.failures.description import driving_columns
 from sobol_core.inputs.space import Factor, InputSpace
@@ -123,7 +124,8 @@ class Screen:
         if self.settings.screen_on == "outputs":
             for user in (self.objective, self.constraints):
                 judged += user.weighted_columns(history.layout).items()
-        if (evidence := gather_evidence(estimate.indices, history, judged)) is None:
+        indices = with_groups_whole(estimate.indices, self.space)
+        if (evidence := gather_evidence(indices, history, judged)) is None:
             warning = (
                 "The sensitivity stage gave no first-order or total indices of what is "
                 "calibrated, so no input was screened out."

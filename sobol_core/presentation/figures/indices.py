@@ -63,7 +63,7 @@ def _bars(indices: IndexSet, kinds: Sequence[str], ranked: Sequence[str], most: 
             fill = PolyCollection(
                 corners, facecolor=_FILLS.get(kind, canvas.LIGHT_BLUE), linewidth=0
             )
-            entries[KIND_NAMES[kind]] = axes.add_collection(fill)
+            entries[indices.kind_name(kind)] = axes.add_collection(fill)
             low, high = _within_reach(estimate, low, high)
             axes.hlines(y, low, high, color=canvas.INK, linewidth=1.2)
             canvas.dots(axes, np.r_[low, high], np.r_[y, y], **_CAPS)
@@ -178,7 +178,7 @@ def by_step(indices: IndexSet) -> Figure:
             entries[name] = _band(axes, x, np.where(is_vague, np.nan, floats(found).T), line)
         if is_vague.any():
             entries["Undetermined"] = _shade(axes, x, is_vague)
-        axes.set(ylabel=f"{KIND_NAMES[kind]} index", title=short(output, 70))
+        axes.set(ylabel=f"{indices.kind_name(kind)} index", title=short(output, 70))
         axes.margins(x=0.01)
     canvas.add_legend(figure, entries)
     return figure
@@ -201,7 +201,9 @@ def convergence(points: Sequence[ConvergencePoint], indices: IndexSet, tolerance
     for name, line in zip(indices.ranked(kind), canvas.LINES, strict=False):
         found = floats(row.get(name, NO_INDEX) for row in rows).T
         entries[name] = _band(values, runs, found, line)
-    values.set(title=short(indices.label(indices.overall)), ylabel=f"{KIND_NAMES[kind]} index")
+    values.set(
+        title=short(indices.label(indices.overall)), ylabel=f"{indices.kind_name(kind)} index"
+    )
     widest = floats(point.widest for point in points)
     widths.plot(runs, widest, color=canvas.INK, marker="o", markevery=max(len(runs) // 12, 1))
     widths.set(title="Widest interval", ylabel="Half-width")

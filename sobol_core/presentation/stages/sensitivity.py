@@ -12,6 +12,7 @@ from sobol_core.presentation.stages import sensitivity_words as words
 from sobol_core.presentation.stages.base import Section, StageView
 from sobol_core.presentation.tables import TextTable
 from sobol_core.results.axes import recorded_axes
+from sobol_core.results.dependence import MEANINGS, dependent_inputs
 from sobol_core.results.sensitivity import (
     ConvergencePoint,
     SensitivityDiagnostics,
@@ -42,7 +43,8 @@ class SensitivityView(StageView):
     def indices(self) -> IndexSet:
         summary = self.summary
         axes = recorded_axes(summary.axes)
-        return IndexSet(summary.indices, bool(summary.doubts), axes, summary.undetermined or ())
+        undetermined, dependent = summary.undetermined or (), dependent_inputs(summary.details)
+        return IndexSet(summary.indices, bool(summary.doubts), axes, undetermined, dependent)
 
     @property
     def interval(self) -> str:
@@ -140,6 +142,8 @@ class SensitivityView(StageView):
         if not (ranked := _ranked(cases)):
             return
         yield from words.compared_findings(ranked)
+        if dependent := [indices for indices in ranked.values() if indices.dependent]:
+            yield words.how_to_read(dependent[0])
         shares = [cases[name] for name, indices in ranked.items() if not indices.are_effects]
         widths = [case.summary.widest for case in shares]
         if widths and all(map(math.isfinite, widths)):
@@ -159,7 +163,8 @@ class SensitivityView(StageView):
     def _main_section(self) -> Section:
         indices = self.indices
         outputs = list(dict.fromkeys([*indices.featured, *indices.scalars, indices.overall]))
-        guide = [_MEANINGS[kind] for kind in indices.main_kinds]
+        meanings = MEANINGS if indices.dependent else _MEANINGS
+        guide = [meanings[kind] for kind in indices.main_kinds]
         guide.append(f"Lines show the {self.interval}s.")
         if indices.overall in indices.featured and len(indices.columns) > 1:
             guide.append("Taken together, outputs count by their variance unless they were scaled.")
@@ -179,7 +184,7 @@ class SensitivityView(StageView):
         leading = kinds[0] if pairs else indices.leading_kind
         rows = [[name] for name in indices.ranked(leading, [output])]
         for kind in kinds:
-            head += [KIND_NAMES[kind], self.interval]
+            head += [indices.kind_name(kind), self.interval]
             for row in rows:
                 row += indices.of(kind, output).get(row[0], NO_INDEX).cells
         if not pairs and (fixable := set(indices.fixable.names)):

@@ -20,6 +20,7 @@ from sobol_core.presentation.phrases import (
     stretch_label,
 )
 from sobol_core.presentation.stages.base import AFTER_FAILURE
+from sobol_core.results.dependence import MEANINGS
 from sobol_core.results.sensitivity import SensitivitySummary
 
 # A smaller share of the variance is not worth a sentence.
@@ -27,6 +28,7 @@ _NOTABLE_INTERACTION = 0.05
 # A longer list is better read from the table.
 _MOST_NAMED = 12
 _ROLES = {"total": "has a part in", "first": "alone explains", "shapley": "accounts for"}
+_DEPENDENT_ROLES = _ROLES | {"total": "adds to what the others explain", "first": "explains"}
 
 
 def findings(
@@ -35,12 +37,20 @@ def findings(
     if indices.leading_kind:
         for text in (*(_leaders(indices, out) for out in indices.featured), *_changes(indices)):
             yield Finding("What matters", text)
-    if not indices.doubted:
+    if indices.dependent:
+        yield how_to_read(indices)
+    elif not indices.doubted:
         yield Finding("Interactions", " ".join(_interactions(indices)))
     if indices and say_fixable and not indices.doubted:
         sentences = _below_cutoff(summary, indices) if indices.are_effects else _fixable(indices)
         yield Finding("What can be fixed", " ".join(sentences))
     yield Finding("How sure", " ".join(filter(None, _how_sure(summary, indices))))
+
+
+def how_to_read(indices: IndexSet) -> Finding:
+    meanings = " ".join(MEANINGS[kind] for kind in indices.kinds(MEANINGS))
+    dependent = names(indices.dependent, _MOST_NAMED)
+    return Finding("How to read it", f"The inputs {dependent} are dependent. {meanings}")
 
 
 def compared_findings(cases: Mapping[str, IndexSet]) -> Iterator[Finding]:
@@ -102,7 +112,8 @@ def _leaders(indices: IndexSet, output: str) -> str:
             return f"{subject}, nothing is sure; on the face of it, {named(first)} leads."
         return f"{subject}, no index can be told from zero yet; {named(first)} leads so far."
     competitors = [name for name in others if not values[name].high <= values[first].low]
-    verb = _ROLES[kind] if competitors or not others else f"matters most: it {_ROLES[kind]}"
+    role = (_DEPENDENT_ROLES if indices.dependent else _ROLES)[kind]
+    verb = role if competitors or not others else f"matters most: it {role}"
     text = f"{subject}, {named(first)} {verb} {_with_interval(values[first])} of the variance."
     following = [
         f"{named(name)} ({share(values[name].estimate)})"
@@ -184,7 +195,7 @@ def _fixable(indices: IndexSet) -> Iterator[str]:
         yield "Only total indices show that an input can be fixed, and there are none here."
         return
     fixable, together = indices.fixable
-    others = {name: index for name, index in total.items() if name not in fixable}
+    others = {n: index for n, index in total.items() if n not in (*fixable, *indices.dependent)}
     small = [name for name, index in others.items() if index.high <= NEGLIGIBLE]
     unclear = [name for name, index in others.items() if index.may_be_zero and name not in small]
     alone = len(indices.columns) == 1
@@ -198,7 +209,7 @@ def _fixable(indices: IndexSet) -> Iterator[str]:
     else:
         yield (
             "Nothing."
-            if small or unclear
+            if small or unclear or indices.dependent
             else f"Nothing: no input is surely under {NEGLIGIBLE:.0%}."
         )
     if small:
@@ -209,6 +220,8 @@ def _fixable(indices: IndexSet) -> Iterator[str]:
             f"The total index of {names(unclear)} cannot be told from zero, but is not yet "
             "surely small."
         )
+    if indices.dependent:
+        yield "No index shows that a dependent input can be fixed."
 
 
 def _below_cutoff(summary: SensitivitySummary, indices: IndexSet) -> Iterator[str]:

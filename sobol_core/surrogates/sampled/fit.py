@@ -30,8 +30,8 @@ _MOST_PREDICTIONS = 4_000_000
 # The rules grow until their spread looks small, which it may do by luck. So their margin is given
 # only this share of the chance to miss that the confidence allows.
 _SHARE_OF_RISK = 0.2
-# The interval is at least half the unexplained share wide, so a margin of this much of it will do.
-_SHARE_OF_UNEXPLAINED = 0.25
+# Beside what the surrogate's own error makes of an interval, a margin of this much will do.
+_SHARE_OF_WIDTH = 0.25
 # Two fits, or two copulas, are compared on one small rule, whose error is common to both.
 _ROWS_TO_COMPARE = 256
 # The most rows that redraw the inputs at one run. Their noise averages out over the runs.
@@ -116,7 +116,10 @@ class SampledFit(OutputFit[F]):
         """The margin (m,) that is small enough for each column."""
         held_out = [self.version(k).predict(self.points[rows]) for k, rows in enumerate(self.folds)]
         errors = (self.targets - np.concatenate(held_out)) @ self.basis.loadings
-        return np.maximum(self.precision, _SHARE_OF_UNEXPLAINED * errors.var(axis=0))
+        unexplained = errors.var(axis=0)
+        # The cross-validated half-width of an index of one half, without its allowances.
+        width = unexplained / 2 + 2 * np.sqrt(unexplained / len(errors))
+        return np.maximum(self.precision, _SHARE_OF_WIDTH * width)
 
     def _is_precise(self, by_rule: Floats) -> bool:
         variances = self.basis.variances(by_rule)

@@ -20,7 +20,7 @@ from sobol_core.inputs.space import InputSpace
 
 # Quantiles are interpolated between these normal scores, to about a millionth of their spread:
 # SciPy finds those of some distributions by a search, at a millisecond each.
-_SCORES = np.linspace(-7, 7, 4097)
+_SCORES, _STEP = np.linspace(-7, 7, 4097, retstep=True)
 
 
 class Copula(NamedTuple):
@@ -76,7 +76,10 @@ class Joint:
     def as_points(self, draws: Floats) -> Floats:
         points = np.array(draws)
         for column, quantiles in self.quantiles.items():
-            points[..., column] = np.interp(draws[..., column], _SCORES, quantiles)
+            # On an even grid, this is several times as fast as `np.interp`.
+            places = ((draws[..., column] - _SCORES[0]) / _STEP).clip(0, len(_SCORES) - 2)
+            below = places.astype(int)
+            points[..., column] = quantiles[below] + (places - below) * np.diff(quantiles)[below]
         return points
 
     def redrawn(self, a: Floats, b: Floats, known: Booleans) -> Floats:
@@ -86,10 +89,19 @@ class Joint:
         """
         draws = np.where(known, a[:, None], b[:, None])
         for columns, _, covariance in self.copulas:
-            own = known[..., columns]
-            # C[u, u], padded with the identity so that every u has a matrix of one size.
-            padded = np.where(own[..., None] & own[..., None, :], covariance, np.eye(len(columns)))
-            gaps = (own * (a - b)[:, None, columns])[..., None]
-            solved = np.linalg.inv(padded) @ gaps if len(own) == 1 else np.linalg.solve(padded, gaps)
-            draws[..., columns] = b[:, None, columns] + solved[..., 0] @ covariance
+            solved = _solved(covariance, known[..., columns], (a - b)[:, columns])
+            draws[..., columns] = b[:, None, columns] + solved @ covariance
         return self.as_points(draws)
+
+
+def _solved(covariance: Floats, known: Booleans, gaps: Floats) -> Floats:
+    """inv(C[u, u]) gaps_u, and 0 outside u, (n, k, m): for each u of `known` (n or 1, k, m)."""
+    size = len(covariance)
+    codes = (known @ (1 << np.arange(size))).ravel()
+    _, first, same = np.unique(codes, return_index=True, return_inverse=True)
+    sets = known.reshape(-1, size)[first]
+    inside = sets[:, :, None] & sets[:, None, :]
+    # Padded with the identity, every set has a matrix of one size.
+    inverses = inside * np.linalg.inv(np.where(inside, covariance, np.eye(size)))
+    products = inverses[same].reshape(len(known), -1, size) @ gaps[:, :, None]
+    return products.reshape(len(gaps), -1, size)

@@ -19,7 +19,7 @@ from sobol_core.surrogates.sampled.coalitions import ALL, Coalitions
 from sobol_core.surrogates.sampled.joint import Joint
 
 # A bound on memory: the points that are predicted at once.
-_POINTS_AT_ONCE = 16_384
+_POINTS_AT_ONCE = 4096
 
 # From points (n, d) to values (n, q).
 Function = Callable[[Floats], Floats]

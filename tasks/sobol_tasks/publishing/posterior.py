@@ -17,7 +17,7 @@ from sobol_tasks.ledger.calls import latest_call, study_text
 from sobol_tasks.ledger.current import current_diagnostics
 from sobol_tasks.ledger.database import Ledger
 from sobol_tasks.publishing.export import unused_name
-from sobol_tasks.publishing.results import provenance, read_results
+from sobol_tasks.publishing.results import provenance, stages_by_case
 
 Table = Literal["draws", "predictions"]
 # The first column of exported draws. A plain `draw` could as well head a user's own table.
@@ -27,7 +27,7 @@ _ENGINE = "h5netcdf"
 
 def read_posterior(ledger: Ledger, case: str = "") -> PosteriorResult:
     """Of one case, once its stage has stopped."""
-    cases = _stages_by_case(ledger)
+    cases = stages_by_case(ledger)
     if case not in cases:
         if "" in cases:
             raise InputError("this study has no cases; leave it out.", "case")
@@ -37,7 +37,7 @@ def read_posterior(ledger: Ledger, case: str = "") -> PosteriorResult:
 
 def read_posteriors(ledger: Ledger) -> dict[str, PosteriorResult]:
     """Of every case that has the stage. A study without cases has the one case with no name."""
-    cases = _stages_by_case(ledger)
+    cases = stages_by_case(ledger)
     chosen = {case: stages for case, stages in cases.items() if "posterior" in stages}
     return {case: _stopped(ledger, case, stages) for case, stages in (chosen or cases).items()}
 
@@ -76,11 +76,6 @@ def export_netcdf(result: PosteriorResult, path: Path) -> int:
     except OSError as error:
         raise InputError(f"cannot be written: {error.strerror or error}.", file=path) from None
     return len(result.draws)
-
-
-def _stages_by_case(ledger: Ledger) -> Mapping[str, Mapping[str, Any]]:
-    results = read_results(ledger)
-    return results.get("cases", {"": results})
 
 
 def _stopped(ledger: Ledger, case: str, stages: Mapping[str, Any]) -> PosteriorResult:

@@ -61,6 +61,12 @@ def read_results(ledger: Ledger) -> dict[str, Any]:
     }
 
 
+def stages_by_case(ledger: Ledger) -> Mapping[str, Mapping[str, Any]]:
+    """The results of each case. A study without cases has the one case with no name."""
+    results = read_results(ledger)
+    return results.get("cases", {"": results})
+
+
 def provenance(call: Call) -> dict[str, JsonValue]:
     """Nothing here depends on when or where the campaign ran, so equal studies compare equal."""
     plan = call.plan

@@ -13,6 +13,7 @@ from sobol_core.calibration.screening.stage import Screening
 from sobol_core.errors import located
 from sobol_core.loop.history import Block, History, Stop, single_threaded
 from sobol_core.loop.outputs import Layout
+from sobol_core.results.dependence import MEANINGS, dependent_inputs
 from sobol_core.results.indices import Estimate, Indices
 from sobol_core.results.sensitivity import ConvergencePoint, SensitivitySummary
 from sobol_core.sensitivity.base import SensitivityMethod
@@ -111,4 +112,7 @@ class SensitivityStage(Stage[SensitivitySettings, SensitivitySummary]):
         return f"widest interval +-{result.widest:.3g}" if math.isfinite(result.widest) else ""
 
     def rows(self, result: SensitivitySummary) -> Sequence[Mapping[str, object]]:
-        return [row | {"inputs": ", ".join(row["inputs"])} for row in result.to_data()["indices"]]
+        rows = [row | {"inputs": ", ".join(row["inputs"])} for row in result.to_data()["indices"]]
+        if not dependent_inputs(result.details):
+            return rows
+        return [row | {"meaning": MEANINGS[row["kind"]]} for row in rows]

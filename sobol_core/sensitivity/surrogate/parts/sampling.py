@@ -26,23 +26,22 @@ _MOSTLY_SAMPLING = 1.5
 def check_sampling(question: Question[S]) -> None:
     """Refuses what cannot be had from sampled parts."""
     groups = question.space.separated
-    wanted = "the members of a separate group" if groups else "Shapley effects"
-    drop = "remove separate = true" if groups else 'use method = "auto" or "pce"'
+    wanted = "dependent inputs" if groups else "Shapley effects"
+    otherwise = "" if groups else ', or use method = "auto" or "pce"'
     if (factors := len(question.independent.factors)) > MOST_SAMPLED_FACTORS:
         raise InputError(
             f"for {wanted}, at most {MOST_SAMPLED_FACTORS} inputs or groups can have indices, not "
-            f"{factors}; put the minor inputs in one plain group, or {drop}.",
+            f"{factors}; put the minor inputs in one plain group{otherwise}.",
             "indices",
         )
     if pairs := [term.kind for term in question.wanted.terms if len(term.inputs) > 1 and groups]:
         raise InputError(
-            f"there are no {pairs[0]!r} indices for {wanted}; ask for first, total and shapley, "
-            f"or {drop}.",
+            f"there are no {pairs[0]!r} indices for {wanted}; ask for first, total or shapley.",
             "indices",
         )
     if key := question.settings.key_that_trusts:
         raise InputError(
-            f"for {wanted}, this key must have its default; remove it, or {drop}.", key
+            f"for {wanted}, {key} must have its default; remove that key{otherwise}.", key
         )
 
 

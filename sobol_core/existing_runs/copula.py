@@ -1,0 +1,142 @@
+"""A Gaussian copula fitted to a table's dependent columns, and how far it may be off."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from sobol_core.arrays import Floats
+from sobol_core.errors import InputError, suggest
+from sobol_core.estimators.student import student_quantile
+from sobol_core.existing_runs.checks import dependent_columns
+from sobol_core.inputs.groups import Group
+from sobol_core.inputs.space import InputSpace
+from sobol_core.results.indices import Indices
+from sobol_core.sensitivity.surrogate.parts.fitted_runs import FittedRuns
+from sobol_core.surrogates.sampled.fit import SampledFit
+from sobol_core.surrogates.sampled.joint import Copula
+
+# With fewer rows for each column, chance correlations explain over a tenth of every column.
+_ROWS_PER_COLUMN = 10
+# A value that more of the rows share, as dry days do, has no single normal score.
+_MOST_TIED = 0.1
+# Under this eigenvalue of the correlations, a column is a copy of the others but for rounding.
+_LEAST_EIGENVALUE = 1e-4
+# Each is an integration of the surrogate. Student's quantile allows for their being few.
+_RESAMPLES = 40
+
+
+@dataclass(frozen=True, eq=False)
+class FittedCopula:
+    """Of the `columns` of `points`. Those that are `linked` are known to depend on others."""
+
+    space: InputSpace
+    points: Floats
+    columns: list[int]
+    linked: list[int]
+
+    @classmethod
+    def of(cls, space: InputSpace, points: Floats, named: Sequence[str]) -> "FittedCopula | None":
+        """Of the columns `named`; or else, if any continuous ones are found dependent, of all.
+
+        A correlation too weak to be found still moves the indices, so it is fitted, and its error
+        counted, wherever there are rows enough.
+        """
+        free = _free_columns(space, points)
+        if named:
+            columns = linked = _named_columns(space, named, free)
+        elif linked := dependent_columns(space, points, free):
+            columns = free if len(points) >= _ROWS_PER_COLUMN * len(free) else linked
+        else:
+            return None
+        if len(points) < (needed := _ROWS_PER_COLUMN * len(columns)):
+            raise InputError(
+                f"the dependence of {len(columns)} columns takes {needed} rows to fit; add runs.",
+                "dependent",
+            )
+        fitted = cls(space, points, columns, linked)
+        if not np.linalg.eigvalsh(fitted.correlation)[0] > _LEAST_EIGENVALUE:
+            raise InputError("a column follows from the others; leave it out.", "dependent")
+        return fitted
+
+    @cached_property
+    def scores(self) -> Floats:
+        """The normal scores (n, columns) of the ranks, which rest on no fitted distribution."""
+        ranks = stats.rankdata(self.points[:, self.columns], axis=0)
+        return stats.zscore(special.ndtri(ranks / (len(ranks) + 1)))
+
+    @cached_property
+    def correlation(self) -> Floats:
+        return np.asarray(np.corrcoef(self.scores.T))
+
+    @property
+    def names(self) -> list[str]:
+        return [self.space.names[column] for column in self.columns]
+
+    @property
+    def coupled(self) -> InputSpace:
+        """The space, with the copula as its last group."""
+        table = {"inputs": self.names, "correlation": self.correlation.tolist(), "separate": True}
+        return replace(self.space, groups=(*self.space.groups, Group.parse(table)))
+
+    def widened(self, indices: Indices, fitted: FittedRuns[Any, Any], stated: bool) -> Indices:
+        """With each end moved out by how much the indices change in resampled tables.
+
+        The error of an index near 0 or 1 is lopsided, and that of its angle, arcsin sqrt(S), is
+        not. But the angle hides the bias that many small correlations add up to. So each end takes
+        the wider of the two.
+        """
+        rng, others = fitted.question.rng("copula", 0), fitted.question.joint.copulas[:-1]
+        resampled = [[*others, self._resampled(rng, stated)] for _ in range(_RESAMPLES)]
+        fits = [fit for fit in fitted.fits if isinstance(fit, SampledFit)]
+        shares = fitted.shares([fit.covariances_under(resampled) for fit in fits])
+        own, quantile = fitted.own_indices, student_quantile(_RESAMPLES, fitted.settings.confidence)
+
+        def margin(deviations: Floats) -> Floats:
+            return quantile * np.sqrt(np.mean(deviations**2, axis=0))
+
+        angle, plain = np.arcsin(np.sqrt(own)), margin(shares - own)
+        turn = margin(np.arcsin(np.sqrt(shares)) - angle)
+        lowest, highest = np.sin(np.clip([angle - turn, angle + turn], 0, np.pi / 2)) ** 2
+        under, over = np.maximum(plain, own - lowest), np.maximum(plain, highest - own)
+        low, high = np.clip([indices.low - under, indices.high + over], 0, 1)
+        return replace(indices, low=low, high=high)
+
+    def _resampled(self, rng: np.random.Generator, stated: bool) -> Copula:
+        """By the Bayesian bootstrap. Unless their distributions are `stated`, the columns' centres
+        and spreads vary too."""
+        weights = rng.dirichlet(np.ones(len(self.scores)))
+        mean, covariance = weights @ self.scores, np.cov(self.scores.T, aweights=weights, ddof=0)
+        if not stated:
+            return Copula(self.columns, mean, covariance)
+        spreads = np.sqrt(covariance.diagonal())
+        return Copula(self.columns, 0 * mean, covariance / np.outer(spreads, spreads))
+
+
+def _free_columns(space: InputSpace, points: Floats) -> list[int]:
+    """Those that can join a copula: continuous, and in no group."""
+    grouped = {name for group in space.groups for name in group.inputs}
+    return [
+        column
+        for column, (name, distribution) in enumerate(space.by_name.items())
+        if name not in grouped and not distribution.is_discrete
+        if np.unique(points[:, column], return_counts=True)[1].max() <= _MOST_TIED * len(points) + 1
+    ]
+
+
+def _named_columns(space: InputSpace, named: Sequence[str], free: list[int]) -> list[int]:
+    for name in named:
+        if name not in space.names:
+            raise InputError(f"{name!r} is no input. {suggest(name, space.names)}", "dependent")
+        if space.names.index(name) not in free:
+            raise InputError(
+                f"{name!r} is in a group, is discrete, or has one value in many rows, so no copula "
+                "can be fitted to it; leave it out.",
+                "dependent",
+            )
+    if len(columns := sorted({*map(space.names.index, named)})) < 2:
+        raise InputError("name at least two columns.", "dependent")
+    return columns
