@@ -1,6 +1,6 @@
 """Indices of dependent inputs: coverage and runs in a study, and coverage from a table.
 
-python -m benchmarks.dependent [linear nonlinear wide tables misfit]
+python -m benchmarks.dependent [linear nonlinear skewed wide tables misfit]
 """
 
 import time
@@ -20,20 +20,23 @@ _HEADINGS = "Shapley covered", "First", "Total", "Widest half-width", "Largest e
 
 def linear(seeds: range) -> None:
     """Each seed has a model of its own."""
-    _studies(seeds, {"Linear Gaussian, 5 inputs": models.random_linear})
+    _studies(seeds, "Linear Gaussian, 5 inputs", models.random_linear)
 
 
 def nonlinear(seeds: range) -> None:
     ishigami = models.correlated_ishigami()
+    _studies(seeds, "Ishigami, 5 inputs", lambda _: ishigami)
+
+
+def skewed(seeds: range) -> None:
     slopes, correlation = np.array([0.3, 0.2, 0.2, 0.1, 0]), models.equal_correlations(5, 0.5)
     product = models.lognormal_product("product", slopes, correlation)
-    _studies(seeds, {"Ishigami, 5 inputs": lambda _: ishigami})
-    _studies(seeds[: len(seeds) // 2 + 1], {"Product of 5 lognormals": lambda _: product})
+    _studies(seeds, "Product of 5 lognormals", lambda _: product)
 
 
 def wide(seeds: range) -> None:
     """Too many inputs to list every coalition."""
-    _studies(seeds, {"Linear Gaussian, 10 inputs": lambda seed: models.random_linear(seed, 10)})
+    _studies(seeds, "Linear Gaussian, 10 inputs", lambda seed: models.random_linear(seed, 10))
 
 
 def tables(seeds: range) -> None:
@@ -61,14 +64,13 @@ def misfit(seeds: range) -> None:
         table.row(function.name, rows, f"{np.mean(doubted):.0%}", _covered(found), _covered(sure))
 
 
-def _studies(seeds: range, makers: dict[str, Callable[[int], KnownFunction]]) -> None:
+def _studies(seeds: range, name: str, make: Callable[[int], KnownFunction]) -> None:
     table = MarkdownTable("Model", "Seeds", "Runs, median", "Most", *_HEADINGS, "CPU s")
-    for name, make in makers.items():
-        found, started = [Coverage(make(seed)) for seed in seeds], time.process_time()
-        for seed, coverage in zip(seeds, found, strict=True):
-            coverage.add(run(coverage.function, seed, tolerance=0.02, max_runs=500))
-        runs, spent = [each.runs[0] for each in found], time.process_time() - started
-        table.row(name, len(seeds), np.median(runs), max(runs), *_cells(found), spent / len(seeds))
+    found, started = [Coverage(make(seed)) for seed in seeds], time.process_time()
+    for seed, coverage in zip(seeds, found, strict=True):
+        coverage.add(run(coverage.function, seed, tolerance=0.02, max_runs=500))
+    runs, spent = [each.runs[0] for each in found], time.process_time() - started
+    table.row(name, len(seeds), np.median(runs), max(runs), *_cells(found), spent / len(seeds))
 
 
 def _analysed(function: KnownFunction, points: Floats, found: list[Coverage]) -> bool:
@@ -93,6 +95,6 @@ def _covered(found: list[Coverage], kinds: Iterable[str] = _KINDS) -> str:
 
 
 if __name__ == "__main__":
-    parts = [linear, nonlinear, wide, tables, misfit]
-    counts = {"linear": 60, "nonlinear": 20, "wide": 8, "tables": 40, "misfit": 30}
+    parts = [linear, nonlinear, skewed, wide, tables, misfit]
+    counts = {"linear": 40, "nonlinear": 20, "skewed": 5, "wide": 4, "tables": 20, "misfit": 20}
     main({part.__name__: part for part in parts}, counts)

@@ -17,7 +17,7 @@ from sobol_core.results.indices import Doubt
 _FALSE_ALARM_RATE = 0.002
 # A large table detects a smaller Kolmogorov distance or correlation, but it does not matter.
 _LEAST_DISTANCE = 0.02
-_LEAST_CORRELATION = 0.1
+LEAST_CORRELATION = 0.1
 # About as many rows as it takes to detect the least of those.
 _MOST_ROWS = 5000
 # Only an input's commonest labels are tested, as rare ones would spoil the chi-squared limit.
@@ -189,7 +189,7 @@ def _dependent_pairs(space: InputSpace, points: Floats) -> dict[tuple[int, ...],
     sizes = np.array([frame.shape[1] for frame in frames])
     starts, features = np.cumsum(sizes) - sizes, np.hstack(frames)
     squares = np.add.reduceat(np.add.reduceat((features.T @ features) ** 2, starts), starts, axis=1)
-    first, second = np.nonzero(np.triu(squares > _LEAST_CORRELATION**2, 1))
+    first, second = np.nonzero(np.triu(squares > LEAST_CORRELATION**2, 1))
     chances = stats.chi2.sf(len(points) * squares[first, second], sizes[first] * sizes[second])
     pairs = max(1, space.dimension * (space.dimension - 1) // 2)
     found = np.flatnonzero(chances < _FALSE_ALARM_RATE / pairs)

@@ -11,7 +11,7 @@ from scipy import special, stats
 from sobol_core.arrays import Floats
 from sobol_core.errors import InputError, suggest
 from sobol_core.estimators.student import student_quantile
-from sobol_core.existing_runs.checks import dependent_columns
+from sobol_core.existing_runs.checks import LEAST_CORRELATION, dependent_columns
 from sobol_core.inputs.groups import Group
 from sobol_core.inputs.space import InputSpace
 from sobol_core.results.indices import Indices
@@ -25,6 +25,10 @@ _ROWS_PER_COLUMN = 10
 _MOST_TIED = 0.1
 # Under this eigenvalue of the correlations, a column is a copy of the others but for rounding.
 _LEAST_EIGENVALUE = 1e-4
+# A value at an end of its range has no finite score; this many rows are taken to lie beyond it.
+_FARTHEST = 0.02
+# The chance that independent columns are given a copula, which only widens their intervals.
+_NEEDLESS_FIT_RATE = 0.01
 # Each is an integration of the surrogate. Student's quantile allows for their being few.
 _RESAMPLES = 40
 
@@ -48,7 +52,7 @@ class FittedCopula:
         free = _free_columns(space, points)
         if named:
             columns = linked = _named_columns(space, named, free)
-        elif linked := dependent_columns(space, points, free):
+        elif linked := dependent_columns(space, points, free) or _correlated(points, free):
             columns = free if len(points) >= _ROWS_PER_COLUMN * len(free) else linked
         else:
             return None
@@ -64,9 +68,14 @@ class FittedCopula:
 
     @cached_property
     def scores(self) -> Floats:
-        """The normal scores (n, columns) of the ranks, which rest on no fitted distribution."""
-        ranks = stats.rankdata(self.points[:, self.columns], axis=0)
-        return stats.zscore(special.ndtri(ranks / (len(ranks) + 1)))
+        """The normal scores (n, columns), standardised.
+
+        They come from the columns' distributions. Those of ranks carry noise of their own, which
+        weakens a strong dependence by more than its sampling error.
+        """
+        places = [self.space.distributions[c].cdf(self.points[:, c]) for c in self.columns]
+        edge = _FARTHEST / len(self.points)
+        return stats.zscore(special.ndtri(np.clip(np.column_stack(places), edge, 1 - edge)))
 
     @cached_property
     def correlation(self) -> Floats:
@@ -94,6 +103,9 @@ class FittedCopula:
         fits = [fit for fit in fitted.fits if isinstance(fit, SampledFit)]
         shares = fitted.shares([fit.covariances_under(resampled) for fit in fits])
         own, quantile = fitted.own_indices, student_quantile(_RESAMPLES, fitted.settings.confidence)
+
+        # A bootstrap's spread falls short in a small table: this is the usual correction, HC3.
+        quantile = quantile * len(self.points) / (len(self.points) - len(self.columns) - 1)
 
         def margin(deviations: Floats) -> Floats:
             return quantile * np.sqrt(np.mean(deviations**2, axis=0))
@@ -125,6 +137,26 @@ def _free_columns(space: InputSpace, points: Floats) -> list[int]:
         if name not in grouped and not distribution.is_discrete
         if np.unique(points[:, column], return_counts=True)[1].max() <= _MOST_TIED * len(points) + 1
     ]
+
+
+def _correlated(points: Floats, free: list[int]) -> list[int]:
+    """The columns with a notable correlation, if the strongest or all together are beyond chance.
+
+    These two tests look for a copula only, and so find a weaker one than the general checks do.
+    """
+    rows, count = len(points), len(free)
+    if count < 2 or rows < _ROWS_PER_COLUMN * count:
+        return []
+    ranks = stats.rankdata(points[:, free], axis=0)
+    squares = (np.corrcoef(special.ndtri(ranks / (rows + 1)).T) - np.eye(count)) ** 2
+    pairs = count * (count - 1) // 2
+    of_strongest = pairs * stats.beta.sf(squares.max(), 0.5, (rows - 2) / 2)
+    of_all = stats.chi2.sf((rows - 1) * squares.sum() / 2, pairs)
+    if 2 * min(of_strongest, of_all) > _NEEDLESS_FIT_RATE:
+        return []
+    # Within two standard errors of 0, a correlation does not name its columns as dependent.
+    notable = squares.max(axis=0) > max(LEAST_CORRELATION**2, 4 / rows)
+    return [free[k] for k in np.flatnonzero(notable)]
 
 
 def _named_columns(space: InputSpace, named: Sequence[str], free: list[int]) -> list[int]:

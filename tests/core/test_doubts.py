@@ -84,11 +84,11 @@ def test_a_rounded_column_is_no_grid_but_a_sweep_of_as_many_levels_is():
     assert_doubted(sobol_core.analyze(swept, "y", SQUARE), "only 15 levels")
 
 
-def test_dependent_columns_widen_the_intervals_to_both_readings():
+def test_dependent_columns_without_a_copula_widen_the_intervals_to_both_readings():
     a, other = np.random.default_rng(0).normal(size=(2, 400))
     b = 0.8 * a + 0.6 * other
-    result = sobol_core.analyze({"a": a, "b": b, "y": a + b}, "y")
-    assert_doubted(result, "dependent")
+    result = sobol_core.analyze({"a": a, "b": b, "y": a + b}, "y", indices=["first", "second"])
+    assert_doubted(result, "as independent, since there are no 'second' indices")
     first = by_term(result)["first", "a"]
     # Alone, a explains (1 + 0.8) / 2 of this table's variance; if independent, a half.
     assert first.low < 0.5

@@ -118,15 +118,17 @@ def morris(indices: IndexSet) -> Figure:
 
 def by_output(indices: IndexSet) -> Figure:
     kind = indices.leading_kind
-    return _grid({output: indices.of(kind, output) for output in indices.scalars}, kind, "outputs")
+    columns = {output: indices.of(kind, output) for output in indices.scalars}
+    return _grid(columns, indices.kind_name(kind), "outputs")
 
 
 def by_case(cases: Mapping[str, IndexSet]) -> Figure:
     kind = next(iter(cases.values())).leading_kind
-    return _grid({case: indices.of(kind) for case, indices in cases.items()}, kind, "cases")
+    columns = {case: indices.of(kind) for case, indices in cases.items()}
+    return _grid(columns, next(iter(cases.values())).kind_name(kind), "cases")
 
 
-def _grid(columns: Mapping[str, Mapping[str, Index]], kind: str, what: str) -> Figure:
+def _grid(columns: Mapping[str, Mapping[str, Index]], kind_name: str, what: str) -> Figure:
     labels = list(columns)[:_MOST_GRID_COLUMNS]
     every = list(dict.fromkeys(name for label in labels for name in columns[label]))
     values = np.column_stack([_figures(columns[label], every)[0] for label in labels])
@@ -153,7 +155,7 @@ def _grid(columns: Mapping[str, Mapping[str, Index]], kind: str, what: str) -> F
     axes.set_xticks(range(len(labels)), [short(label) for label in labels], **tilt)
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
-    title = f"{KIND_NAMES[kind]} index"
+    title = f"{kind_name} index"
     title += f", top {len(names)} of {len(every)} inputs" if len(every) > len(names) else ""
     title += f", first {len(labels)} of {len(columns)} {what}" if len(columns) > len(labels) else ""
     axes.set_title(title)

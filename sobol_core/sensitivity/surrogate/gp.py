@@ -66,8 +66,9 @@ class GaussianProcessSettings(KrigingSettings):
         return self
 
     @property
-    def key_that_trusts(self) -> str:
-        return super().key_that_trusts if self.estimator == "plug-in" else "estimator"
+    def changes_to_sample(self) -> dict[str, str]:
+        own = {} if self.estimator == "plug-in" else {"estimator": "plug-in"}
+        return own | super().changes_to_sample
 
 
 KrigedRuns = FittedRuns[GaussianProcessSettings, FittedKriging]

@@ -31,9 +31,9 @@ class SurrogateSettings(SensitivitySettings):
         return False
 
     @property
-    def key_that_trusts(self) -> str:
-        """A key that asks for figures of the surrogate's own model of its error; or empty."""
-        return "interval" if self.trusts_surrogate else ""
+    def changes_to_sample(self) -> dict[str, str]:
+        """The keys that rest on a fit's closed forms, each with a value that does not."""
+        return {"interval": "cross-validated"} if self.trusts_surrogate else {}
 
 
 class IntervalSettings(SurrogateSettings):

@@ -39,10 +39,9 @@ def check_sampling(question: Question[S]) -> None:
             f"there are no {pairs[0]!r} indices for {wanted}; ask for first, total or shapley.",
             "indices",
         )
-    if key := question.settings.key_that_trusts:
-        raise InputError(
-            f"for {wanted}, {key} must have its default; remove that key{otherwise}.", key
-        )
+    if changes := question.settings.changes_to_sample:
+        needed = " and ".join(f'{key} = "{value}"' for key, value in changes.items())
+        raise InputError(f"{wanted} need {needed}; set that{otherwise}.", next(iter(changes)))
 
 
 def with_sampled_parts(question: Question[S], fit: OutputFit[F]) -> SampledFit[F]:
