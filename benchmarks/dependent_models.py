@@ -16,12 +16,12 @@ _NODES = np.linspace(-6, 6, 81)
 
 
 def linear_gaussian(name: str, slopes: Floats, correlation: Floats) -> KnownFunction:
-    """b'x of standard normal inputs (Iooss and Prieur 2019, section 3)."""
+    """b'x of standard normal inputs: its mean given x_u is the regression on x_u."""
     return _of_normals(name, slopes, correlation, lambda sums: sums, lambda known, _: known)
 
 
 def lognormal_product(name: str, slopes: Floats, correlation: Floats) -> KnownFunction:
-    """exp(b'x): its mean given x_u is lognormal too (Owen and Prieur 2017, section 4)."""
+    """exp(b'x): its mean given x_u is lognormal too."""
 
     def variance(known: float, whole: float) -> float:
         return math.exp(whole) * math.expm1(known)

@@ -1,7 +1,7 @@
 """Indices from runs that were made elsewhere, once their table has been read."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -67,16 +67,7 @@ def analyse_table(runs: TableRuns, seed: int, settings: Mapping[str, Any]) -> Se
         )
     method = kind(parsed, space, seed)
     points, values, sample, doubts = _as_sample(runs, seed)
-    copula, obstacle = None, ""
-    try:
-        if copula := FittedCopula.of(space, sample, runs.dependent):
-            method = kind(parsed, copula.coupled, seed)
-    except InputError as error:
-        if runs.dependent:
-            raise
-        copula, obstacle = None, error.problem
-    independent = IndependentCoordinates(space).independent
-    doubts += check_independence(independent, sample, copula.columns if copula else (), obstacle)
+    method, copula, of_dependence = _allowing_for_dependence(method, sample, runs.dependent)
     if len(points) > method.question.most_runs:
         warnings.append(f"Only {method.question.most_runs:,} runs were used, chosen at random.")
     history = History((Block(points).evaluated(values),), runs.layout)
@@ -84,26 +75,34 @@ def analyse_table(runs: TableRuns, seed: int, settings: Mapping[str, Any]) -> Se
     estimate = method.estimate(history)
     if not runs.stated:
         estimate = _with_own_distributions(estimate, space, copula)
-    if copula:
-        doubts += check_copula(copula)
-        if runs.stated and not runs.dependent:
-            warnings.append(
-                "Some inputs depend on each other in this table, though no group says so. The "
-                "indices are for the table's dependence; those for independent inputs would take "
-                "runs that vary them independently."
-            )
-        if estimate.indices.outputs:
-            fitted = method.fitted(method.analysed(history))
-            estimate = _with_copula(estimate, copula, fitted, runs.stated)
+    if copula and estimate.indices.outputs:
+        estimate = _with_copula(estimate, copula, method.fitted(method.analysed(history)), runs)
     estimate = replace(estimate, warnings=(*warnings, *estimate.warnings))
-    summary = _summary(parsed, estimate.doubted([*misread, *doubts]), history.runs)
+    summary = _summary(parsed, estimate.doubted([*misread, *doubts, *of_dependence]), history.runs)
     return SensitivityResult(summary, (), (method, history))
 
 
+def _allowing_for_dependence(
+    method: SurrogateMethod[Any, Any], sample: Floats, named: Sequence[str]
+) -> tuple[SurrogateMethod[Any, Any], FittedCopula | None, list[Doubt]]:
+    """The method for a copula, if one is called for; and doubts on what that leaves out."""
+    independent = IndependentCoordinates(method.space).independent
+    try:
+        if not (copula := FittedCopula.of(method.space, sample, named)):
+            return method, None, check_independence(independent, sample)
+        method = type(method)(method.settings, copula.coupled, method.seed)
+    except InputError as error:
+        if named:
+            raise
+        return method, None, check_independence(independent, sample, obstacle=error.problem)
+    doubts = [*check_copula(copula), *check_independence(independent, sample, copula.columns)]
+    return method, copula, doubts
+
+
 def _with_copula(
-    estimate: Estimate, copula: FittedCopula, fitted: FittedRuns[Any, Any], stated: bool
+    estimate: Estimate, copula: FittedCopula, fitted: FittedRuns[Any, Any], runs: TableRuns
 ) -> Estimate:
-    space, indices = copula.space, copula.widened(estimate.indices, fitted, stated)
+    space, indices = copula.space, copula.widened(estimate.indices, fitted, runs.stated)
     declared = [name for group in space.separated for name in group.inputs]
     explanation = (
         f"{estimate.details.get('explanation', '')} The dependence is a Gaussian copula fitted to "
@@ -116,11 +115,20 @@ def _with_copula(
         "explanation": explanation,
     }
     needed, tolerance = estimate.runs_needed, fitted.settings.tolerance
-    if tolerance and math.isfinite(indices.widest):
+    if needed is not None:
         # The copula's error falls as the root of the rows, however good the surrogate gets.
         growth = (indices.widest / tolerance) ** 2
         needed = max(0, math.ceil(len(copula.points) * (growth - 1)))
-    return replace(estimate, indices=indices, runs_needed=needed, details=details)
+    warnings = estimate.warnings
+    if runs.stated and not runs.dependent:
+        warnings += (
+            "Some inputs depend on each other in this table, though no group says so. The indices "
+            "are for the table's dependence; those for independent inputs would take runs that "
+            "vary them independently.",
+        )
+    return replace(
+        estimate, indices=indices, warnings=warnings, runs_needed=needed, details=details
+    )
 
 
 def _with_own_distributions(
@@ -165,8 +173,10 @@ def _left_out(space: InputSpace, points: Floats) -> list[str]:
 
 
 def _as_sample(runs: TableRuns, seed: int) -> tuple[Floats, Floats, Floats, list[Doubt]]:
-    """The usable runs' points and outputs, in a random order that ignores the table's own; the
-    points in coordinates that should be independent; and doubts on them."""
+    """The usable runs' points and outputs, in a random order that ignores the table's own.
+
+    Then the points in coordinates that should be independent, and doubts on them.
+    """
     space, points, values, stated = runs.space, runs.points, runs.outputs, runs.stated
     rows = np.hstack([points, np.nan_to_num(values, nan=np.inf)])[np.isfinite(points).all(axis=1)]
     # With a continuous input, an identical row is the same run listed twice.

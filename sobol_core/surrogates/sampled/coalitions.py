@@ -5,7 +5,7 @@ With c(u) = Var E[g | x_u], which stays defined when inputs depend on each other
     closed: c(u) - c(none),    total: c(all) - c(all but u),
 
 and a factor's Shapley effect is the mean, over all orders of the factors, of what c gains when
-that factor joins those before it (Owen and Prieur 2017).
+that factor joins those before it (Iooss and Prieur, arXiv 1707.01334).
 """
 
 import math

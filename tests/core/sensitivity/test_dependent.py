@@ -15,7 +15,7 @@ from sobol_core.surrogates.sampled import fit
 NORMAL = {"dist": "normal", "mean": 0, "sd": 1}
 INPUTS = dict.fromkeys("abc", NORMAL)
 PAIR = {"inputs": ["a", "b"], "correlation": 0.6, "separate": True}
-# Of y = a + c, with a correlation of 0.6 between a and b (Owen and Prieur 2017, section 4).
+# First, total and Shapley for y = a + c. Knowing b tells 0.6^2 of the variance of a.
 EXACT = [0.5, 0.18, 0.5, 0.32, 0, 0.5, 0.41, 0.09, 0.5]
 
 
