@@ -1,7 +1,7 @@
 """Indices from runs that were made elsewhere, once their table has been read."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -67,7 +67,7 @@ def analyse_table(runs: TableRuns, seed: int, settings: Mapping[str, Any]) -> Se
         )
     method = kind(parsed, space, seed)
     points, values, sample, doubts = _as_sample(runs, seed)
-    method, copula, of_dependence = _allowing_for_dependence(method, sample, runs.dependent)
+    method, copula, of_dependence = _allowing_for_dependence(method, sample, runs)
     if len(points) > method.question.most_runs:
         warnings.append(f"Only {method.question.most_runs:,} runs were used, chosen at random.")
     history = History((Block(points).evaluated(values),), runs.layout)
@@ -83,16 +83,16 @@ def analyse_table(runs: TableRuns, seed: int, settings: Mapping[str, Any]) -> Se
 
 
 def _allowing_for_dependence(
-    method: SurrogateMethod[Any, Any], sample: Floats, named: Sequence[str]
+    method: SurrogateMethod[Any, Any], sample: Floats, runs: TableRuns
 ) -> tuple[SurrogateMethod[Any, Any], FittedCopula | None, list[Doubt]]:
     """The method for a copula, if one is called for; and doubts on what that leaves out."""
     independent = IndependentCoordinates(method.space).independent
     try:
-        if not (copula := FittedCopula.of(method.space, sample, named)):
+        if not (copula := FittedCopula.of(runs.space, sample, runs.dependent, runs.stated)):
             return method, None, check_independence(independent, sample)
         method = type(method)(method.settings, copula.coupled, method.seed)
     except InputError as error:
-        if named:
+        if runs.dependent:
             raise
         return method, None, check_independence(independent, sample, obstacle=error.problem)
     doubts = [*check_copula(copula), *check_independence(independent, sample, copula.columns)]
@@ -102,7 +102,7 @@ def _allowing_for_dependence(
 def _with_copula(
     estimate: Estimate, copula: FittedCopula, fitted: FittedRuns[Any, Any], runs: TableRuns
 ) -> Estimate:
-    space, indices = copula.space, copula.widened(estimate.indices, fitted, runs.stated)
+    space, indices = copula.space, copula.widened(estimate.indices, fitted)
     declared = [name for group in space.separated for name in group.inputs]
     explanation = (
         f"{estimate.details.get('explanation', '')} The dependence is a Gaussian copula fitted to "

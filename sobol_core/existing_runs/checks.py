@@ -14,7 +14,7 @@ from sobol_core.inputs.space import InputSpace
 from sobol_core.results.indices import Doubt
 
 # The chance that a sound table gets each kind of warning.
-_FALSE_ALARM_RATE = 0.002
+FALSE_ALARM_RATE = 0.002
 # A large table detects a smaller Kolmogorov distance or correlation, but it does not matter.
 _LEAST_DISTANCE = 0.02
 LEAST_CORRELATION = 0.1
@@ -46,7 +46,7 @@ def check_distributions(space: InputSpace, points: Floats, rng: np.random.Genera
         # Runs that stop short of a tail move the distribution function little, but variances much.
         bare = 2 * (1 - max(places.min(), 1 - places.max())) ** len(places)
         is_far = test.statistic > _LEAST_DISTANCE
-        if is_far and 2 * min(test.pvalue, bare) < _FALSE_ALARM_RATE / space.dimension:
+        if is_far and 2 * min(test.pvalue, bare) < FALSE_ALARM_RATE / space.dimension:
             astray[repr(name)] = test.statistic
     if not astray:
         return []
@@ -106,7 +106,7 @@ def _is_rounded(levels: Floats, tally: Integers) -> bool:
         return False
     steps = np.diff(np.sort(levels))
     is_regular = np.mean(steps < 1.01 * steps.min()) > 0.5
-    return bool(is_regular and stats.chisquare(tally).pvalue < _FALSE_ALARM_RATE)
+    return bool(is_regular and stats.chisquare(tally).pvalue < FALSE_ALARM_RATE)
 
 
 def dependent_columns(space: InputSpace, points: Floats, among: Collection[int]) -> list[int]:
@@ -192,7 +192,7 @@ def _dependent_pairs(space: InputSpace, points: Floats) -> dict[tuple[int, ...],
     first, second = np.nonzero(np.triu(squares > LEAST_CORRELATION**2, 1))
     chances = stats.chi2.sf(len(points) * squares[first, second], sizes[first] * sizes[second])
     pairs = max(1, space.dimension * (space.dimension - 1) // 2)
-    found = np.flatnonzero(chances < _FALSE_ALARM_RATE / pairs)
+    found = np.flatnonzero(chances < FALSE_ALARM_RATE / pairs)
     found = found[np.argsort(chances[found], kind="stable")]
     return {
         (int(i), int(j)): float(np.sqrt(squares[i, j]))
@@ -226,7 +226,7 @@ def _determined_inputs(points: Floats) -> dict[tuple[int, ...], float]:
     explained = 1 - 1 / np.linalg.inv(centred.T @ centred + 1e-10 * np.eye(dimension)).diagonal()
     explained[np.ptp(points, axis=0) == 0] = 0
     by_chance = stats.beta.isf(
-        _FALSE_ALARM_RATE / dimension, (dimension - 1) / 2, (runs - dimension) / 2
+        FALSE_ALARM_RATE / dimension, (dimension - 1) / 2, (runs - dimension) / 2
     )
     # Heavy tails make chance correlations larger than the beta distribution allows: hence 0.8.
     found = np.flatnonzero(explained > max(by_chance, 0.8))

@@ -11,7 +11,7 @@ from scipy import special, stats
 from sobol_core.arrays import Floats
 from sobol_core.errors import InputError, suggest
 from sobol_core.estimators.student import student_quantile
-from sobol_core.existing_runs.checks import LEAST_CORRELATION, dependent_columns
+from sobol_core.existing_runs.checks import FALSE_ALARM_RATE, LEAST_CORRELATION, dependent_columns
 from sobol_core.inputs.groups import Group
 from sobol_core.inputs.space import InputSpace
 from sobol_core.results.indices import Indices
@@ -27,41 +27,49 @@ _MOST_TIED = 0.1
 _LEAST_EIGENVALUE = 1e-4
 # A value at an end of its range has no finite score; this many rows are taken to lie beyond it.
 _FARTHEST = 0.02
-# The chance that independent columns are given a copula, which only widens their intervals.
-_NEEDLESS_FIT_RATE = 0.01
 # Each is an integration of the surrogate. Student's quantile allows for their being few.
 _RESAMPLES = 40
 
 
 @dataclass(frozen=True, eq=False)
 class FittedCopula:
-    """Of the `columns` of `points`. Those that are `linked` are known to depend on others."""
+    """Of the `columns` of `points`. Those that are `linked` are known to depend on others.
+
+    `stated`: the user gave the columns' distributions.
+    """
 
     space: InputSpace
     points: Floats
     columns: list[int]
     linked: list[int]
+    stated: bool
 
     @classmethod
-    def of(cls, space: InputSpace, points: Floats, named: Sequence[str]) -> "FittedCopula | None":
+    def of(
+        cls, space: InputSpace, points: Floats, named: Sequence[str], stated: bool
+    ) -> "FittedCopula | None":
         """Of the columns `named`; or else, if any continuous ones are found dependent, of all.
 
         A correlation too weak to be found still moves the indices, so it is fitted, and its error
-        counted, wherever there are rows enough.
+        counted, wherever there are rows enough. Stated distributions say that the columns are
+        independent, so it takes the general checks to overrule them.
         """
         free = _free_columns(space, points)
         if named:
             columns = linked = _named_columns(space, named, free)
-        elif linked := dependent_columns(space, points, free) or _correlated(points, free):
-            columns = free if len(points) >= _ROWS_PER_COLUMN * len(free) else linked
         else:
-            return None
+            linked = dependent_columns(space, points, free)
+            if not (linked or stated):
+                linked = _correlated(points, free)
+            if not linked:
+                return None
+            columns = free if len(points) >= _ROWS_PER_COLUMN * len(free) else linked
         if len(points) < (needed := _ROWS_PER_COLUMN * len(columns)):
             raise InputError(
                 f"the dependence of {len(columns)} columns takes {needed} rows to fit; add runs.",
                 "dependent",
             )
-        fitted = cls(space, points, columns, linked)
+        fitted = cls(space, points, columns, linked, stated)
         if not np.linalg.eigvalsh(fitted.correlation)[0] > _LEAST_EIGENVALUE:
             raise InputError("a column follows from the others; leave it out.", "dependent")
         return fitted
@@ -91,7 +99,7 @@ class FittedCopula:
         table = {"inputs": self.names, "correlation": self.correlation.tolist(), "separate": True}
         return replace(self.space, groups=(*self.space.groups, Group.parse(table)))
 
-    def widened(self, indices: Indices, fitted: FittedRuns[Any, Any], stated: bool) -> Indices:
+    def widened(self, indices: Indices, fitted: FittedRuns[Any, Any]) -> Indices:
         """With each end moved out by how much the indices change in resampled tables.
 
         The error of an index near 0 or 1 is lopsided, and that of its angle, arcsin sqrt(S), is
@@ -99,7 +107,7 @@ class FittedCopula:
         the wider of the two.
         """
         rng, others = fitted.question.rng("copula", 0), fitted.question.joint.copulas[:-1]
-        resampled = [[*others, self._resampled(rng, stated)] for _ in range(_RESAMPLES)]
+        resampled = [[*others, self._resampled(rng)] for _ in range(_RESAMPLES)]
         fits = [fit for fit in fitted.fits if isinstance(fit, SampledFit)]
         shares = fitted.shares([fit.covariances_under(resampled) for fit in fits])
         own, quantile = fitted.own_indices, student_quantile(_RESAMPLES, fitted.settings.confidence)
@@ -117,12 +125,12 @@ class FittedCopula:
         low, high = np.clip([indices.low - under, indices.high + over], 0, 1)
         return replace(indices, low=low, high=high)
 
-    def _resampled(self, rng: np.random.Generator, stated: bool) -> Copula:
-        """By the Bayesian bootstrap. Unless their distributions are `stated`, the columns' centres
+    def _resampled(self, rng: np.random.Generator) -> Copula:
+        """By the Bayesian bootstrap. Unless their distributions are stated, the columns' centres
         and spreads vary too."""
         weights = rng.dirichlet(np.ones(len(self.scores)))
         mean, covariance = weights @ self.scores, np.cov(self.scores.T, aweights=weights, ddof=0)
-        if not stated:
+        if not self.stated:
             return Copula(self.columns, mean, covariance)
         spreads = np.sqrt(covariance.diagonal())
         return Copula(self.columns, 0 * mean, covariance / np.outer(spreads, spreads))
@@ -152,7 +160,7 @@ def _correlated(points: Floats, free: list[int]) -> list[int]:
     pairs = count * (count - 1) // 2
     of_strongest = pairs * stats.beta.sf(squares.max(), 0.5, (rows - 2) / 2)
     of_all = stats.chi2.sf((rows - 1) * squares.sum() / 2, pairs)
-    if 2 * min(of_strongest, of_all) > _NEEDLESS_FIT_RATE:
+    if 2 * min(of_strongest, of_all) > FALSE_ALARM_RATE:
         return []
     # Within two standard errors of 0, a correlation does not name its columns as dependent.
     notable = squares.max(axis=0) > max(LEAST_CORRELATION**2, 4 / rows)
