@@ -79,7 +79,7 @@ def _triples(copula: FittedCopula) -> Iterator[_Test]:
 
 def _constraints(copula: FittedCopula) -> list[_Test]:
     """Shares that sum to 1 can look Gaussian in every pair and triple."""
-    of_values = np.corrcoef(copula.points[:, copula.columns].T)
+    of_values = np.asarray(np.corrcoef(copula.points[:, copula.columns].T))
     left, expected = (
         1 / np.linalg.inv(matrix + 1e-10 * np.eye(len(matrix))).diagonal()
         for matrix in (of_values, copula.correlation)
