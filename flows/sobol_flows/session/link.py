@@ -35,12 +35,15 @@ Message = Callable[[SyncPrefectClient], object]
 class ServerLink:
     """`enclosing` is the user's own flow run, if the campaign is nested in one.
 
-    With `is_idle` it does nothing, for the embedded server, which nobody can look at.
+    With `is_idle` it does nothing, for the embedded server, which nobody can look at. With
+    `is_quiet` it does not say that the server is down.
     """
 
-    def __init__(self, enclosing: FlowRun | None, *, is_idle: bool = False) -> None:
+    def __init__(
+        self, enclosing: FlowRun | None, *, is_idle: bool = False, is_quiet: bool = False
+    ) -> None:
         self.is_down = self.is_cancelled = False
-        self._is_idle, self._has_said_so = is_idle, False
+        self._is_idle, self._has_said_so = is_idle, is_quiet
         self._enclosing = [enclosing] if enclosing else []
         self._knows_all_enclosing = not enclosing
         self._own: list[FlowRun] = []
@@ -184,7 +187,7 @@ def _with_parents(client: SyncPrefectClient, run: FlowRun) -> list[FlowRun]:
 
 def _drop_unsent_events() -> None:
     """At exit, Prefect tries each for some 10 s, and offers no way to give them up."""
-    for worker in list(EventsWorker._instances.values()):
+    for worker in list(EventsWorker._instances.values()):  # type: ignore[misc]
         with suppress(queue.Empty):
             while isinstance(worker, EventsWorker):
                 worker._queue.get_nowait()

@@ -1,23 +1,38 @@
 """A block's missing runs, as the work of a dispatcher."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
 from sobol_core.loop.outputs import Layout
 from sobol_tasks.campaign.analysis import Analysis
-from sobol_tasks.campaign.observer import SeenRun
+from sobol_tasks.campaign.observer import RunObserver, SeenRun
 from sobol_tasks.campaign.open_block import OpenBlock, joined
+from sobol_tasks.campaign.progress import Progress
 from sobol_tasks.campaign.triage_record import LedgerRecord
+from sobol_tasks.compute.settings import ComputeSettings
 from sobol_tasks.compute.work import Work
 from sobol_tasks.files.run_keys import run_name
 from sobol_tasks.models.messages import Batch, Outcome
 from sobol_tasks.models.receipts import WORTH_KEEPING, tidy_up
 from sobol_tasks.models.recipe import PreparedModel
 
-if TYPE_CHECKING:
-    from sobol_tasks.campaign.evaluation import Evaluator
+
+class WorkContext(Protocol):
+    """What a block's work needs of the evaluator that has it made."""
+
+    models: Sequence[PreparedModel]
+    compute: ComputeSettings
+    runs_folder: Path
+    progress: Progress
+    observer: RunObserver
+    has_stored: bool
+
+    def has_time(self, typical_run: float, slots: int) -> bool: ...
+
+    def heed_cancellation(self) -> None: ...
 
 
 def model_columns(
@@ -29,9 +44,15 @@ def model_columns(
     return {n: c.tolist() if isinstance(c, np.ndarray) else c for n, c in columns.items()}
 
 
+def traceable(rows: Sequence[int], outcomes: Sequence[Outcome]) -> list[tuple[int, Outcome]]:
+    """All but a batch's quick function calls, which no observer saw and which leave no files."""
+    ended = zip(rows, outcomes, strict=True)
+    return [(r, o) for r, o in ended if len(rows) == 1 or o.attempt or o.duration >= WORTH_KEEPING]
+
+
 class BlockWork(Work):
     def __init__(
-        self, evaluator: "Evaluator", analysis: Analysis, opened: OpenBlock, rows: list[int]
+        self, evaluator: WorkContext, analysis: Analysis, opened: OpenBlock, rows: list[int]
     ) -> None:
         self.evaluator, self.analysis, self.opened = evaluator, analysis, opened
         self.model = evaluator.models[opened.block.level]
@@ -80,6 +101,11 @@ class BlockWork(Work):
     def store(self, rows: Sequence[int], outcomes: Sequence[Outcome]) -> None:
         self.stored += len(rows)
         self._keep(rows, outcomes)
+        if self.is_done and self.opened.block.is_local and not self.opened.runs.has_success:
+            self.evaluator.progress.say(
+                "The runs at the start all failed, and there is no good run yet to test the "
+                "platform with. If it was down, `sobol retry` makes them again."
+            )
 
     def may_start(self, started: int, slots: int, typical_run: float) -> bool:
         if self.watch.should_wait(started, slots):
@@ -105,25 +131,21 @@ class BlockWork(Work):
 
     def _keep(self, rows: Sequence[int], outcomes: Sequence[Outcome]) -> None:
         outcomes = self.opened.store(rows, outcomes)
-        self._tell_observer(rows, outcomes)
+        for row, outcome in traceable(rows, outcomes):
+            self._see_off(row, outcome)
         self.evaluator.has_stored = True
         self.evaluator.progress.count(outcomes)
-        if len(rows) == 1:
-            self._tidy_up(rows[0], outcomes[0])
         self.watch.count(len(rows), sum(1 for outcome in outcomes if outcome.error))
         self.analysis.check_runs(on_trial=True)
-
-    def _tell_observer(self, rows: Sequence[int], outcomes: Sequence[Outcome]) -> None:
-        for row, outcome in zip(rows, outcomes, strict=True):
-            if len(rows) == 1 or outcome.duration >= WORTH_KEEPING:
-                self.evaluator.observer.ended(self._seen(row), outcome)
 
     def _seen(self, row: int) -> SeenRun:
         space, block = self.opened.space, self.opened.block
         name = run_name(self.opened.keys[row])
         return SeenRun(name, lambda: space.values(block.points[row], block.constants))
 
-    def _tidy_up(self, row: int, outcome: Outcome) -> None:
+    def _see_off(self, row: int, outcome: Outcome) -> None:
+        """Tell the observer of a stored run's end, and tidy up its folders."""
+        self.evaluator.observer.ended(self._seen(row), outcome)
         key, keep = self.opened.keys[row], self.model.settings.keep_folders
         first = self.opened.runs.first_attempt(key)
         tidy_up(self.evaluator.runs_folder, run_name(key), first, outcome, keep)

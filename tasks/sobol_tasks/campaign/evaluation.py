@@ -18,6 +18,7 @@ from sobol_tasks.campaign.open_block import OpenBlock
 from sobol_tasks.campaign.progress import Progress
 from sobol_tasks.campaign.run_ahead import AheadWork
 from sobol_tasks.compute.placing import placed, with_implied_ranks
+from sobol_tasks.compute.queues.roster import Roster
 from sobol_tasks.compute.settings import ComputeSettings
 from sobol_tasks.errors import Cancelled, PlatformError
 from sobol_tasks.ledger.database import Ledger
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
 class Evaluator:
     """Dask is loaded, and its workers are started, only when a run has to be made.
 
-    Per-run jobs are recorded in the `ledger`, whose folder is also where a cancellation is asked for.
+    Per-run jobs are recorded in the `ledger`, in whose folder a cancellation is asked for.
     """
 
     def __init__(
@@ -87,6 +88,8 @@ class Evaluator:
             self._recall()
         if isinstance(work := self._work, AheadWork):
             before_waiting()
+            if self.compute.jobs == "per_run":
+                self._give_up_queued_jobs(work)
             self.progress.await_runs_ahead(work.unfinished)
             with suppress(PlatformError):
                 work.finish(self._dispatchers[0])
@@ -141,12 +144,25 @@ class Evaluator:
             finally:
                 self._work = work if work.is_under_way else None
 
+    def _give_up_queued_jobs(self, work: AheadWork) -> None:
+        """They have cost nothing yet. The pool withdraws those that no dispatch asks for."""
+        assert self._ledger
+        assert self._pool
+        self._dispatchers[0].abandon()
+        self._pool.rest()
+        tracker = tracker_of(self._ledger)
+        tracker.read_files()
+        work.keep_only({job.run for job in tracker.jobs.values() if tracker.state(job) != "queued"})
+
     def _open_pool(self) -> "Pool":
         from sobol_tasks.compute.dask_pools import LocalPool, SchedulerPool
         from sobol_tasks.compute.per_run.pool import PerRunPool
         from sobol_tasks.compute.queues.pool import QueuePool
 
         compute = with_implied_ranks(self.compute, (model.recipe for model in self.models))
+        roster = Roster(self._ledger.folder) if self._ledger else None
+        if roster:
+            roster.end_leftovers()
         with located("compute"):
             if compute.jobs == "per_run":
                 assert self._ledger
@@ -158,5 +174,5 @@ class Evaluator:
             if compute.address:
                 return SchedulerPool(compute, self._study_folder)
             if compute.cluster != "local":
-                return QueuePool(compute, self._study_folder, self.runs_folder.parent)
+                return QueuePool(compute, self._study_folder, self.runs_folder.parent, roster)
             return LocalPool(compute)

@@ -12,9 +12,11 @@ from dataclasses import dataclass, field, replace
 from sobol_core.errors import InputError
 from sobol_tasks.compute.pace import Pace
 from sobol_tasks.compute.pool import BatchResult, Pool
-from sobol_tasks.compute.triage.triage import Start, Triage
+from sobol_tasks.compute.triage.starts import Start
+from sobol_tasks.compute.triage.triage import Triage
+from sobol_tasks.compute.triage.waves import Waves
 from sobol_tasks.compute.work import Work
-from sobol_tasks.errors import PlatformError
+from sobol_tasks.errors import PlatformError, SolverMissing
 from sobol_tasks.models.messages import Batch, Outcome, Recipe, SourcesMissing
 from sobol_tasks.models.recipe import bundled
 
@@ -86,7 +88,6 @@ class _Dispatch:
 
     def __init__(self, dispatcher: Dispatcher, work: Work, triage: Triage) -> None:
         self.dispatcher, self.work, self.triage = dispatcher, work, triage
-        triage.begin(self._store, self._requeue)
         self.pool, self.pace = dispatcher.pool, dispatcher.pace
         self.fresh: deque[int] = deque()
         self.again: deque[list[int]] = deque()
@@ -95,7 +96,8 @@ class _Dispatch:
         self.interruptions: Counter[int] = Counter()
         self.failures: Counter[int] = Counter()
         self.tasks: set[_Task] = set()
-        triage.running = self.tasks
+        triage.begin(self.tasks, self._store, self._requeue)
+        self.waves = Waves()
         self.ended: list[_Task] = []
         self.taken: Counter[str] = Counter()
         self.results: queue.SimpleQueue[tuple[_Task, BatchResult] | None] = queue.SimpleQueue()
@@ -139,8 +141,8 @@ class _Dispatch:
             new = sorted(new, key=lambda row: names[row] not in under_way)
         self.fresh.extend(new)
         self.unfinished += len(new)
-        if new and self.triage.has_kills:
-            self.triage.refuse_killed(self.work.batch(new).names)
+        if new and self.triage.kills.is_any_at_limit:
+            self.triage.stop(self.triage.kills.error_before(self.work.batch(new).names))
         return bool(new)
 
     @property
@@ -153,8 +155,15 @@ class _Dispatch:
 
     def _may_start(self) -> bool:
         started = len(self.work.rows) - len(self.fresh) - len(self.again) - len(self.suspects)
-        return not self.triage.fatal and self.work.may_start(
-            started, self._capacity, self.pace.typical_run
+        # With none under way, the work is to judge the runs so far before it fills more slots.
+        slots = self._capacity if self.tasks else min(self._capacity, 1)
+        return not self.triage.fatal and self.work.may_start(started, slots, self.pace.typical_run)
+
+    def _has_room(self) -> bool:
+        if len(self.tasks) >= self._capacity:
+            return False
+        return not self.pool.starts_at_once or self.waves.has_room(
+            self.tasks, self.pace.typical_run
         )
 
     def _may_check(self) -> bool:
@@ -193,7 +202,7 @@ class _Dispatch:
     def _fill(self) -> None:
         self._start_checks(is_stalled=False)
         self._start_runs()
-        if not self.tasks and self.triage.is_busy and self._free_workers():
+        if self.triage.is_busy and not (self.tasks or self.triage.fatal) and self._free_workers():
             self.triage.settle_without_test()
             self._start_checks(is_stalled=False)
             self._start_runs()
@@ -215,7 +224,7 @@ class _Dispatch:
         for worker in self._free_workers():
             slots, host = self.slots[worker], self.pool.host_of(worker)
             while self.taken[worker] < slots and not self.triage.is_paused(host):
-                if len(self.tasks) >= self._capacity or not self._may_start():
+                if not (self._has_room() and self._may_start()):
                     return
                 if self.suspects and not self.taken[worker]:
                     self._submit([self.suspects.popleft()], worker, slots)
@@ -246,6 +255,7 @@ class _Dispatch:
         self.tasks.add(task)
         self.taken[worker] += slots
         if rows:
+            self.waves.add(task)
             self.work.begin(rows, worker)
 
     def collect(self, patience: float) -> None:
@@ -266,6 +276,9 @@ class _Dispatch:
             self._take(task, result)
         elif isinstance(result, OSError):
             self._lose(task)
+        elif isinstance(result, SolverMissing) and self.triage.is_fault_of_place(task.host):
+            attempt = task.batch.attempts[0]
+            self._take(task, [Outcome(error=result.problem, attempt=attempt, host=task.host)])
         else:
             if task.rows:
                 self.again.appendleft(task.rows)
@@ -292,6 +305,8 @@ class _Dispatch:
         self.fresh.extendleft(reversed(rows[len(outcomes) :]))
         last = len(outcomes) - 1
         outcome = self._explained(task, outcomes.pop())
+        if not outcome.error:
+            self.waves.succeed(task)
         if outcome.kill:
             self._take_kill(task, last, outcome)
         elif not outcome.interrupted:

@@ -10,6 +10,7 @@ import pickle
 import time
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from operator import attrgetter
 from pathlib import Path
 
 from sobol_core.errors import InputError
@@ -18,6 +19,7 @@ from sobol_tasks.compute.per_run.endings import never_started, outcome_of_job
 from sobol_tasks.compute.per_run.script import JobScripts, check_per_run
 from sobol_tasks.compute.per_run.tracker import Tracker, commands_of
 from sobol_tasks.compute.pool import BatchResult, Limit, Pool
+from sobol_tasks.compute.queues.kinds import unknown_hosts
 from sobol_tasks.compute.queues.refusals import Refusals
 from sobol_tasks.compute.queues.request import job_limits
 from sobol_tasks.compute.settings import PER_RUN_WORKERS, ComputeSettings
@@ -34,6 +36,7 @@ _LOOKS_PER_POLL = 6
 _SUBMIT_SECONDS = 2.0
 # So many jobs of one run that end before they begin it show a wrong set-up, and not a bad node.
 _MOST_FALSE_STARTS = 3
+_RULES = attrgetter("timeout", "retries", "grace_time")
 
 
 @dataclass(eq=False)
@@ -71,6 +74,7 @@ class PerRunPool(Pool):
         self._tracker, self._models, self._deadline = tracker, models, deadline
         self._slots = {f"place {n + 1}": 1 for n in range(settings.workers or PER_RUN_WORKERS)}
         self._refusals = Refusals(settings.patience)
+        self._unknown_hosts: set[str] = set()
         self._wanted: list[_Wanted] = []
         self._heard: list[Job] = []
         self._opened = self._answered = self._looked = self._polled = time.monotonic()
@@ -132,14 +136,23 @@ class PerRunPool(Pool):
         self._wanted.clear()
 
     def close(self, owner: str) -> None:
-        """Unless it left for lack of time, the next call is to try afresh what went badly."""
+        """Unless it left for lack of time, the next call is to try afresh what was cut off.
+
+        A failure that is yet to be judged stays, since it has been paid for.
+        """
         self._drop_needless()
         if not self._has_left:
-            self._drop([job for job in self._heard if job.name in self._tracker.jobs])
+            tracker = self._tracker
+            finished = {name for name, receipt in tracker.receipts.items() if receipt.is_finished}
+            self._drop([job for job in self._heard if job.name in tracker.jobs.keys() - finished])
 
     def _attach(self, wanted: _Wanted) -> None:
         run = wanted.batch.names[0], wanted.batch.attempts[0]
-        wanted.job = next((job for job in self._unclaimed if (job.run, job.attempt) == run), None)
+        own = [job for job in self._unclaimed if (job.run, job.attempt) == run]
+        self._drop(
+            [j for j in own if self._has_other_rules(j, wanted.recipe) and self._withdraws(j)]
+        )
+        wanted.job = next((job for job in own if job.name in self._tracker.jobs), None)
         if wanted.job:
             self._unclaimed.remove(wanted.job)
         if earlier := [j for j in self._unclaimed if j.run == run[0] and j.attempt < run[1]]:
@@ -211,6 +224,8 @@ class PerRunPool(Pool):
             return is_other_model or (
                 is_other_call and (receipt.is_stale or self._has_other_settings(job))
             )
+        if receipt.was_ended and recipe.timeout and recipe.timeout < receipt.elapsed:
+            return self._has_other_rules(job, recipe)  # A new timeout would end it first.
         return is_other_model and recipe.command is not None
 
     def _refusal(self, receipt: JobReceipt) -> Exception:
@@ -261,7 +276,7 @@ class PerRunPool(Pool):
         try:
             tracker.folder.mkdir(parents=True, exist_ok=True)
             files.task.write_bytes(pickle.dumps((wanted.recipe, wanted.batch)))
-            avoided = self.avoided_hosts | wanted.batch.keep_off
+            avoided = (self.avoided_hosts | wanted.batch.keep_off) - self._unknown_hosts
             files.script.write_bytes(os.fsencode(self._scripts.text(name, files, avoided)))
         except OSError as error:
             problem = f"A job cannot be written to {tracker.folder}: {error.strerror}."
@@ -273,7 +288,11 @@ class PerRunPool(Pool):
         except Refused as refusal:
             if tracker.withdraw(job):
                 tracker.forget(job)
-                self._refusals.refused(str(refusal), bool(tracker.out()))
+                if unknown := unknown_hosts(str(refusal), avoided):
+                    self._unknown_hosts |= unknown
+                    self._submit(wanted)
+                else:
+                    self._refusals.refused(str(refusal), bool(tracker.out()), avoided)
                 return
         tracker.book.update(job)
         self._refusals.accepted()
@@ -291,6 +310,16 @@ class PerRunPool(Pool):
 
     def _has_other_settings(self, job: Job) -> bool:
         return not self._scripts.is_current(self._tracker.files(job))
+
+    def _has_other_rules(self, job: Job, recipe: Recipe) -> bool:
+        """Those for ending and repeating a run, which neither fingerprint nor script shows."""
+        if job.name not in self._inherited:
+            return False
+        try:
+            then, _ = pickle.loads(self._tracker.files(job).task.read_bytes())
+            return _RULES(then) != _RULES(recipe)
+        except Exception:  # Another release wrote it, or it is half tidied away.
+            return True
 
     def _withdraws(self, job: Job) -> bool:
         return self._tracker.state(job) == "queued" and self._tracker.withdraw(job)

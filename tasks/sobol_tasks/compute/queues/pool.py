@@ -16,10 +16,11 @@ from sobol_tasks.compute.dask_pools import DaskPool, connect, quiet_stack, secur
 from sobol_tasks.compute.pool import Limit
 from sobol_tasks.compute.queues.directives import avoiding
 from sobol_tasks.compute.queues.endings import known_ending, out_of_memory
-from sobol_tasks.compute.queues.jobs import cluster_arguments
-from sobol_tasks.compute.queues.kinds import QUEUES
+from sobol_tasks.compute.queues.jobs import cluster_arguments, with_quoted_paths
+from sobol_tasks.compute.queues.kinds import QUEUES, unknown_hosts
 from sobol_tasks.compute.queues.refusals import Refusals
 from sobol_tasks.compute.queues.request import job_limits, job_request
+from sobol_tasks.compute.queues.roster import Roster
 from sobol_tasks.compute.queues.submission import Submission
 from sobol_tasks.compute.queues.worker_job import Arrivals, WorkerJob, host_and_age
 from sobol_tasks.compute.settings import ComputeSettings
@@ -44,15 +45,19 @@ _WAITS_KEPT = 10
 class QueuePool(DaskPool):
     """Keeps the jobs itself, since Dask's adaptive scaling would retire a worker in mid-run."""
 
-    def __init__(self, settings: ComputeSettings, folder: Path, campaign: Path) -> None:
+    def __init__(
+        self, settings: ComputeSettings, folder: Path, campaign: Path, roster: Roster | None = None
+    ) -> None:
+        self._roster = roster
         self._queue, self._request = QUEUES[settings.cluster], job_request(settings)
-        kind, arguments = self._queue.cluster_class(), cluster_arguments(settings, campaign)
+        kind, arguments = self._queue.cluster_class(), cluster_arguments(settings, folder, campaign)
         self._logs = Path(arguments["log_directory"])
         self._jobs: dict[str, WorkerJob] = {}
         self._job_of: dict[str, WorkerJob] = {}  # By worker, also after its death.
         self._names = (f"sobol-{number}" for number in itertools.count())
         self._submission: Submission | None = None
         self._refusals = Refusals(settings.patience)
+        self._unknown_hosts: set[str] = set()
         self._waits: deque[float] = deque(maxlen=_WAITS_KEPT)
         self._arrivals, self._false_starts = Arrivals(), 0
         self._polled = time.monotonic()
@@ -110,6 +115,7 @@ class QueuePool(DaskPool):
                 if not busy.get(job.worker):
                     self._release(name)
         self._submit(wanted)
+        self._write_roster()
         return draining
 
     def limits(self) -> Mapping[str, Limit]:
@@ -185,18 +191,22 @@ class QueuePool(DaskPool):
             self._receive(self._submission)
         while len(self._jobs) < wanted and not self._submission and self._refusals.may_submit():
             spec = self._cluster.new_spec
-            options = avoiding(self.avoided_hosts, self.settings, spec["options"])
+            avoided = self.avoided_hosts - self._unknown_hosts
+            options = avoiding(avoided, self.settings, spec["options"])
             address, name = self._cluster.scheduler_address, next(self._names)
-            self._submission = Submission(spec["cls"](address, name=name, **options))
+            job = spec["cls"](address, name=name, **options)
+            quoted = with_quoted_paths(job, options["security"], self.settings.cluster)
+            self._submission = Submission(quoted)
             if self._submission.has_ended(deadline - time.monotonic()):
                 self._receive(self._submission)
 
     def _receive(self, submission: Submission) -> None:
         self._submission = None
-        if submission.refusal:
-            hosts = ", ".join(sorted(self.avoided_hosts))
-            note = f"\nIt was to keep off {hosts}, where runs failed." if hosts else ""
-            self._refusals.refused(submission.refusal + note, bool(self._jobs))
+        avoided = self.avoided_hosts - self._unknown_hosts
+        if unknown := unknown_hosts(submission.refusal or "", avoided):
+            self._unknown_hosts |= unknown
+        elif submission.refusal:
+            self._refusals.refused(submission.refusal, bool(self._jobs), avoided)
         else:
             self._refusals.accepted()
             self._jobs[submission.job.name] = WorkerJob(submission.job, submission.began)
@@ -213,6 +223,12 @@ class QueuePool(DaskPool):
             self._cluster.sync(submission.job.close)
         for name in list(self._jobs):
             self._release(name)
+        self._write_roster()
+
+    def _write_roster(self) -> None:
+        if self._roster:
+            jobs = {job.handle.job_id: job.ready is not None for job in self._jobs.values()}
+            self._roster.write(self.settings.cluster, jobs)
 
     def _drop_dead_jobs(self) -> None:
         """A job that never had a worker shows its death only by leaving the queue's list."""
