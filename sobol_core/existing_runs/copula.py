@@ -29,6 +29,9 @@ _LEAST_EIGENVALUE = 1e-4
 _FARTHEST = 0.02
 # Each is an integration of the surrogate. Student's quantile allows for their being few.
 _RESAMPLES = 40
+# A table whose error is large also tends to show too small a spread, so the bootstrap is given only
+# this share of the chance to miss. It was set by the coverage of linear models at 40 to 300 rows.
+_SHARE_OF_RISK = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,18 +113,21 @@ class FittedCopula:
         resampled = [[*others, self._resampled(rng)] for _ in range(_RESAMPLES)]
         fits = [fit for fit in fitted.fits if isinstance(fit, SampledFit)]
         shares = fitted.shares([fit.covariances_under(resampled) for fit in fits])
-        own, quantile = fitted.own_indices, student_quantile(_RESAMPLES, fitted.settings.confidence)
-
+        own, risk = fitted.own_indices, _SHARE_OF_RISK * (1 - fitted.settings.confidence)
         # A bootstrap's spread falls short in a small table: this is the usual correction, HC3.
-        quantile = quantile * len(self.points) / (len(self.points) - len(self.columns) - 1)
+        shortfall = len(self.points) / (len(self.points) - len(self.columns) - 1)
+        quantile = shortfall * student_quantile(_RESAMPLES, 1 - risk)
 
-        def margin(deviations: Floats) -> Floats:
-            return quantile * np.sqrt(np.mean(deviations**2, axis=0))
+        def ends(centre: Floats, resampled: Floats) -> Floats:
+            """A fitted copula overstates the dependence, as a resample overstates the table's.
+            So the truth tends to lie on the side from which the resamples move away."""
+            deviations = resampled - centre
+            margin, bias = quantile * np.sqrt(np.mean(deviations**2, 0)), deviations.mean(axis=0)
+            return centre + np.array([-margin - bias.clip(min=0), margin - bias.clip(max=0)])
 
-        angle, plain = np.arcsin(np.sqrt(own)), margin(shares - own)
-        turn = margin(np.arcsin(np.sqrt(shares)) - angle)
-        lowest, highest = np.sin(np.clip([angle - turn, angle + turn], 0, np.pi / 2)) ** 2
-        under, over = np.maximum(plain, own - lowest), np.maximum(plain, highest - own)
+        angles = ends(np.arcsin(np.sqrt(own)), np.arcsin(np.sqrt(shares)))
+        both = np.concatenate([ends(own, shares), np.sin(angles.clip(0, np.pi / 2)) ** 2])
+        under, over = own - both.min(axis=0), both.max(axis=0) - own
         low, high = np.clip([indices.low - under, indices.high + over], 0, 1)
         return replace(indices, low=low, high=high)
 
