@@ -75,7 +75,7 @@ class FittedCopula:
         fitted = cls(space, points, columns, linked, stated)
         if not np.linalg.eigvalsh(fitted.correlation)[0] > _LEAST_EIGENVALUE:
             raise InputError("a column follows from the others; leave it out.", "dependent")
-        return fitted
+        return replace(fitted, linked=sorted({*linked, *fitted._foretold()}))
 
     @cached_property
     def scores(self) -> Floats:
@@ -130,6 +130,17 @@ class FittedCopula:
         under, over = own - both.min(axis=0), both.max(axis=0) - own
         low, high = np.clip([indices.low - under, indices.high + over], 0, 1)
         return replace(indices, low=low, high=high)
+
+    def _foretold(self) -> list[int]:
+        """The columns that the others explain beyond chance, though no pair may show it.
+
+        Such a column's total index can be near 0 however much it matters.
+        """
+        rows, count = self.scores.shape
+        explained = 1 - 1 / np.linalg.inv(self.correlation).diagonal()
+        by_chance = stats.beta.isf(FALSE_ALARM_RATE / count, (count - 1) / 2, (rows - count) / 2)
+        beyond = explained > max(by_chance, LEAST_CORRELATION**2)
+        return [self.columns[k] for k in np.flatnonzero(beyond)]
 
     def _resampled(self, rng: np.random.Generator) -> Copula:
         """By the Bayesian bootstrap. Unless their distributions are stated, the columns' centres
