@@ -17,6 +17,7 @@ from sobol_core.existing_runs.checks import (
     check_twins,
     twin_sets,
 )
+from sobol_core.existing_runs.columns import first_few
 from sobol_core.existing_runs.copula import FittedCopula
 from sobol_core.existing_runs.copula_checks import check_copula
 from sobol_core.existing_runs.runs import TableRuns
@@ -35,6 +36,7 @@ from sobol_core.surrogates.common.coordinates import IndependentCoordinates
 
 # With fewer, a fit that leaves one run out has no variance to share.
 _FEWEST_RUNS = 3
+_MOST_LISTED = 5
 
 
 def analyse_table(runs: TableRuns, seed: int, settings: Mapping[str, Any]) -> SensitivityResult:
@@ -104,13 +106,14 @@ def _with_copula(
 ) -> Estimate:
     space, indices = copula.space, copula.widened(estimate.indices, fitted)
     declared = [name for group in space.separated for name in group.inputs]
+    linked = [space.names[column] for column in copula.linked]
     explanation = (
         f"{estimate.details.get('explanation', '')} The dependence is a Gaussian copula fitted to "
         "the table, and the intervals allow for its sampling error."
     ).strip()
     details = {
         **estimate.details,
-        **dependence_details([*declared, *(space.names[column] for column in copula.linked)]),
+        **dependence_details([*declared, *linked]),
         "copula": {"inputs": copula.names, "correlation": copula.correlation.tolist()},
         "explanation": explanation,
     }
@@ -120,11 +123,13 @@ def _with_copula(
         growth = (indices.widest / tolerance) ** 2
         needed = max(0, math.ceil(len(copula.points) * (growth - 1)))
     warnings = estimate.warnings
-    if runs.stated and not runs.dependent:
+    if not runs.dependent:
+        # The kinds keep their names, so a reader of the bare numbers has only this to go by.
         warnings += (
-            "Some inputs depend on each other in this table, though no group says so. The indices "
-            "are for the table's dependence; those for independent inputs would take runs that "
-            "vary them independently.",
+            f"The inputs {first_few(list(map(repr, linked)), _MOST_LISTED)} are dependent in this "
+            "table, and the indices allow for that: `first` is the full first-order index, and "
+            "`total` the independent total index, which can be near 0 for an input that matters. "
+            "Indices for independent inputs would take runs that vary them independently.",
         )
     return replace(
         estimate, indices=indices, warnings=warnings, runs_needed=needed, details=details
