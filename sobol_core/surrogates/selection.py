@@ -127,7 +127,7 @@ class _KernelStart(NamedTuple):
 
 
 class Selector:
-    """For independent inputs. Only an expansion gives Shapley effects, hence `expansion_only`."""
+    """Only an expansion gives the Shapley effects of many inputs, hence `expansion_only`."""
 
     def __init__(self, space: InputSpace, expansion_only: bool = False) -> None:
         self.space, self.coordinates = space, KernelCoordinates(space)

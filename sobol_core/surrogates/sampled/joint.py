@@ -93,6 +93,12 @@ class Joint:
             draws[..., columns] = b[:, None, columns] + solved @ covariance
         return self.as_points(draws)
 
+    def moved(self, points: Floats, column: int, value: float) -> Floats:
+        """A sample (n, d) of the inputs, made into one given that `column` has `value`."""
+        known = np.arange(self.space.dimension) == column
+        pinned = self.as_draws(np.where(known, value, points))
+        return self.redrawn(pinned, self.as_draws(points), known[None, None])[:, 0]
+
 
 def _solved(covariance: Floats, known: Booleans, gaps: Floats) -> Floats:
     """inv(C[u, u]) gaps_u, and 0 outside u, (n, k, m): for each u of `known` (n or 1, k, m)."""

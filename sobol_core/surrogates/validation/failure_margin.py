@@ -8,6 +8,7 @@ influence function (Hampel 1974)
 where y is the centred output and h the part. Each run stands for a share 1 / (runs that succeeded).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,9 @@ _LEAST_CHANCE = 1e-3
 _MOST_LOST_ENDS = 8
 # The points over which the influence of each is averaged.
 _POINTS_ACROSS = 32
+
+# Gives points (n, d) a value in one column, and takes along the inputs that depend on it.
+Mover = Callable[[Floats, int, float], Floats]
 
 
 class Witnesses(NamedTuple):
@@ -74,16 +78,16 @@ class LostEnds(NamedTuple):
     ends: Floats
 
     @classmethod
-    def of(cls, failures: Floats, stray: Floats, successes: Floats) -> "LostEnds":
+    def of(cls, failures: Floats, stray: Floats, successes: Floats, moved: Mover) -> "LostEnds":
         beyond = np.hstack([failures < successes.min(axis=0), failures > successes.max(axis=0)])
         shares = beyond * (stray * (stray > 0.5))[:, None]
         rows, ends = np.nonzero(shares)
         likeliest = np.argsort(-shares.sum(axis=0)[ends], kind="stable")[:_MOST_LOST_ENDS]
         rows, ends = rows[likeliest], ends[likeliest]
         columns = ends % failures.shape[1]
-        points = np.tile(successes[:_POINTS_ACROSS], (len(rows), 1, 1))
-        points[np.arange(len(rows)), :, columns] = failures[rows, columns][:, None]
-        return cls(points, (np.unique(ends)[:, None] == ends) * stray[rows])
+        across = successes[:_POINTS_ACROSS]
+        points = [moved(across, c, failures[row, c]) for row, c in zip(rows, columns, strict=True)]
+        return cls(np.array(points), (np.unique(ends)[:, None] == ends) * stray[rows])
 
     def margins(self, influence: Floats, successes: int) -> Floats:
         """How far under and over (2, ...) the indices may be, from the influence at `points`."""

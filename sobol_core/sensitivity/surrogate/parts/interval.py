@@ -91,7 +91,7 @@ def _failure_margins(fitted: FittedRuns[S, F]) -> Floats:
         return np.zeros((2, 1, 1))
     points = question.coordinates.encode(tried[witnesses.rows])
     margins = failure_margins(fitted.influence(points), witnesses, confidence)
-    lost = LostEnds.of(points, witnesses.stray, fitted.runs.points)
+    lost = LostEnds.of(points, witnesses.stray, fitted.runs.points, question.joint.moved)
     if len(lost.points):
         influence = fitted.influence(np.concatenate(list(lost.points)))
         margins = np.maximum(margins, lost.margins(influence, witnesses.successes))
