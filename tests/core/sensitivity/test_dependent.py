@@ -9,6 +9,8 @@ from benchmarks.harness import Coverage
 from sobol_core import testfunctions
 from sobol_core.calibration.screening.whole_groups import with_groups_whole
 from sobol_core.errors import InputError
+from sobol_core.existing_runs.copula import FittedCopula
+from sobol_core.inputs.space import InputSpace
 from sobol_core.presentation.pages.answer import answer
 from sobol_core.surrogates.sampled import fit
 
@@ -101,7 +103,8 @@ def test_near_copies_are_never_said_to_be_fixable():
     assert "full one" in said["How to read it"]
     assert "Interactions" not in said
     whole = with_groups_whole(result.record.indices, result.surrogate.space)
-    assert whole.high[0, whole.terms.index(("total", ("a+b",)))] == 1
+    place = 0, whole.terms.index(("total", ("a+b",)))
+    assert 0.9 < whole.low[place] < whole.high[place] == 1
 
 
 def test_no_run_is_spent_on_the_error_of_sampling(monkeypatch):
@@ -109,6 +112,16 @@ def test_no_run_is_spent_on_the_error_of_sampling(monkeypatch):
     result = sobol_core.estimate(model, INPUTS, groups=[PAIR], method="pce", tolerance=1e-4)
     assert (result.stopped_by, result.runs) == ("limit", 32)
     assert covers(result, EXACT)
+
+
+def test_a_stray_failure_at_an_end_is_not_judged_where_the_copula_has_no_runs():
+    groups = [PAIR | {"correlation": 0.95}]
+    points = InputSpace.parse(INPUTS, groups).from_unit(np.random.default_rng(0).random((100, 3)))
+    a, b, c = points.T
+    columns = {"a": a, "b": b, "c": c, "y": np.where(a == a.max(), np.nan, 3 * (a - b) + c)}
+    result = sobol_core.analyze(columns, "y", INPUTS, groups=groups, method="pce")
+    assert not result.doubts
+    assert result.summary["widest"] < 0.1
 
 
 def test_a_failing_region_is_a_doubt():
@@ -147,9 +160,18 @@ def test_a_table_counts_the_error_of_its_copula_unless_that_is_stated():
     assert fitted.details["copula"]["correlation"][0][1] == pytest.approx(0.6, abs=0.1)
     assert 0.05 < fitted.summary["widest"] < 0.2
     assert fitted.runs_needed > 1000
+    assert "`total` the independent total index" in repr(fitted)
     stated = sobol_core.analyze(table(200), "y", INPUTS, groups=[PAIR], method="pce")
     assert covers(stated, EXACT)
     assert stated.status == "converged"
+
+
+def test_a_column_that_many_others_foretell_is_dependent_though_no_pair_shows_it():
+    points = np.random.default_rng(0).normal(size=(150, 15))
+    points[:, 1] += 2 * points[:, 0]
+    points[:, 2] = points[:, 3:].sum(axis=1) + 0.2 * points[:, 2]
+    space = InputSpace.parse({f"x{k}": NORMAL | {"sd": sd} for k, sd in enumerate(points.std(0))})
+    assert FittedCopula.of(space, points, (), stated=False).linked == list(range(15))
 
 
 def test_a_weak_dependence_is_fitted_when_it_is_named():
