@@ -1,5 +1,9 @@
 """Whether a table's runs can stand for a sample of the input distributions."""
 
+from collections.abc import Callable, Collection
+from functools import partial
+from itertools import chain
+
 import numpy as np
 from scipy import linalg, sparse, stats
 
@@ -10,10 +14,10 @@ from sobol_core.inputs.space import InputSpace
 from sobol_core.results.indices import Doubt
 
 # The chance that a sound table gets each kind of warning.
-_FALSE_ALARM_RATE = 0.002
+FALSE_ALARM_RATE = 0.002
 # A large table detects a smaller Kolmogorov distance or correlation, but it does not matter.
 _LEAST_DISTANCE = 0.02
-_LEAST_CORRELATION = 0.1
+LEAST_CORRELATION = 0.1
 # About as many rows as it takes to detect the least of those.
 _MOST_ROWS = 5000
 # Only an input's commonest labels are tested, as rare ones would spoil the chi-squared limit.
@@ -42,7 +46,7 @@ def check_distributions(space: InputSpace, points: Floats, rng: np.random.Genera
         # Runs that stop short of a tail move the distribution function little, but variances much.
         bare = 2 * (1 - max(places.min(), 1 - places.max())) ** len(places)
         is_far = test.statistic > _LEAST_DISTANCE
-        if is_far and 2 * min(test.pvalue, bare) < _FALSE_ALARM_RATE / space.dimension:
+        if is_far and 2 * min(test.pvalue, bare) < FALSE_ALARM_RATE / space.dimension:
             astray[repr(name)] = test.statistic
     if not astray:
         return []
@@ -102,18 +106,30 @@ def _is_rounded(levels: Floats, tally: Integers) -> bool:
         return False
     steps = np.diff(np.sort(levels))
     is_regular = np.mean(steps < 1.01 * steps.min()) > 0.5
-    return bool(is_regular and stats.chisquare(tally).pvalue < _FALSE_ALARM_RATE)
+    return bool(is_regular and stats.chisquare(tally).pvalue < FALSE_ALARM_RATE)
 
 
-def check_independence(space: InputSpace, points: Floats) -> list[Doubt]:
-    points = points[:_MOST_ROWS]
-    found = _dependent_pairs(space, points) or _determined_inputs(space, points)
+def dependent_columns(space: InputSpace, points: Floats, among: Collection[int]) -> list[int]:
+    """Those that depend on another of `among`."""
+    found = _dependences(space, points, lambda columns: {*columns} <= {*among})
+    # An input that the others foretell may owe that to any of them.
+    linked = among if any(len(columns) == 1 for columns in found) else {*chain(*found)}
+    return sorted(linked) if len(linked) > 1 else []
+
+
+def check_independence(
+    space: InputSpace, points: Floats, coupled: Collection[int] = (), obstacle: str = ""
+) -> list[Doubt]:
+    """A copula was fitted to the columns `coupled`; or else `obstacle` may say why none was."""
+    found = _dependences(space, points, lambda columns: not {*columns} <= {*coupled})
     if not found:
         return []
-    names = first_few(list(found), _MOST_LISTED)
+    named = [[repr(space.names[column]) for column in columns] for columns in found]
+    names = first_few([" with ".join([*each, "the others"][:2]) for each in named], _MOST_LISTED)
+    advice = "; declare a correlated or ordered group, or drop a column."
     text = (
         f"The inputs are dependent in this table: {names}. The indices treat them "
-        "as independent; declare a correlated or ordered group, or drop a column."
+        f"as independent{f', since {obstacle}' if obstacle else advice}"
     )
     # A correlation of r lets one input take over up to r of another's effect.
     return [Doubt(text, max(found.values()))]
@@ -153,7 +169,17 @@ def check_twins(sets: Integers) -> list[Doubt]:
     return [Doubt(text, _VARIANCE_PER_SHARE / distinct)]
 
 
-def _dependent_pairs(space: InputSpace, points: Floats) -> dict[str, float]:
+def _dependences(
+    space: InputSpace, points: Floats, counts: Callable[[tuple[int, ...]], bool]
+) -> dict[tuple[int, ...], float]:
+    """The strength of each dependent pair that `counts`; failing any, of each determined input."""
+    for test in (partial(_dependent_pairs, space), _determined_inputs):
+        if found := {key: size for key, size in test(points[:_MOST_ROWS]).items() if counts(key)}:
+            return found
+    return {}
+
+
+def _dependent_pairs(space: InputSpace, points: Floats) -> dict[tuple[int, ...], float]:
     """Neyman's smooth test on each pair, which also sees a U-shaped relation.
 
     For the (n, p) and (n, q) features F and G of independent columns, n |F'G|^2 tends to
@@ -163,13 +189,13 @@ def _dependent_pairs(space: InputSpace, points: Floats) -> dict[str, float]:
     sizes = np.array([frame.shape[1] for frame in frames])
     starts, features = np.cumsum(sizes) - sizes, np.hstack(frames)
     squares = np.add.reduceat(np.add.reduceat((features.T @ features) ** 2, starts), starts, axis=1)
-    first, second = np.nonzero(np.triu(squares > _LEAST_CORRELATION**2, 1))
+    first, second = np.nonzero(np.triu(squares > LEAST_CORRELATION**2, 1))
     chances = stats.chi2.sf(len(points) * squares[first, second], sizes[first] * sizes[second])
     pairs = max(1, space.dimension * (space.dimension - 1) // 2)
-    found = np.flatnonzero(chances < _FALSE_ALARM_RATE / pairs)
+    found = np.flatnonzero(chances < FALSE_ALARM_RATE / pairs)
     found = found[np.argsort(chances[found], kind="stable")]
     return {
-        f"{space.names[i]!r} with {space.names[j]!r}": float(np.sqrt(squares[i, j]))
+        (int(i), int(j)): float(np.sqrt(squares[i, j]))
         for i, j in zip(first[found], second[found], strict=True)
     }
 
@@ -186,7 +212,7 @@ def _features(distribution: Distribution, values: Floats) -> Floats:
     return frame if frame.size else np.zeros((len(values), 1))
 
 
-def _determined_inputs(space: InputSpace, points: Floats) -> dict[str, float]:
+def _determined_inputs(points: Floats) -> dict[tuple[int, ...], float]:
     """Inputs that the others foretell, as with shares that sum to 1, though no pair shows it.
 
     With C the (d, d) correlation matrix of n runs, the others explain R_k^2 = 1 - 1 / inv(C)_kk of
@@ -200,8 +226,8 @@ def _determined_inputs(space: InputSpace, points: Floats) -> dict[str, float]:
     explained = 1 - 1 / np.linalg.inv(centred.T @ centred + 1e-10 * np.eye(dimension)).diagonal()
     explained[np.ptp(points, axis=0) == 0] = 0
     by_chance = stats.beta.isf(
-        _FALSE_ALARM_RATE / dimension, (dimension - 1) / 2, (runs - dimension) / 2
+        FALSE_ALARM_RATE / dimension, (dimension - 1) / 2, (runs - dimension) / 2
     )
     # Heavy tails make chance correlations larger than the beta distribution allows: hence 0.8.
     found = np.flatnonzero(explained > max(by_chance, 0.8))
-    return {f"{space.names[k]!r} with the others": float(np.sqrt(explained[k])) for k in found}
+    return {(int(k),): float(np.sqrt(explained[k])) for k in found}

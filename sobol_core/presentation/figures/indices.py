@@ -63,7 +63,7 @@ def _bars(indices: IndexSet, kinds: Sequence[str], ranked: Sequence[str], most: 
             fill = PolyCollection(
                 corners, facecolor=_FILLS.get(kind, canvas.LIGHT_BLUE), linewidth=0
             )
-            entries[KIND_NAMES[kind]] = axes.add_collection(fill)
+            entries[indices.kind_name(kind)] = axes.add_collection(fill)
             low, high = _within_reach(estimate, low, high)
             axes.hlines(y, low, high, color=canvas.INK, linewidth=1.2)
             canvas.dots(axes, np.r_[low, high], np.r_[y, y], **_CAPS)
@@ -118,15 +118,17 @@ def morris(indices: IndexSet) -> Figure:
 
 def by_output(indices: IndexSet) -> Figure:
     kind = indices.leading_kind
-    return _grid({output: indices.of(kind, output) for output in indices.scalars}, kind, "outputs")
+    columns = {output: indices.of(kind, output) for output in indices.scalars}
+    return _grid(columns, indices.kind_name(kind), "outputs")
 
 
 def by_case(cases: Mapping[str, IndexSet]) -> Figure:
     kind = next(iter(cases.values())).leading_kind
-    return _grid({case: indices.of(kind) for case, indices in cases.items()}, kind, "cases")
+    columns = {case: indices.of(kind) for case, indices in cases.items()}
+    return _grid(columns, next(iter(cases.values())).kind_name(kind), "cases")
 
 
-def _grid(columns: Mapping[str, Mapping[str, Index]], kind: str, what: str) -> Figure:
+def _grid(columns: Mapping[str, Mapping[str, Index]], kind_name: str, what: str) -> Figure:
     labels = list(columns)[:_MOST_GRID_COLUMNS]
     every = list(dict.fromkeys(name for label in labels for name in columns[label]))
     values = np.column_stack([_figures(columns[label], every)[0] for label in labels])
@@ -153,7 +155,7 @@ def _grid(columns: Mapping[str, Mapping[str, Index]], kind: str, what: str) -> F
     axes.set_xticks(range(len(labels)), [short(label) for label in labels], **tilt)
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
-    title = f"{KIND_NAMES[kind]} index"
+    title = f"{kind_name} index"
     title += f", top {len(names)} of {len(every)} inputs" if len(every) > len(names) else ""
     title += f", first {len(labels)} of {len(columns)} {what}" if len(columns) > len(labels) else ""
     axes.set_title(title)
@@ -178,7 +180,7 @@ def by_step(indices: IndexSet) -> Figure:
             entries[name] = _band(axes, x, np.where(is_vague, np.nan, floats(found).T), line)
         if is_vague.any():
             entries["Undetermined"] = _shade(axes, x, is_vague)
-        axes.set(ylabel=f"{KIND_NAMES[kind]} index", title=short(output, 70))
+        axes.set(ylabel=f"{indices.kind_name(kind)} index", title=short(output, 70))
         axes.margins(x=0.01)
     canvas.add_legend(figure, entries)
     return figure
@@ -201,7 +203,9 @@ def convergence(points: Sequence[ConvergencePoint], indices: IndexSet, tolerance
     for name, line in zip(indices.ranked(kind), canvas.LINES, strict=False):
         found = floats(row.get(name, NO_INDEX) for row in rows).T
         entries[name] = _band(values, runs, found, line)
-    values.set(title=short(indices.label(indices.overall)), ylabel=f"{KIND_NAMES[kind]} index")
+    values.set(
+        title=short(indices.label(indices.overall)), ylabel=f"{indices.kind_name(kind)} index"
+    )
     widest = floats(point.widest for point in points)
     widths.plot(runs, widest, color=canvas.INK, marker="o", markevery=max(len(runs) // 12, 1))
     widths.set(title="Widest interval", ylabel="Half-width")

@@ -65,6 +65,11 @@ class GaussianProcessSettings(KrigingSettings):
             raise InputError('"full-bayes" integrates the trend out; use "reml".', "likelihood")
         return self
 
+    @property
+    def changes_to_sample(self) -> dict[str, str]:
+        own = {} if self.estimator == "plug-in" else {"estimator": "plug-in"}
+        return own | super().changes_to_sample
+
 
 KrigedRuns = FittedRuns[GaussianProcessSettings, FittedKriging]
 
