@@ -11,7 +11,9 @@ export PREFECT_SERVER_ANALYTICS_ENABLED := false
 demo: install
 	$(BIN)/sobol run examples/land_use/demo.toml
 
+# The tests start hundreds of processes. Under PYTHONDONTWRITEBYTECODE, each would compile anew.
 test: .venv/.test
+	$(BIN)/python -m compileall -q sobol_core tasks flows benchmarks
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 # A short set, on the lowest version of each direct dependency that pyproject.toml allows.

@@ -82,10 +82,13 @@ def test_a_deployment_runs_on_schedule_drops_an_overlap_and_can_be_cancelled(pro
         wanted = FlowRunFilter(state={"type": {"any_": states}}, deployment_id={"is_null_": False})
         return client.read_flow_runs(flow_run_filter=wanted)
 
-    def is_one_left():
+    def drop_scheduled():
         for run in runs("SCHEDULED"):  # A pause leaves these, and the worker would start them.
             with suppress(ObjectNotFound):
                 client.delete_flow_run(run.id)
+
+    def is_one_left():
+        drop_scheduled()
         return len(runs("SCHEDULED", "PENDING", "RUNNING")) == 1
 
     with Service(command, env, project.folder / "worker.log", client.read_work_pools):
@@ -93,10 +96,12 @@ def test_a_deployment_runs_on_schedule_drops_an_overlap_and_can_be_cancelled(pro
         subprocess.run([*deploy, "--all"], cwd=project.folder, env=env, check=True)
         (deployment,) = client.read_deployments()
         assert deployment.name == "nightly" + str(study).replace("/", ":")
+        wait_until(lambda: len(runs("PENDING", "RUNNING", "CANCELLED")) > 1, "two runs", 300)
+        client.pause_deployment(deployment.id)
+        drop_scheduled()
         wait_until(project.calls, "the first scheduled run", 300)
         dropped = wait_until(lambda: runs("CANCELLED"), "an overlapping run to be dropped")[0]
         assert "running already" in dropped.state.message
-        client.pause_deployment(deployment.id)
         wait_until(is_one_left, "the other runs to end")
         (first,) = runs("RUNNING")
         # With a lease, Prefect would kill the run in an outage.

@@ -29,7 +29,7 @@ def swept(project):
 @pytest.fixture
 def results(swept, monkeypatch):
     results = {"posterior": SUMMARY}
-    monkeypatch.setattr(publishing, "read_results", lambda ledger: results)
+    monkeypatch.setattr("sobol_tasks.publishing.results.read_results", lambda ledger: results)
     monkeypatch.setattr(publishing, "current_diagnostics", lambda *which: DIAGNOSTICS)
     return results
 
