@@ -12,9 +12,10 @@ demo: install
 	$(BIN)/sobol run examples/land_use/demo.toml
 
 # The tests start hundreds of processes. Under PYTHONDONTWRITEBYTECODE, each would compile anew.
+# They also wait for queues and servers, so three at a time keep two cores busy.
 test: .venv/.test
 	$(BIN)/python -m compileall -q sobol_core tasks flows benchmarks
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 # A short set, on the lowest version of each direct dependency that pyproject.toml allows.
 test-lowest: $(LOWEST)/.installed

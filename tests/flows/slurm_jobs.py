@@ -12,7 +12,9 @@ from benchmarks.services import wait_until
 
 def queue(project):
     """The state of each of the project's jobs, by its id."""
-    text = subprocess.check_output(["squeue", "--noheader", "--format=%A %t %Z"], text=True)
+    command = ["squeue", "--noheader", "--format=%A %t %Z"]
+    # A copy, since starting a program fails if another thread changes the environment just then.
+    text = subprocess.check_output(command, text=True, env=os.environ.copy())
     rows = (line.split(" ", 2) for line in text.splitlines())
     return {job: state for job, state, folder in rows if folder.startswith(str(project.folder))}
 
