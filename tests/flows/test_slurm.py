@@ -223,7 +223,8 @@ def test_cancel_stops_a_driver_and_its_runs_and_keeps_what_has_finished(project,
         said = threads.submit(cancel)
         assert "cancelled by `sobol cancel`" in project.refusal(code=143)
         assert "Stopped the driver" in said.result()
-    assert not queue(project)
+    assert set(queue(project).values()) <= {"CG"}  # Slurm may still be clearing up after one.
+    wait_for_jobs(project)
     project.assert_nothing_is_left()
     campaign = open_campaign(project.campaign)
     assert (campaign.status, campaign.runs) == ("running", {"total": 1, "new": 1, "failed": 0})
@@ -444,7 +445,7 @@ def test_a_walltime_kill_is_named_and_not_paid_for_again(overlong_job):
     project.ok("cancel", "study.toml")  # It must not wipe out a kill that no call has heard of.
     for _ in range(2):
         assert "compute.walltime" in project.refusal(code=1)
-        assert not queue(project)
+        assert set(queue(project).values()) <= {"CG"}
     assert len(project.calls()) == 1
     lift_walltime(project)
     project.edit("max_time = 0.001\n", "")

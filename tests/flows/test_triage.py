@@ -1,5 +1,8 @@
 """Whose a failure is: the real dispatcher and ledger, with hour-long runs on a simulated clock."""
 
+import sqlite3
+from collections import Counter
+from contextlib import closing
 from unittest import mock
 
 import pytest
@@ -7,6 +10,7 @@ import pytest
 from benchmarks.outages import (
     DIVERGED,
     HOUR,
+    NO_LICENCE,
     Cluster,
     SimulatedPool,
     run_campaign,
@@ -88,6 +92,25 @@ def test_a_licence_that_is_refused_twice_by_chance_is_not_taken_for_the_model(tm
     cluster = Cluster()
     with failing_starts(cluster, {5, 7, 12, 14, 20, 30}):  # Starts 7 and 14 are repeats.
         assert run_campaign(tmp_path, cluster, "[sweep]\nruns = 30")["runs"]["failed"] == 0
+
+
+def test_an_outage_in_the_second_repeat_of_a_models_failure_is_not_confirmed_by_it(tmp_path):
+    cluster, attempts = Cluster(failing=1 / 3), Counter()
+    solve = cluster.run
+
+    def run(a, b, *rest):
+        attempts[a, b] += 1
+        if not (outcome := solve(a, b, *rest)).error:
+            return outcome
+        # Quick failures are those that get a second repeat.
+        return outcome._replace(duration=3, log=NO_LICENCE if attempts[a, b] == 3 else DIVERGED)
+
+    with mock.patch.object(cluster, "run", run):
+        run_campaign(tmp_path, cluster, "[sweep]\nruns = 30")
+    assert max(attempts.values()) >= 3
+    with closing(sqlite3.connect(tmp_path / "study.campaign/ledger.sqlite")) as ledger:
+        logs = ledger.execute("SELECT DISTINCT log FROM runs WHERE status = 'failed'").fetchall()
+    assert logs == [(DIVERGED,)]
 
 
 @pytest.mark.parametrize("last_failure", [1000, 100])

@@ -9,6 +9,10 @@ from sobol_tasks.compute.triage.record import Record
 from sobol_tasks.compute.triage.streaks import Failure
 from sobol_tasks.models.messages import Batch, Outcome
 
+# A run's own failure is repeated up to so often, and an outage may meet any of those repeats: a
+# failure of another kind then confirms nothing. Beyond that, its message differs in every attempt.
+_MOST_ALIKE_REPEATS = 2
+
 
 @dataclass(eq=False)
 class Start:
@@ -45,5 +49,5 @@ def failure_of(
     if (earlier := record.standing.get(run)) and earlier.cause in ("repeat", "lost"):
         # A run that kills its worker is cut off again in its repeat, before it is given up.
         repeats, is_alike = record.repeats(run), earlier.cause == "lost" or earlier.kind == kind
-        failure.repeats = repeats if repeats > 1 or is_alike else 0
+        failure.repeats = repeats if repeats > _MOST_ALIKE_REPEATS or is_alike else 0
     return failure
